@@ -1,0 +1,283 @@
+"""The operator interface, and the operators that its algebra produces."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ppd_torch.operators._checks import real_tensor
+from ppd_torch.operators._linalg import dense, largest_eigenvalue, per_item
+from ppd_torch.operators._memo import Memoising, hold
+
+
+class LinearOperator(Memoising):
+    """A linear map A on the trailing axes of a tensor, with its adjoint A*.
+
+    A subclass writes `forward` and `adjoint`. Operators combine as `A @ B`, `A + B`,
+    `A - B` and `2 * A`. Solvers choose their step from the structure declared here.
+
+    Attributes:
+        orthonormal_rows: AA* = I.
+        orthonormal_columns: A*A = I.
+    """
+
+    orthonormal_rows: bool = False
+    orthonormal_columns: bool = False
+    _input_ndim: int = 0  # The trailing axes that are acted on, if known.
+
+    if TYPE_CHECKING:
+
+        def __call__(self, x: Tensor) -> Tensor: ...
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Ax."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """A*y, such that <Ax, y> = <x, A*y>."""
+        raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
+
+    @property
+    def H(self) -> "LinearOperator":
+        """The adjoint as an operator; `A.H.H is A`."""
+        return Adjoint(self)
+
+    def gram(self, x: Tensor) -> Tensor:
+        """A*Ax."""
+        return x if self.orthonormal_columns else self.adjoint(self(x))
+
+    def gram_spectrum(self, like: Tensor) -> Tensor | None:
+        """The eigenvalues of A*A on the grid of `rfft2(like)`, if it is diagonal there."""
+        if self.orthonormal_columns:
+            return like.new_ones(())
+        spectrum = self._spectrum(like)
+        return None if spectrum is None else (spectrum * spectrum.conj()).real
+
+    def norm(self, input_shape: Sequence[int]) -> Tensor:
+        """‖A‖ on inputs of this shape, or a bound from above, as a scalar tensor."""
+        return self._norms(self._example(input_shape)).amax()
+
+    def _example(self, input_shape: Sequence[int]) -> Tensor:
+        held = next(chain(self.parameters(), self.buffers()), None)
+        device = torch.device("cpu") if held is None else held.device
+        dtype = torch.float32 if device.type == "mps" else torch.float64
+        return torch.zeros((), dtype=dtype, device=device).expand(1, *input_shape)
+
+    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of one item's output. Override it to save the trial run."""
+        with torch.no_grad():
+            return tuple(self(self._example(input_shape)).shape[1:])
+
+    def _norms(self, like: Tensor) -> Tensor:
+        """An upper bound on ‖A‖ for each item of a batch shaped as `like`."""
+        if self.orthonormal_rows or self.orthonormal_columns:
+            return like.new_ones(len(like))
+        return self._once("norms", like, lambda: self._measure_norms(like))
+
+    def _measure_norms(self, like: Tensor) -> Tensor:
+        spectrum = self.gram_spectrum(like)
+        if spectrum is None:
+            with torch.no_grad():
+                return largest_eigenvalue(self.gram, like).sqrt()
+        return item_maxima(spectrum, like).sqrt()
+
+    def _spectrum(self, like: Tensor) -> Tensor | None:
+        """The eigenvalues of A itself on the grid of `rfft2(like)`, if it is diagonal there."""
+        return None
+
+    def _gram_ceiling(self, like: Tensor) -> Tensor:
+        """The spectrum of a Fourier-diagonal operator that is at least A*A."""
+        spectrum = self.gram_spectrum(like)
+        return per_item(self._norms(like), like) ** 2 if spectrum is None else spectrum
+
+    def _dense(self, like: Tensor) -> Tensor:
+        """The matrices of A on flattened items, as (items or 1, outputs, inputs)."""
+        return self._once("dense", like, lambda: dense(self, like))
+
+    def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
+        return Composition(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __add__(self, other: "LinearOperator") -> "LinearOperator":
+        return Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __sub__(self, other: "LinearOperator") -> "LinearOperator":
+        return self + -other
+
+    def __mul__(self, factor: float | Tensor) -> "LinearOperator":
+        return NotImplemented if isinstance(factor, LinearOperator) else Scaled(self, factor)
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # Makes a NumPy scalar defer to __rmul__.
+
+    def __truediv__(self, divisor: float | Tensor) -> "LinearOperator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "LinearOperator":
+        return self * -1.0
+
+
+def item_maxima(values: Tensor, like: Tensor) -> Tensor:
+    """Each item's largest value, for `values` whose leading axes broadcast against `like`."""
+    if values.ndim < like.ndim:
+        return values.amax().expand(len(like))
+    return values.reshape(len(values), -1).amax(1).expand(len(like))
+
+
+class Identity(LinearOperator):
+    """Ix = x, on tensors of any shape."""
+
+    orthonormal_rows = orthonormal_columns = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+    def _spectrum(self, like: Tensor) -> Tensor:
+        return like.new_ones(())
+
+
+class Adjoint(LinearOperator):
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__()
+        self.operator = operator
+        self.orthonormal_rows = operator.orthonormal_columns
+        self.orthonormal_columns = operator.orthonormal_rows
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator(y)
+
+    @property
+    def H(self) -> LinearOperator:
+        return self.operator
+
+    def _measure_norms(self, like: Tensor) -> Tensor:
+        return self.operator._norms(self(like))
+
+    def _spectrum(self, like: Tensor) -> Tensor | None:
+        spectrum = self.operator._spectrum(like)
+        return None if spectrum is None else spectrum.conj()
+
+    def _dense(self, like: Tensor) -> Tensor:
+        return self.operator._dense(self(like)).mT
+
+
+class Scaled(LinearOperator):
+    factor: Tensor
+
+    def __init__(self, operator: LinearOperator, factor: float | Tensor) -> None:
+        super().__init__()
+        self.operator = operator
+        self._input_ndim = operator._input_ndim
+        hold(self, "factor", real_tensor(factor, "the factor"))
+        if self.factor.ndim:
+            raise ValueError(f"an operator scales by one number, not {tuple(self.factor.shape)}")
+        if not isinstance(factor, Tensor) and abs(factor) == 1:
+            self.orthonormal_rows = operator.orthonormal_rows
+            self.orthonormal_columns = operator.orthonormal_columns
+
+    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self.operator._output_shape(input_shape)
+
+    def _factor(self, like: Tensor) -> Tensor:
+        return self._once("factor", like, lambda: self.factor.to(like))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(x) * self._factor(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.adjoint(y) * self._factor(y)
+
+    def gram(self, x: Tensor) -> Tensor:
+        return self.operator.gram(x) * self._factor(x) ** 2
+
+    def gram_spectrum(self, like: Tensor) -> Tensor | None:
+        spectrum = self.operator.gram_spectrum(like)
+        return None if spectrum is None else spectrum * self._factor(like) ** 2
+
+    def _measure_norms(self, like: Tensor) -> Tensor:
+        return self.operator._norms(like) * self._factor(like).abs()
+
+    def _spectrum(self, like: Tensor) -> Tensor | None:
+        spectrum = self.operator._spectrum(like)
+        return None if spectrum is None else spectrum * self._factor(like)
+
+    def _gram_ceiling(self, like: Tensor) -> Tensor:
+        return self.operator._gram_ceiling(like) * self._factor(like) ** 2
+
+    def _dense(self, like: Tensor) -> Tensor:
+        return self.operator._dense(like) * self._factor(like)
+
+
+class Sum(LinearOperator):
+    def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
+        super().__init__()
+        self.first, self.second = first, second
+        self._input_ndim = max(first._input_ndim, second._input_ndim)
+
+    def forward(self, x: Tensor) -> Tensor:
+        first, second = self.first(x), self.second(x)
+        if first.shape != second.shape:
+            raise ValueError(
+                f"cannot add operators that give shapes {tuple(first.shape)} and "
+                f"{tuple(second.shape)}; use Stack to keep both"
+            )
+        return first + second
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.first.adjoint(y) + self.second.adjoint(y)
+
+    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self.first._output_shape(input_shape)
+
+    def _spectrum(self, like: Tensor) -> Tensor | None:
+        first, second = self.first._spectrum(like), self.second._spectrum(like)
+        return None if first is None or second is None else first + second
+
+
+class Composition(LinearOperator):
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        super().__init__()
+        self.outer, self.inner = outer, inner
+        self._input_ndim = inner._input_ndim
+        self.orthonormal_rows = outer.orthonormal_rows and inner.orthonormal_rows
+        self.orthonormal_columns = outer.orthonormal_columns and inner.orthonormal_columns
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def gram(self, x: Tensor) -> Tensor:
+        if self.outer.orthonormal_columns:
+            return self.inner.gram(x)
+        return self.inner.adjoint(self.outer.gram(self.inner(x)))
+
+    def gram_spectrum(self, like: Tensor) -> Tensor | None:
+        if self.outer.orthonormal_columns:
+            return self.inner.gram_spectrum(like)
+        inner = self.inner._spectrum(like)
+        outer = None if inner is None else self.outer.gram_spectrum(like)
+        return None if inner is None or outer is None else outer * (inner * inner.conj()).real
+
+    def _measure_norms(self, like: Tensor) -> Tensor:
+        if self.outer.orthonormal_columns:
+            return self.inner._norms(like)
+        if self.inner.orthonormal_rows:
+            return self.outer._norms(self.inner(like))
+        return super()._measure_norms(like)
+
+    def _spectrum(self, like: Tensor) -> Tensor | None:
+        inner = self.inner._spectrum(like)
+        outer = None if inner is None else self.outer._spectrum(like)
+        return None if inner is None or outer is None else outer * inner
+
+    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self.outer._output_shape(self.inner._output_shape(input_shape))

@@ -1,0 +1,70 @@
+"""Common blur kernels, as float64 tensors that sum to one."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ppd_torch.operators._checks import check_count, check_positive
+
+
+def gaussian_kernel(sigma: float, size: int | None = None) -> Tensor:
+    """exp(-r² / 2σ²), sampled on `size` × `size` pixels around the index `size // 2`.
+
+    The default size reaches three standard deviations each way.
+    """
+    check_positive(sigma, "sigma")
+    if size is None:
+        size = 2 * math.ceil(3 * sigma) + 1
+    check_count(size, "size")
+    offsets = torch.arange(size, dtype=torch.float64) - size // 2
+    taps = torch.exp(-0.5 * (offsets / sigma) ** 2)
+    return torch.outer(taps, taps) / taps.sum() ** 2
+
+
+def disk_kernel(radius: float) -> Tensor:
+    """Defocus: each pixel weighs the part of a disk of this radius that it covers."""
+    check_positive(radius, "radius")
+    reach = math.ceil(radius - 0.5)
+    edges = torch.arange(-reach, reach + 2, dtype=torch.float64) - 0.5
+    corners = _disk_area(edges[:, None] / radius, edges / radius)
+    area = corners.diff(dim=0).diff(dim=1)
+    nearest = (edges[1:] - 0.5).abs().sub(0.5).clamp(min=0)
+    area = area.clamp(min=0) * (torch.hypot(nearest[:, None], nearest) < radius)
+    return area / area.sum()
+
+
+def _disk_area(x: Tensor, y: Tensor) -> Tensor:
+    """The signed area of the unit disk between the origin and the corner (x, y)."""
+    width, height = x.abs().clamp(max=1), y.abs().clamp(max=1)
+    meets_circle = torch.minimum(width, (1 - height**2).sqrt())
+
+    def under_arc(t: Tensor) -> Tensor:
+        return (t * (1 - t**2).sqrt() + t.asin()) / 2
+
+    area = meets_circle * height + under_arc(width) - under_arc(meets_circle)
+    return x.sign() * y.sign() * area
+
+
+def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
+    """Straight motion that smears a point over `length` pixels.
+
+    `angle` is in degrees, anticlockwise from the horizontal as the picture is displayed.
+    Length 5 at angle 0 is five equal taps in a row.
+    """
+    check_positive(length, "length")
+    if not math.isfinite(angle):
+        raise ValueError(f"angle must be a finite number of degrees, not {angle!r}")
+    # Unit cells along the path, each shared among the four pixels around its centre.
+    reach = math.ceil(length / 2 - 0.5)
+    along = torch.arange(-reach, reach + 1, dtype=torch.float64)
+    exposure = (length / 2 + 0.5 - along.abs()).clamp(0, 1)
+
+    def shares(slope: float) -> Tensor:
+        position = along * round(slope, 12)
+        extent = math.ceil(position.abs().max())
+        return (1 - (torch.arange(-extent, extent + 1)[:, None] - position).abs()).clamp(min=0)
+
+    radians = math.radians(angle)
+    kernel = (shares(-math.sin(radians)) * exposure) @ shares(math.cos(radians)).T
+    return kernel / kernel.sum()

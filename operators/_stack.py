@@ -1,0 +1,83 @@
+"""Several operators on one input."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from ppd_torch.operators._base import LinearOperator
+
+
+class Stack(LinearOperator):
+    """x ↦ (A₁x, A₂x, ...), each block flattened and laid end to end.
+
+    Maps (..., *input_shape) to (..., total). A `SaddleProblem` on a stack takes one function
+    per block, and its methods take one δ per block.
+
+    Args:
+        operators: The blocks. Their outputs may differ in shape.
+        input_shape: The shape of one item, without the batch axis.
+
+    Example:
+        >>> stack = Stack([GaussianBlur(5, 1.0), Gradient()], input_shape=(3, 32, 32))
+        >>> blurred, differences = stack.split(stack(torch.rand(4, 3, 32, 32)))
+    """
+
+    def __init__(self, operators: Sequence[LinearOperator], input_shape: Sequence[int]) -> None:
+        super().__init__()
+        if not operators or not all(isinstance(block, LinearOperator) for block in operators):
+            raise TypeError("Stack takes a non-empty list of linear operators")
+        self.operators = nn.ModuleList(operators)
+        self.input_shape = tuple(input_shape)
+        self._input_ndim = len(self.input_shape)
+        self._shapes = [block._output_shape(self.input_shape) for block in operators]
+
+    def _blocks(self) -> Iterator[LinearOperator]:
+        return cast(Iterator[LinearOperator], iter(self.operators))
+
+    def split(self, y: Tensor) -> list[Tensor]:
+        """Views of the blocks of `y`, each in the shape that its operator gives."""
+        sizes = [math.prod(shape) for shape in self._shapes]
+        if y.shape[-1] != sum(sizes):
+            raise ValueError(f"this Stack has {sum(sizes)} outputs, not {y.shape[-1]}")
+        parts = zip(y.split(sizes, dim=-1), self._shapes, strict=True)
+        return [part.unflatten(-1, shape) for part, shape in parts]
+
+    def join(self, blocks: Sequence[Tensor]) -> Tensor:
+        """The inverse of `split`."""
+        parts = zip(blocks, self._shapes, strict=True)
+        return torch.cat([block.flatten(-len(shape)) for block, shape in parts], dim=-1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[-self._input_ndim :] != self.input_shape:
+            raise ValueError(f"this Stack takes (..., *{self.input_shape}), not {tuple(x.shape)}")
+        return self.join([block(x) for block in self._blocks()])
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        pairs = zip(self._blocks(), self.split(y), strict=True)
+        return _sum([block.adjoint(part) for block, part in pairs])
+
+    def gram(self, x: Tensor) -> Tensor:
+        return _sum([block.gram(x) for block in self._blocks()])
+
+    def gram_spectrum(self, like: Tensor) -> Tensor | None:
+        spectra = [block.gram_spectrum(like) for block in self._blocks()]
+        known = [spectrum for spectrum in spectra if spectrum is not None]
+        return _sum(known) if len(known) == len(spectra) else None
+
+    def _gram_ceiling(self, like: Tensor) -> Tensor:
+        return _sum([block._gram_ceiling(like) for block in self._blocks()])
+
+    def _dense(self, like: Tensor) -> Tensor:
+        blocks = [block._dense(like) for block in self._blocks()]
+        items = max(len(block) for block in blocks)
+        return torch.cat([block.expand(items, -1, -1) for block in blocks], dim=1)
+
+    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return *input_shape[: -self._input_ndim], sum(math.prod(shape) for shape in self._shapes)
+
+
+def _sum(terms: list[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0])

@@ -1,0 +1,121 @@
+"""The orthogonal wavelet transform, on pictures of any size."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ppd_torch.operators._base import LinearOperator
+from ppd_torch.operators._checks import check_choice, check_count, check_input
+from ppd_torch.operators._filter_banks import BACKENDS
+
+
+class WaveletTransform(LinearOperator):
+    """The periodic wavelet transform W of the last two axes, with W*W = WW* = I.
+
+    The coefficients fill one tensor of the input's shape, coarse band at the top left. Where
+    both sides divide by 2**levels, that is `pywt.coeffs_to_array` of `pywt.wavedec2` in
+    "periodization" mode. An odd side hands its last sample to the coarse band unchanged.
+
+    Args:
+        wavelet: "haar", or a member of PyWavelets' families "db", "sym" and "coif".
+        levels: How often the coarse band is split.
+        backend: "torch", or "pytorch_wavelets" to filter with that package.
+    """
+
+    orthonormal_rows = orthonormal_columns = True
+    _input_ndim = 2
+
+    def __init__(self, wavelet: str = "haar", levels: int = 3, backend: str = "torch") -> None:
+        super().__init__()
+        check_count(levels, "levels")
+        check_choice(backend, BACKENDS, "backend")
+        self.wavelet, self.levels, self.backend = wavelet, levels, backend
+        self._bank = BACKENDS[backend](wavelet)
+
+    def extra_repr(self) -> str:
+        return f"{self.wavelet!r}, levels={self.levels}, backend={self.backend!r}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        check_input(x, 2, self)
+        details = []
+        for _ in range(self.levels):
+            top, bottom = self._split(x, -2)
+            x, vertical = self._split(top, -1)
+            horizontal, diagonal = self._split(bottom, -1)
+            details.append((horizontal, vertical, diagonal))
+        return _assemble(x, details)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x, *details = self.bands(y)
+        for horizontal, vertical, diagonal in details:
+            top, bottom = self._merge(x, vertical, -1), self._merge(horizontal, diagonal, -1)
+            x = self._merge(top, bottom, -2)
+        return x
+
+    def bands(self, coefficients: Tensor) -> list[Any]:
+        """Views of the bands, listed as `pywt.wavedec2` lists them.
+
+        The coarse band comes first, then (horizontal, vertical, diagonal) from coarse to fine.
+        """
+        check_input(coefficients, 2, self)
+        coarse, details = coefficients, []
+        for _ in range(self.levels):
+            top, bottom = _halves(coarse, -2)
+            (coarse, vertical), (horizontal, diagonal) = _halves(top, -1), _halves(bottom, -1)
+            details.append((horizontal, vertical, diagonal))
+        return [coarse, *reversed(details)]
+
+    def to_pytorch_wavelets(self, coefficients: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The pair `(yl, yh)` that pytorch-wavelets gives in "periodization" mode."""
+        coarse, *details = self.bands(coefficients)
+        if any(side % 2**self.levels for side in coefficients.shape[-2:]):
+            raise ValueError(
+                f"(yl, yh) needs sides that divide by {2**self.levels}, not "
+                f"{tuple(coefficients.shape[-2:])}; use bands() on other sizes"
+            )
+        return coarse, [torch.stack(level, dim=-3) for level in reversed(details)]
+
+    def from_pytorch_wavelets(self, yl: Tensor, yh: Sequence[Tensor]) -> Tensor:
+        """The inverse of `to_pytorch_wavelets`."""
+        sizes = [tuple(side << n for side in yl.shape[-2:]) for n in reversed(range(self.levels))]
+        if [tuple(level.shape[-2:]) for level in yh] != sizes:
+            raise ValueError(
+                f'yh must hold bands of the sizes {sizes}; use mode="periodization", '
+                f"J={self.levels} and sides that divide by {2**self.levels}"
+            )
+        return _assemble(yl, [level.unbind(-3) for level in yh])
+
+    def _split(self, x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+        size = x.shape[dim]
+        if size == 1 or x.numel() == 0:
+            return _halves(x, dim)
+        if size % 2 == 0:
+            return self._bank.analyse(x, dim)
+        paired, last = x.split([size - 1, 1], dim)
+        low, high = self._bank.analyse(paired, dim)
+        return torch.cat([low, last], dim), high
+
+    def _merge(self, low: Tensor, high: Tensor, dim: int) -> Tensor:
+        if high.numel() == 0:
+            return torch.cat([low, high], dim)
+        if low.shape[dim] == high.shape[dim]:
+            return self._bank.synthesise(low, high, dim)
+        paired, last = low.split([high.shape[dim], 1], dim)
+        return torch.cat([self._bank.synthesise(paired, high, dim), last], dim)
+
+    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return input_shape
+
+
+def _halves(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    size = (x.shape[dim] + 1) // 2
+    return x.narrow(dim, 0, size), x.narrow(dim, size, x.shape[dim] - size)
+
+
+def _assemble(coarse: Tensor, details: Sequence[Sequence[Tensor]]) -> Tensor:
+    for horizontal, vertical, diagonal in reversed(details):
+        rows = torch.cat([coarse, vertical], -1), torch.cat([horizontal, diagonal], -1)
+        coarse = torch.cat(rows, -2)
+    return coarse
