@@ -1,0 +1,64 @@
+"""Load and save pictures in any format, and never leave half a file."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import BinaryIO
+
+from ppd_torch.datasets._formats import ImageFileError, Limits, damaged, format_of_content
+from ppd_torch.datasets._picture import Picture
+
+
+def decode(file: BinaryIO, limits: Limits) -> Picture:
+    """Decode a file by its content, whatever its name says."""
+    start = file.read(8)
+    name = format_of_content(start)
+    if not start:
+        raise damaged("it is empty")
+    if name is None:
+        raise ImageFileError(
+            "it is damaged, or not PNG, JPEG, TIFF, WebP, BMP or PNM; "
+            "replace it by a good copy in one of these formats"
+        )
+    file.seek(0)
+    module = import_module(f"ppd_torch.datasets._{'tiff_read' if name == 'tiff' else name}")
+    try:
+        return module.read(file, limits)
+    except (ImageFileError, MemoryError):
+        raise
+    except Exception as error:  # Decoders answer bad bytes with errors of every kind.
+        raise damaged(str(error) or type(error).__name__) from error
+
+
+def encode(file: BinaryIO, picture: Picture) -> None:
+    """Write a picture that fits its format into an empty file, open for reading too."""
+    name = "tiff_write" if picture.format == "tiff" else picture.format
+    import_module(f"ppd_torch.datasets._{name}").write(file, picture)
+
+
+@contextmanager
+def durable_file(path: Path) -> Iterator[BinaryIO]:
+    """A new file that is on the disk when the block ends, or gone if the block fails."""
+    try:
+        with path.open("x+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+    except BaseException:
+        path.unlink(missing_ok=True)
+        raise
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is complete."""
+    partial = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.partial")
+    with durable_file(partial) as file:
+        yield file
+    try:
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

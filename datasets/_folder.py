@@ -1,0 +1,62 @@
+"""A folder of image files as a dataset."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+from torchvision.datasets import VisionDataset
+
+from ppd_torch.datasets._listing import list_folder
+from ppd_torch.datasets._tensors import check_mode, read_image
+
+
+class ImageFiles(VisionDataset):
+    """The image files of a folder and its sub-folders, in order of name.
+
+    Each item is the float (C, H, W) tensor of `read_image`, passed through `transform`. Hidden
+    files and files of other types are left out.
+
+    Args:
+        root: The folder.
+        transform: Applied to each tensor.
+        mode: "gray" or "rgb" to give all items the same channels, as in `read_image`.
+
+    Attributes:
+        paths: The file of each item.
+
+    Example:
+        >>> photos = ImageFiles("photos", mode="rgb")
+        >>> photos[0].shape, photos.paths[0]
+    """
+
+    def __init__(
+        self,
+        root: str | os.PathLike[str],
+        transform: Callable[[Tensor], Any] | None = None,
+        *,
+        mode: str | None = None,
+    ) -> None:
+        folder = Path(root).expanduser()
+        super().__init__(folder, transform=transform)
+        check_mode(mode)
+        self.mode = mode
+        self.paths = self._find(folder)
+
+    def _find(self, folder: Path) -> list[Path]:
+        if not folder.is_dir():
+            raise FileNotFoundError(f"there is no folder {folder}")
+        listing = list_folder(folder)
+        if listing.unreadable:
+            raise listing.unreadable[0][1]
+        if not listing.images:
+            raise FileNotFoundError(f"{folder} holds no PNG, JPEG, TIFF, WebP, BMP or PNM file")
+        return [folder / path for path in listing.images]
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: int) -> Any:
+        image = read_image(self.paths[index], self.mode)
+        return image if self.transform is None else self.transform(image)

@@ -1,0 +1,102 @@
+"""Write TIFF, always without loss, in the layout that each page was read from."""
+
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, PHOTOMETRIC
+
+from ppd_torch.datasets import _tiff_tags as tags
+from ppd_torch.datasets._picture import MODEL_CHANNELS, Page, Picture
+from ppd_torch.datasets._tiff_read import PREMULTIPLIED, Layout, flip_coding, times_alpha
+
+_PHOTOMETRIC = {"gray": 1, "rgb": 2, "cmyk": 5, "lab": 9}
+_PREDICTED = (COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.ZSTD, COMPRESSION.LZMA)
+_KEPT = (COMPRESSION.NONE, COMPRESSION.PACKBITS, *_PREDICTED)
+_LARGEST_CLASSIC = 3 * 2**30  # Leaves room for compression that makes noise larger.
+
+
+def write(file: BinaryIO, picture: Picture) -> None:
+    options = dict(picture.native or {})
+    if sum(page.pixels.nbytes for page in picture.pages) > _LARGEST_CLASSIC:
+        options["bigtiff"] = True
+    pages = picture.pages
+    with tifffile.TiffWriter(file, **options) as writer:
+        if _is_imagej_stack(pages):
+            # ImageJ reads the first page, and expects the pixels of the others to follow it.
+            first, arguments = _prepare(pages[0])
+            planes = (_prepare(page)[0] for page in pages)
+            arguments |= {"shape": (len(pages), *first.shape), "dtype": first.dtype, "tile": None}
+            writer.write(planes, **arguments)
+            pages = pages[:1]
+        else:
+            for page in pages:
+                samples, arguments = _prepare(page)
+                writer.write(samples, **arguments)
+    if any(page.metadata.exif for page in pages):
+        file.seek(0)
+        with tifffile.TiffFile(file, name="picture.tif") as tiff:
+            written = [p.aspage() for top in tiff.pages for p in (top, *(top.aspage().pages or ()))]
+            for target, page in zip(written, pages, strict=False):
+                tags.append_exif(file, target, page.metadata)
+
+
+def _is_imagej_stack(pages: list[Page]) -> bool:
+    layout = pages[0].native
+    return (
+        len(pages) > 1
+        and layout is not None
+        and (layout.description or b"").startswith(b"ImageJ=")
+        and layout.options["compression"] == COMPRESSION.NONE
+        and len({(page.pixels.shape, page.pixels.dtype) for page in pages}) == 1
+    )
+
+
+def _prepare(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
+    """The samples to store, and the arguments of `TiffWriter.write` for them."""
+    dtype = page.pixels.dtype
+    layout: Layout = page.native or Layout(_PHOTOMETRIC[page.model], dtype)
+    photometric = layout.photometric
+    if layout.alpha_kind == PREMULTIPLIED:
+        page = replace(page, pixels=times_alpha(page, power=1))
+    samples = page.stored(layout.alpha_index)
+    if dtype.kind == "f" and layout.dtype.kind != "f" and photometric == PHOTOMETRIC.MINISWHITE:
+        photometric = PHOTOMETRIC.MINISBLACK
+    if photometric in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.CIELAB):
+        samples = flip_coding(samples, photometric)
+
+    extra_tags = layout.extra_tags + tags.metadata_tags(
+        page.metadata, with_text=page.native is None
+    )
+    arguments = {"compression": COMPRESSION.ADOBE_DEFLATE, "predictor": dtype.kind != "f"}
+    arguments = {**arguments, **layout.options, "metadata": None, "software": False}
+    if page.native is None and page.metadata.dpi:
+        arguments |= {"resolution": page.metadata.dpi, "resolutionunit": "inch"}
+    if arguments["compression"] not in _KEPT:
+        arguments["compression"] = COMPRESSION.ADOBE_DEFLATE
+    if arguments["compression"] not in _PREDICTED or (dtype.kind != "f" and dtype.itemsize > 4):
+        arguments["predictor"] = False
+    if description := layout.description:
+        if dtype != layout.dtype:
+            description = tags.retyped_description(description, dtype)
+        arguments["description"] = description.rstrip(b"\0")
+    if (table := layout.colour_map) is not None:
+        if photometric == PHOTOMETRIC.PALETTE and dtype == np.uint8:
+            arguments["colormap"] = table
+        else:
+            photometric = PHOTOMETRIC.MINISBLACK if photometric == 3 else photometric
+            extra_tags.append((tags.COLOUR_MAP, 3, table.size, table.ravel(), True))
+
+    colours = MODEL_CHANNELS[page.model]
+    extras = [0] * (samples.shape[2] - colours)
+    if page.alpha is not None:
+        extras[layout.alpha_index - colours if layout.alpha_index else -1] = layout.alpha_kind
+    if samples.shape[2] == 1:
+        samples, arguments["planarconfig"] = samples[..., 0], None
+    elif arguments.get("planarconfig") == tifffile.PLANARCONFIG.SEPARATE:
+        samples = np.moveaxis(samples, 2, 0)
+    else:
+        arguments["planarconfig"] = tifffile.PLANARCONFIG.CONTIG
+    arguments |= {"photometric": photometric, "extrasamples": extras, "extratags": extra_tags}
+    return samples, arguments
