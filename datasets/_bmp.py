@@ -14,6 +14,7 @@ from ppd_torch.datasets._picture import Page, Picture
 
 _INCHES_PER_METRE = 1 / 0.0254
 _FILE_HEADER, _CORE_HEADER, _PLAIN_HEADER, _FULL_HEADER = 14, 12, 40, 124
+_ALPHA_FIELDS = 6
 _EMBEDDED_PROFILE, _SRGB = b"DEBM", b"BGRs"
 
 
@@ -30,8 +31,11 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
     if header_size >= _FULL_HEADER and header[70:74] == _EMBEDDED_PROFILE:
         start, length = struct.unpack_from("<II", header, 126)
         icc = data[_FILE_HEADER + start :][:length]
+    if header[14:18] + header[30:34] == struct.pack("<II", _PLAIN_HEADER, _ALPHA_FIELDS):
+        # The same bytes under the header that Pillow knows for four bit fields.
+        data = data[:14] + struct.pack("<I12sI", 56, data[18:30], 3) + data[34:]
     try:
-        samples = _decode_with_pillow(data)
+        samples = _decode(data, header_size, height, width)
     except (OSError, SyntaxError, ValueError) as error:
         try:  # Unusual bit fields, and JPEG or PNG within BMP.
             samples = imagecodecs.bmp_decode(data)
@@ -40,11 +44,22 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
     return Picture("bmp", [Page.from_stored(samples, Metadata.found(icc, dpi=dpi))])
 
 
-def _decode_with_pillow(data: bytes) -> np.ndarray:
-    with BmpImageFile(io.BytesIO(data)) as image:
-        if image.mode in ("RGB", "RGBA"):
-            return np.asarray(image)
-        colours = np.asarray(image.convert("RGB"))
+def _decode(data: bytes, header_size: int, height: int, width: int) -> np.ndarray:
+    bits, compression = struct.unpack_from("<HI", data.ljust(34, b"\0"), 28)
+    if header_size >= _PLAIN_HEADER and bits in (1, 2, 4, 8) and not compression:
+        # Pillow lacks two bits, and refuses a palette that is too long.
+        (start,) = struct.unpack_from("<I", data, 10)
+        entries = data[_FILE_HEADER + header_size :][:1024].ljust(1024, b"\0")
+        palette = np.frombuffer(entries, np.uint8).reshape(256, 4)[:, 2::-1]
+        stride = (width * bits + 31) // 32 * 4
+        rows = np.frombuffer(data, np.uint8, abs(height) * stride, start).reshape(-1, stride, 1)
+        indices = rows >> np.arange(8 - bits, -1, -bits, np.int16) & (2**bits - 1)
+        colours = palette[indices.reshape(len(rows), -1)[:: -1 if height > 0 else 1, :width]]
+    else:
+        with BmpImageFile(io.BytesIO(data)) as image:
+            if image.mode in ("RGB", "RGBA"):
+                return np.asarray(image)
+            colours = np.asarray(image.convert("RGB"))
     return colours[..., 0] if (colours == colours[..., :1]).all() else colours
 
 

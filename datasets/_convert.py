@@ -3,11 +3,12 @@
 import io
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import PurePath
 
 import numpy as np
 from PIL import Image
 
-from ppd_torch.datasets._formats import DEPTHS, FORMATS, ImageFileError
+from ppd_torch.datasets._formats import DEPTHS, FORMATS, ImageFileError, format_of_name
 from ppd_torch.datasets._picture import MODEL_CHANNELS, Page, Picture, rescale, white
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
@@ -45,6 +46,13 @@ def change_format(picture: Picture, name: str) -> Picture:
                 f"{name.upper()} cannot hold its {len(result.pages)} pages; choose TIFF"
             )
     return result
+
+
+def depth_of_name(path: PurePath, dtype: np.dtype) -> str | None:
+    """The depth that a name imposes: of the PNM family, .pfm alone holds floats."""
+    if path.suffix.lower() == ".pfm":
+        return "float"
+    return "16" if format_of_name(path) == "pnm" and dtype.kind == "f" else None
 
 
 def stored_dtype(picture: Picture, page: Page, depth: str | None) -> np.dtype:

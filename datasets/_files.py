@@ -1,5 +1,7 @@
 """Load and save pictures in any format, and never leave half a file."""
 
+import io
+import math
 import os
 import secrets
 from collections.abc import Iterator
@@ -10,6 +12,8 @@ from typing import BinaryIO
 
 from ppd_torch.datasets._formats import ImageFileError, Limits, damaged, format_of_content
 from ppd_torch.datasets._picture import Picture
+
+_HEADER_BYTES = 2**18  # Nearly always enough, and saves reading a large file twice.
 
 
 def decode(file: BinaryIO, limits: Limits) -> Picture:
@@ -31,6 +35,31 @@ def decode(file: BinaryIO, limits: Limits) -> Picture:
         raise
     except Exception as error:  # Decoders answer bad bytes with errors of every kind.
         raise damaged(str(error) or type(error).__name__) from error
+
+
+class _MeasuredError(ImageFileError):
+    pass
+
+
+class _Probe(Limits):
+    """Stops a reader at the point where it has read the header."""
+
+    def check(self, shapes: list[tuple[int, int, int]]) -> None:
+        raise _MeasuredError(sum(map(math.prod, shapes)))
+
+
+def count_samples(path: Path, limits: Limits) -> int:
+    """About how many samples a file holds, without decoding it; 0 if it is damaged."""
+    with path.open("rb") as file:
+        for part in (io.BytesIO(file.read(_HEADER_BYTES)), file):
+            part.seek(0)
+            try:
+                decode(part, _Probe(pages=limits.pages))
+            except _MeasuredError as measured:
+                return max(0, measured.args[0])
+            except ImageFileError:
+                continue
+    return 0
 
 
 def encode(file: BinaryIO, picture: Picture) -> None:

@@ -47,7 +47,10 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
         parts = [(b"IHDR", size + header[24:29])]
         parts += [(name, named[name]) for name in (b"PLTE", b"tRNS") if name in named]
         parts += [(b"IDAT", part) for part in data] + [(b"IEND", b"")]
-        samples = np.atleast_3d(imagecodecs.png_decode(b"".join(_join(parts))))
+        try:
+            samples = np.atleast_3d(imagecodecs.png_decode(b"".join(_join(parts))))
+        except UnicodeDecodeError:  # What is left of libpng's message.
+            raise damaged("its pixels cannot be decoded") from None
         return samples[..., 2:] if gray else samples
 
     # An APNG may open with a still for viewers that cannot animate, which is no frame of it.
@@ -117,7 +120,7 @@ def _split(data: bytes) -> Iterator[Chunk]:
     while position < len(data):
         length = int.from_bytes(data[position : position + 4], "big")
         name, end = data[position + 4 : position + 8], position + 8 + length
-        if name == b"IEND":
+        if name == b"IEND" or len(name) < 4:
             return
         if end + 4 > len(data):
             raise damaged("it ends within a chunk")

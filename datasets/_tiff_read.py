@@ -69,8 +69,12 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
 
 
 def _all_pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
+    seen = set()
     for entry in tiff.pages:
         page = entry.aspage()
+        if page.offset in seen:  # Some writers link the last page back to an earlier one.
+            return
+        seen.add(page.offset)
         yield page
         yield from (child.aspage() for child in page.pages or ())
 

@@ -40,7 +40,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
     first, *rest = (Image.fromarray(page.stored()) for page in picture.pages)
     metadata = picture.pages[0].metadata
     options: dict[str, Any] = {"quality": 98} if picture.lossy else {"lossless": True}
-    options |= {"icc_profile": metadata.icc, "exif": metadata.exif or b"", "xmp": metadata.xmp}
+    blocks = {"icc_profile": metadata.icc, "exif": metadata.exif, "xmp": metadata.xmp}
+    options |= {name: block for name, block in blocks.items() if block}
     if rest:
         options |= {
             "save_all": True,

@@ -1,0 +1,59 @@
+"""Share the files among the processes that torchrun starts. They exchange names, not pictures."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+
+from ppd_torch.cli._console import UsageError, say
+
+T = TypeVar("T")
+_PATIENCE = timedelta(days=14)  # One share may take far longer than another.
+
+
+@dataclass(frozen=True)
+class Ranks:
+    rank: int = 0
+    count: int = 1
+
+    def from_first(self, value: T) -> T:
+        box = [value]
+        if self.count > 1:
+            dist.broadcast_object_list(box)
+        return box[0]
+
+    def to_first(self, value: T) -> dict[int, T]:
+        """On rank 0, the value of each other rank that is still alive."""
+        values = {}
+        for other in range(1, self.count) if self.rank == 0 else [0]:
+            box: list[Any] = [value]
+            try:
+                if self.rank == 0:
+                    dist.recv_object_list(box, other)
+                    values[other] = box[0]
+                else:
+                    dist.send_object_list(box, other)
+            except RuntimeError:
+                say(f"rank {other} is gone; run the same command again to finish its share")
+        return values
+
+
+@contextmanager
+def join_ranks() -> Iterator[Ranks]:
+    if int(os.environ.get("WORLD_SIZE", 1)) < 2 or "RANK" not in os.environ:
+        yield Ranks()
+        return
+    if not dist.is_available():
+        raise UsageError("this build of PyTorch has no torch.distributed; run one process")
+    try:
+        dist.init_process_group("gloo", timeout=_PATIENCE)
+    except ValueError as error:
+        raise UsageError(f"{error}; start with torchrun, or unset WORLD_SIZE") from None
+    try:
+        yield Ranks(dist.get_rank(), dist.get_world_size())
+    finally:
+        dist.destroy_process_group()

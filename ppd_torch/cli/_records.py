@@ -1,0 +1,154 @@
+"""The record of each result: what it was made from, and that this command wrote it.
+
+A record is saved before its picture moves into place, and names the content of both the new
+picture and the one it replaces. So whenever the process dies, what lies there is recognised.
+Each result has a record of its own, which lets any number of processes share a folder.
+"""
+
+import hashlib
+import json
+import os
+import secrets
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from ppd_torch.datasets._files import durable_file
+
+FOLDER = ".ppd-torch"
+_HEADER = {"format": "ppd-torch record", "version": 1}
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    sha256: str
+    stamp: list[int]  # size, time of modification and, for an input, time of any change
+
+    @classmethod
+    def of(cls, file: BinaryIO, *, will_move: bool = False) -> "Fingerprint":
+        file.flush()
+        stamp = _stamp(os.fstat(file.fileno()))
+        return cls(_digest(file), stamp[:2] if will_move else stamp)
+
+    def fits(self, path: Path) -> bool:
+        """An unchanged stamp saves reading the file; a copy or a touch is no change."""
+        stamp = _stamp(path.stat())
+        if stamp[: len(self.stamp)] == self.stamp:
+            return True
+        return stamp[0] == self.stamp[0] and _content(path) == self.sha256
+
+
+@dataclass(frozen=True)
+class Record:
+    output: Fingerprint
+    replaced: str | None
+    input: Fingerprint | None
+    settings: dict[str, Any]
+    results: dict[str, Any]
+
+
+def finished(source: Path, target: Path, settings: dict[str, Any]) -> Record | None:
+    """The record of `target`, if it is what these settings made of this source."""
+    record = _load(target)
+    if record and record.input and record.settings == settings and target.is_file():
+        return record if record.input.fits(source) and record.output.fits(target) else None
+    return None
+
+
+def is_own(target: Path) -> bool:
+    return _own_content(target) is not None
+
+
+def claim(target: Path, overwrite: bool) -> str | None:
+    """Refuse a target that may not be replaced. Return its checksum if it is an earlier result."""
+    if target.exists() and not target.is_file():
+        raise ValueError(f"{target} exists and is not a file; move it or choose another name")
+    own = _own_content(target)
+    if os.path.lexists(target) and not (own or overwrite):
+        raise ValueError(
+            f"{target} exists, and is not as this command wrote it; "
+            "move it, or pass --overwrite to replace it"
+        )
+    return own
+
+
+def publish(
+    target: Path,
+    write: Callable[[BinaryIO], object],
+    overwrite: bool,
+    source: Fingerprint | None = None,
+    settings: dict[str, Any] | None = None,
+    results: dict[str, Any] | None = None,
+) -> None:
+    """Write `target` whole or not at all, with its record."""
+    place = _place(target)
+    place.parent.mkdir(parents=True, exist_ok=True)
+    picture, entry = (place.with_suffix(f".{secrets.token_hex(4)}.partial") for _ in range(2))
+    try:
+        with durable_file(picture) as file:
+            write(file)
+            output = Fingerprint.of(file, will_move=True)
+        record = Record(output, claim(target, overwrite), source, settings or {}, results or {})
+        with durable_file(entry) as file:
+            file.write(json.dumps({**_HEADER, "name": target.name, **asdict(record)}).encode())
+        entry.replace(place)
+        picture.replace(target)
+    finally:
+        picture.unlink(missing_ok=True)
+        entry.unlink(missing_ok=True)
+
+
+def sweep(targets: Iterable[Path]) -> None:
+    """Remove what a killed run left of these targets. Other processes may be writing others."""
+    stems = defaultdict(set)
+    for place in map(_place, targets):
+        stems[place.parent].add(place.stem)
+    for folder, own in stems.items():
+        with suppress(OSError):
+            for path in folder.glob(".*.partial"):
+                if path.name.rsplit(".", 2)[0] in own:
+                    path.unlink()
+
+
+def _place(target: Path) -> Path:
+    key = hashlib.sha256(target.name.encode("utf-8", "surrogatepass")).hexdigest()[:24]
+    return target.parent / FOLDER / f".{key}.record"
+
+
+def _load(target: Path) -> Record | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        data = json.loads(_place(target).read_bytes())
+        if all(data[key] == value for key, value in _HEADER.items()):
+            source = data["input"] and Fingerprint(**data["input"])
+            output = Fingerprint(**data["output"])
+            return Record(output, data["replaced"], source, data["settings"], data["results"])
+    return None
+
+
+def _own_content(target: Path) -> str | None:
+    record = _load(target)
+    if record is None or not target.is_file():
+        return None
+    content = _content(target)
+    return content if content in (record.output.sha256, record.replaced) else None
+
+
+def _stamp(status: os.stat_result) -> list[int]:
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def _content(path: Path) -> str:
+    with path.open("rb") as file:
+        return _digest(file)
+
+
+def _digest(file: BinaryIO) -> str:
+    file.seek(0)
+    digest = hashlib.sha256()
+    while block := file.read(2**20):
+        digest.update(block)
+    file.seek(0)
+    return digest.hexdigest()
