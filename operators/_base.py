@@ -87,6 +87,10 @@ class LinearOperator(Memoising):
         """The eigenvalues of A itself on the grid of `rfft2(like)`, if it is diagonal there."""
         return None
 
+    def _is_fourier_diagonal(self, like: Tensor) -> bool:
+        """Whether `gram_spectrum` has an answer. Override it to save computing that."""
+        return self.gram_spectrum(like) is not None
+
     def _gram_ceiling(self, like: Tensor) -> Tensor:
         """The spectrum of a Fourier-diagonal operator that is at least A*A."""
         spectrum = self.gram_spectrum(like)
@@ -116,6 +120,15 @@ class LinearOperator(Memoising):
 
     def __neg__(self) -> "LinearOperator":
         return self * -1.0
+
+
+def check_operator(operator: object, name: str) -> LinearOperator:
+    if not isinstance(operator, LinearOperator):
+        raise TypeError(
+            f"{name} must be a LinearOperator, not {type(operator).__name__}; "
+            "wrap a matrix in Matrix and a kernel in Blur"
+        )
+    return operator
 
 
 def item_maxima(values: Tensor, like: Tensor) -> Tensor:

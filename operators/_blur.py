@@ -141,6 +141,9 @@ class Blur(LinearOperator):
     def _spectrum(self, like: Tensor) -> Tensor | None:
         return self._transfer(like) if self.boundary == "circular" else None
 
+    def _is_fourier_diagonal(self, like: Tensor) -> bool:
+        return self.boundary == "circular"
+
     def _gram_ceiling(self, like: Tensor) -> Tensor:
         if self.boundary == "valid":  # Its rows are among the circular blur's.
             return self._transfer(like).abs() ** 2

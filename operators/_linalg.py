@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 LinearMap = Callable[[Tensor], Tensor]
+Scalar = float | Tensor  # One number for all, or one for each item.
 
 DENSE_LIMIT = 1500  # The most unknowns for which a matrix is formed and factorised.
 LANCZOS_STEPS = 60
@@ -34,6 +35,11 @@ def per_item(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def is_uniform(values: Tensor, like: Tensor) -> bool:
+    """Whether `values`, broadcast against `like`, is one number for each item."""
+    return values.numel() == (len(values) if values.ndim == like.ndim else 1)
+
+
 def select(items: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
     return torch.where(per_item(items, chosen), chosen, otherwise)
 
@@ -48,6 +54,15 @@ def fourier_multiply(x: Tensor, spectrum: Tensor) -> Tensor:
     """Multiply by an operator that is diagonal on the grid of `rfft2`."""
     wide = x.to(torch.promote_types(x.dtype, torch.float32))  # FFTs lack half precision.
     return torch.fft.irfft2(torch.fft.rfft2(wide) * spectrum, s=x.shape[-2:]).to(x.dtype)
+
+
+def fourier_divide(x: Tensor, spectrum: Tensor) -> Tensor:
+    """Solve with a Fourier-diagonal operator, on a batch of pictures or of vectors."""
+    if is_uniform(spectrum, x):
+        return x / spectrum
+    if x.ndim == 2:
+        return fourier_multiply(x[:, None], 1 / spectrum[..., None, :])[:, 0]
+    return fourier_multiply(x, 1 / spectrum)
 
 
 def dense(apply: LinearMap, like: Tensor) -> Tensor:

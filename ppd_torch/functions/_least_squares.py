@@ -1,0 +1,136 @@
+"""The distance of Mx from data."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ppd_torch.functions._base import Weighted, indicator
+from ppd_torch.operators._base import Identity, LinearOperator, check_operator, item_maxima
+from ppd_torch.operators._checks import real_tensor
+from ppd_torch.operators._linalg import (
+    DENSE_LIMIT,
+    Scalar,
+    conjugate_gradients,
+    flat,
+    fourier_divide,
+    is_uniform,
+    length,
+    per_item,
+    ratio,
+    total,
+)
+from ppd_torch.operators._memo import hold
+
+
+class LeastSquares(Weighted):
+    """Σ weight (Mx - target)² / 2.
+
+    As F it is reached through its gradient. As f it is reached through its prox, which takes
+    an FFT, one SVD for the whole solve, or conjugate gradients, whichever M allows.
+
+    Args:
+        operator: M, or None for the identity.
+        target: Shaped as Mx, with or without the batch axis.
+        weight: A number, (B,) for one per item, or a tensor such as a mask that broadcasts
+            against Mx.
+    """
+
+    target: Tensor
+    _is_quadratic = True
+
+    def __init__(self, operator: LinearOperator | None, target: Any, weight: Any = 1.0) -> None:
+        super().__init__(weight)
+        self.operator = Identity() if operator is None else check_operator(operator, "M")
+        self._is_elementwise = isinstance(self.operator, Identity)
+        hold(self, "target", real_tensor(target, "the target"))
+
+    def value(self, x: Tensor) -> Tensor:
+        misfit = self.operator(x) - self._fitted("target", self._output(x))
+        return total(self._weight(misfit) * misfit**2) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._hessian(x) - self._pull(x)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        rhs = v + step * self._pull(v)
+        if self._is_elementwise:
+            return rhs / (1 + step * self._weight(v))
+        if (spectrum := self._hessian_spectrum(v)) is not None:
+            return fourier_divide(rhs, 1 + step * spectrum)
+        if max(v[0].numel(), self._output(v)[0].numel()) <= DENSE_LIMIT:
+            return self._prox_by_svd(rhs, step)
+        tolerance = 8 * torch.finfo(v.dtype).eps * length(rhs)
+        return conjugate_gradients(
+            lambda x: x + step * self._hessian(x), rhs, tolerance, 10 * v[0].numel()
+        ).solution
+
+    def _prox_by_svd(self, rhs: Tensor, step: Scalar) -> Tensor:
+        _, values, rows = self._once(
+            "svd", rhs, lambda: torch.linalg.svd(self._root(rhs), full_matrices=False)
+        )
+        curvature = (step.reshape(-1, 1) if isinstance(step, Tensor) else step) * values**2
+        lost = (flat(rhs)[:, None] @ rows.mT) * (curvature / (1 + curvature))[:, None]
+        return rhs - (lost @ rows).reshape(rhs.shape)
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        if not self._is_elementwise:
+            return super()._conjugate_value(y)
+        weight = self._weight(y)
+        unmasked = total(y * self._fitted("target", y) + ratio(y**2, weight) / 2)
+        return unmasked + indicator(y.abs() * (weight == 0), y)
+
+    def _example(self) -> Tensor | None:
+        return self.operator.adjoint(self.target) if self.target.ndim else None
+
+    def _output(self, like: Tensor) -> Tensor:
+        """A stand-in for Mx that takes no memory."""
+        shape = self._once("shape", like, lambda: self.operator._output_shape(like.shape[1:]))
+        return like.new_zeros(()).expand(len(like), *shape)
+
+    def _pull(self, like: Tensor) -> Tensor:
+        """M*(weight target), the gradient at zero with its sign changed."""
+
+        def compute() -> Tensor:
+            output = self._output(like)
+            weighted = self._weight(output) * self._fitted("target", output)
+            return self.operator.adjoint(weighted.expand_as(output))
+
+        return self._once("pull", like, compute)
+
+    def _uniform_weight(self, like: Tensor) -> Tensor | None:
+        output = self._output(like)
+        weight = self._weight(output)
+        return per_item(weight, like) if is_uniform(weight, output) else None
+
+    def _largest_weight(self, like: Tensor) -> Tensor:
+        output = self._output(like)
+        return item_maxima(self._weight(output), output)
+
+    def _root(self, like: Tensor) -> Tensor:
+        output = self._output(like)
+        weight = flat(self._weight(output).expand_as(output))
+        return weight.sqrt()[..., None] * self.operator._dense(like)
+
+    def _lipschitz(self, like: Tensor) -> Tensor:
+        return self._largest_weight(like) * self.operator._norms(like) ** 2
+
+    def _hessian(self, v: Tensor) -> Tensor:
+        weight = self._once("uniform", v, lambda: self._uniform_weight(v))
+        if weight is not None:
+            return weight * self.operator.gram(v)
+        image = self.operator(v)
+        return self.operator.adjoint(self._weight(image) * image)
+
+    def _hessian_matrix(self, like: Tensor) -> Tensor:
+        return self._once("hessian", like, lambda: self._root(like).mT @ self._root(like))
+
+    def _hessian_spectrum(self, like: Tensor) -> Tensor | None:
+        def compute() -> Tensor | None:
+            weight, spectrum = self._uniform_weight(like), self.operator.gram_spectrum(like)
+            return None if weight is None or spectrum is None else weight * spectrum
+
+        return self._once("spectrum", like, compute)
+
+    def _hessian_ceiling(self, like: Tensor) -> Tensor:
+        return per_item(self._largest_weight(like), like) * self.operator._gram_ceiling(like)

@@ -1,0 +1,110 @@
+"""The simplest smooth functions."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ppd_torch.functions._base import Function, Weighted, indicator
+from ppd_torch.operators._base import item_maxima
+from ppd_torch.operators._checks import real_tensor
+from ppd_torch.operators._linalg import Scalar, is_uniform, ratio, total
+from ppd_torch.operators._memo import hold
+
+
+class SquaredNorm(Weighted):
+    """Σ weight x² / 2.
+
+    Args:
+        weight: A number, (B,) for one per item, or a tensor that broadcasts against x.
+    """
+
+    _is_quadratic = _is_elementwise = True
+
+    def value(self, x: Tensor) -> Tensor:
+        return total(self._weight(x) * x**2) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._weight(x) * x
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return v / (1 + step * self._weight(v))
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        weight = self._weight(y)
+        return total(ratio(y**2, weight)) / 2 + indicator(y.abs() * (weight == 0), y)
+
+    def _lipschitz(self, like: Tensor) -> Tensor:
+        return item_maxima(self._weight(like), like)
+
+    def _hessian(self, v: Tensor) -> Tensor:
+        return self.gradient(v)
+
+    def _hessian_matrix(self, like: Tensor) -> Tensor:
+        return self._weight(like).expand_as(like).flatten(1).diag_embed()
+
+    def _hessian_spectrum(self, like: Tensor) -> Tensor | None:
+        weight = self._weight(like)
+        return weight if is_uniform(weight, like) else None
+
+
+class Affine(Function):
+    """A function without curvature, whose prox is a gradient step."""
+
+    _is_quadratic = _is_affine = _is_elementwise = True
+
+    def value(self, x: Tensor) -> Tensor:
+        return total(self.gradient(x) * x)
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return indicator((y - self.gradient(y)).abs(), y)
+
+    def _conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return self.gradient(v)
+
+    def _lipschitz(self, like: Tensor) -> Tensor:
+        return like.new_zeros(len(like))
+
+    def _hessian(self, v: Tensor) -> Tensor:
+        return torch.zeros_like(v)
+
+    def _hessian_matrix(self, like: Tensor) -> Tensor:
+        return like.new_zeros(())
+
+    def _hessian_spectrum(self, like: Tensor) -> Tensor:
+        return like.new_zeros(())
+
+
+class Linear(Affine):
+    """<slope, x>. With `G=Linear(b)` and no g, a problem has the constraint Ax = b.
+
+    Args:
+        slope: Shaped as x, with or without the batch axis.
+    """
+
+    slope: Tensor
+
+    def __init__(self, slope: Any) -> None:
+        super().__init__()
+        hold(self, "slope", real_tensor(slope, "the slope"))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._fitted("slope", x).expand_as(x)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return v - step * self._fitted("slope", v)
+
+    def _example(self) -> Tensor | None:
+        return self.slope if self.slope.ndim else None
+
+
+class Zero(Affine):
+    """A term that a problem leaves out."""
+
+    _is_zero = True
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return x.new_zeros(()).expand_as(x)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return v

@@ -1,0 +1,96 @@
+"""Sums of functions that still have a prox."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from ppd_torch.functions._base import Function
+from ppd_torch.operators._linalg import Scalar, is_uniform, per_item
+from ppd_torch.operators._stack import Stack
+
+
+class Separable(Function):
+    """Σᵢ hᵢ(yᵢ) over the blocks of a stack. A step may differ from one block to the next."""
+
+    def __init__(self, functions: Sequence[Function], stack: Stack) -> None:
+        super().__init__()
+        if len(functions) != len(stack.operators):
+            raise ValueError(
+                f"the Stack has {len(stack.operators)} blocks, but {len(functions)} functions "
+                "were given; give one for each, or None"
+            )
+        self.functions = nn.ModuleList(functions)
+        self._split, self._join, self._shapes = stack.split, stack.join, stack._shapes
+        self._is_elementwise = all(function._is_elementwise for function in functions)
+
+    def value(self, x: Tensor) -> Tensor:
+        return torch.stack([h.value(part) for h, part in self._pairs(x)]).sum(0)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        triples = zip(self._pairs(v), self._steps(step), strict=True)
+        return self._join([h.prox(part, _shaped(own, part)) for (h, part), own in triples])
+
+    @property
+    def _has_prox(self) -> bool:
+        return all(function._has_prox for function in self._blocks())
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return torch.stack([h.conjugate().value(part) for h, part in self._pairs(y)]).sum(0)
+
+    def _conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+        pairs = self._pairs(v)
+        return self._join([h.conjugate().prox(part, _shaped(step, part)) for h, part in pairs])
+
+    def _example(self) -> Tensor | None:
+        for function, shape in zip(self._blocks(), self._shapes, strict=True):
+            if (example := function._example()) is not None:
+                items = len(example) if example.ndim > len(shape) else 1
+                return example.new_zeros(()).expand(items, sum(map(math.prod, self._shapes)))
+        return None
+
+    def _blocks(self) -> Iterator[Function]:
+        return cast(Iterator[Function], iter(self.functions))
+
+    def _pairs(self, y: Tensor) -> Iterator[tuple[Function, Tensor]]:
+        return zip(self._blocks(), self._split(y), strict=True)
+
+    def _steps(self, step: Scalar) -> list[Scalar]:
+        if not isinstance(step, Tensor) or step.ndim == 0 or step.shape[-1] == 1:
+            return [step] * len(self._shapes)
+        return [step[..., start] for start in [0, *accumulate(map(math.prod, self._shapes[:-1]))]]
+
+
+def _shaped(step: Scalar, like: Tensor) -> Scalar:
+    return per_item(step, like) if isinstance(step, Tensor) else step
+
+
+class Tilted(Function):
+    """h + Q, for a quadratic Q whose Hessian is a multiple of the identity."""
+
+    def __init__(self, function: Function, quadratic: Function) -> None:
+        super().__init__()
+        self.function, self.quadratic = function, quadratic
+        self._is_elementwise = function._is_elementwise
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.function.value(x) + self.quadratic.value(x)
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        slope = self._once("slope", v, lambda: self.quadratic.gradient(torch.zeros_like(v)))
+        damping = 1 + step * self.quadratic._hessian_ceiling(v)
+        return self.function.prox((v - step * slope) / damping, step / damping)
+
+
+def merged(proximable: Function, smooth: Function, like: Tensor) -> Function | None:
+    """The sum as one function with a prox, if there is a formula for that."""
+    if smooth._is_zero:
+        return proximable
+    if proximable._is_zero:
+        return smooth if smooth._has_prox else None
+    spectrum = smooth._hessian_spectrum(like)
+    isotropic = spectrum is not None and is_uniform(spectrum, like)
+    return Tilted(proximable, smooth) if isotropic else None

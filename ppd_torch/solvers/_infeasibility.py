@@ -1,0 +1,47 @@
+"""Telling constraints that cannot be met from slow progress."""
+
+import torch
+from torch import Tensor
+
+from ppd_torch.operators._linalg import dot, length, per_item, ratio
+from ppd_torch.solvers._problem import SaddleProblem
+
+CHECK_EVERY = 10
+
+
+def violation(problem: SaddleProblem, image: Tensor) -> Tensor:
+    """The part of Ax - ∇G outside the domain of g*. A curved G leaves no constraint."""
+    if not problem.G._is_affine:
+        return torch.zeros_like(image)
+    shifted = image - problem.G.gradient(image)
+    return shifted - problem.g.conjugate()._project(shifted)
+
+
+@torch.no_grad()
+def is_infeasible(problem: SaddleProblem, x: Tensor, size: Tensor, budget: int) -> Tensor:
+    """Which items provably have no feasible point within a vast multiple of `size` from x.
+
+    With r the violation at x, every feasible x' has <A*r, x - x'> ≥ ‖r‖². So where the
+    projected gradient of ‖r‖²/2 vanishes and r does not, there is none. An accelerated
+    projected gradient method looks for such a point.
+    """
+    A, project = problem.A, problem.f._project
+    precision = torch.finfo(x.dtype).eps
+    norm = A._norms(x)
+    step = per_item(ratio(torch.ones_like(norm), norm**2), x)
+    proven = torch.zeros_like(size, dtype=torch.bool)
+    x = ahead = project(x)
+    age = torch.zeros_like(size)
+    for k in range(budget):
+        r = violation(problem, A(ahead))
+        x_next = project(ahead - step * A.adjoint(r))
+        if k % CHECK_EVERY == 0:
+            distance, slope = length(r), length(ahead - x_next) * norm**2
+            violated = distance > 100 * precision**0.75 * norm * size
+            rounding = precision * norm**2 * size
+            proven |= violated & ((slope + rounding) * size < precision**0.4 * distance**2)
+            if (proven | ~violated).all():
+                break
+        age = (age + 1) * (dot(ahead - x_next, x_next - x) <= 0)
+        x, ahead = x_next, x_next + per_item(age / (age + 3), x) * (x_next - x)
+    return proven

@@ -1,0 +1,66 @@
+"""The step for any problem, by a primal-dual loop of its own."""
+
+import torch
+from torch import Tensor
+
+from ppd_torch.operators._linalg import length, per_item, select
+from ppd_torch.solvers._inexact import InexactStep
+from ppd_torch.solvers._step import Coefficients, Effort, State, blocks, shaped, spread
+
+MAX_ITER = 20_000
+CHECK_EVERY = 5
+
+
+class InnerLoop(InexactStep):
+    """The step is a strongly monotone inclusion plus a skew one.
+
+    In the metric of α/p and δ/q both halves have modulus one and A has the norm
+    κ = √(pq/αδ) ‖A‖. Alternating proximal steps of length 1/κ, with extrapolation, then shrink
+    the error by about 1 - 1/κ each.
+    """
+
+    def advance(self, state: State, c: Coefficients) -> State:
+        A, f, g = self.problem.A, self.problem.f, self.problem.g
+        x, y = state.x, state.y
+        alpha, delta = shaped(c.alpha, x), spread(A, c.delta, y)
+        p, q = shaped(c.p, x), shaped(c.q, y)
+        squared = sum(block._norms(x) ** 2 / value for block, value in blocks(A, c.delta))
+        kappa = (c.p * c.q * squared / c.alpha).detach().sqrt().clamp(min=1e-3)  # type: ignore[operator, union-attr]
+        kx, ky = per_item(kappa, x), per_item(kappa, y)
+        tau, sigma = 1 / (alpha * (1 + kx)), 1 / (delta * (1 + ky))
+
+        pull, image = A.adjoint(y), A(x)
+        x_centre = alpha * x - self.problem.F.gradient(x) + (p - 1) * pull
+        y_centre = delta * y - self.problem.G.gradient(y) - (q - 1) * image
+        terms = length(x / tau) + length(p * pull) + length(y / sigma) + length(q * image)
+
+        best, tolerance = None, None
+        for count in range(1, (self.limits.max_iter or MAX_ITER) + 1):
+            x_next = f.prox(tau * (x_centre + alpha * kx * x - p * pull), tau)
+            image_next = A(x_next)
+            lead = ky / (1 + ky) * (image_next - image)
+            y_next = g.prox(sigma * (y_centre + delta * ky * y + q * (image_next + lead)), sigma)
+            pull_next = A.adjoint(y_next)
+            if (count - 1) % CHECK_EVERY == 0 or count == self.limits.max_iter:
+                primal = length(p * (pull_next - pull) - alpha * kx * (x_next - x)).detach()
+                dual = length(q * lead - delta * ky * (y_next - y)).detach()
+                error = torch.maximum(primal, dual)
+                tolerance = self._tolerance(c, error, terms) if tolerance is None else tolerance
+                effort = Effort(primal, dual, torch.full_like(error, count), error > tolerance)
+                best = _update(best, x_next, y_next, effort)
+                if not best[2].exhausted.any():
+                    break
+            x, y, image, pull = x_next, y_next, image_next, pull_next
+        assert best is not None
+        return State(best[0], best[1], effort=best[2])
+
+
+def _update(
+    best: tuple[Tensor, Tensor, Effort] | None, x: Tensor, y: Tensor, effort: Effort
+) -> tuple[Tensor, Tensor, Effort]:
+    """Items that have met their tolerance keep what they had."""
+    if best is None:
+        return x, y, effort
+    busy = best[2].exhausted
+    efforts = (torch.where(busy, *pair) for pair in zip(effort, best[2], strict=True))
+    return select(busy, x, best[0]), select(busy, y, best[1]), Effort(*efforts)

@@ -1,0 +1,158 @@
+"""The step by semismooth Newton."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ppd_torch.functions import Function
+from ppd_torch.operators._linalg import Scalar, dot, flat, length, per_item, select
+from ppd_torch.solvers._inexact import (
+    InexactStep,
+    InnerLimits,
+    shifted,
+    solve_dense,
+    solve_iteratively,
+)
+from ppd_torch.solvers._problem import SaddleProblem
+from ppd_torch.solvers._step import Coefficients, Effort, State, shaped
+
+MAX_ITER = 300
+DECREASE, BACKTRACK = 0.2, 0.6  # Armijo's ν and ρ.
+MOST_BACKTRACKS = 80
+CG_REDUCTION = 1e-2
+
+
+class ProxJacobian:
+    """A generalised Jacobian P of a prox at one point, from autograd. It is symmetric."""
+
+    def __init__(self, f: Function, v: Tensor, step: Scalar) -> None:
+        with torch.enable_grad():
+            self.input = v.detach().requires_grad_()
+            self.output = f.prox(self.input, step)
+        self.diagonal = self._product(torch.ones_like(v)) if f._is_elementwise else None
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return self._product(v) if self.diagonal is None else self.diagonal * v
+
+    def sandwich(self, matrix: Tensor) -> Tensor:
+        """A P A*, for a dense A."""
+        if self.diagonal is not None:
+            seen = flat(self.diagonal).any(0).nonzero()[:, 0]  # Few, for a sparse solution.
+            matrix = matrix.index_select(-1, seen)
+            return (matrix * flat(self.diagonal)[:, None, seen]) @ matrix.mT
+        rows = matrix.expand(len(self.input), -1, -1).transpose(0, 1)
+        products = self._product(rows.reshape(-1, *self.input.shape), batched=True)
+        return products.flatten(2).transpose(0, 1) @ matrix.mT
+
+    def _product(self, v: Tensor, batched: bool = False) -> Tensor:
+        return torch.autograd.grad(
+            self.output, self.input, v, retain_graph=True, is_grads_batched=batched
+        )[0]
+
+
+def has_jacobian(f: Function, like: Tensor) -> bool:
+    try:
+        ProxJacobian(f, torch.ones_like(like), 1.0)(like.detach())
+    except RuntimeError:  # The prox leaves autograd, for NumPy say.
+        return False
+    return True
+
+
+class _Point(NamedTuple):
+    z: Tensor
+    argument: Tensor  # Of the prox.
+    u: Tensor
+    H: Tensor
+
+
+class Newton(InexactStep):
+    """For a quadratic or absent g. With η = 1/α, y⁺ is the zero of
+
+        H(z) = δ(z - y) + ∇g(z) + ∇G(y) + (q - 1)Ax - q A u(z)
+        u(z) = prox_{ηf}(x - η(∇F(x) + A*y + p A*(z - y)))
+
+    and x⁺ = u(y⁺). H is the gradient of a strongly convex φ, with the generalised Jacobian
+    δ + ∇²g + ηpq A P A*.
+    """
+
+    def __init__(self, problem: SaddleProblem, limits: InnerLimits, dense: bool) -> None:
+        super().__init__(problem, limits)
+        self.dense = dense
+
+    def advance(self, state: State, c: Coefficients) -> State:
+        equation = _Equation(self.problem, state, c)
+        point = equation.at(state.y)
+        first_error = error = length(point.H)
+        count = torch.zeros_like(error, dtype=torch.long)
+        for remaining in range(self.limits.max_iter or MAX_ITER, -1, -1):
+            active = error > self._tolerance(c, first_error, equation.size_of_terms(point))
+            if not (remaining and active.any()):
+                break
+            direction = per_item(active, point.z) * equation.direction(point, self.dense)
+            point = _line_search(equation, point, direction)
+            error, count = length(point.H), count + active
+        effort = Effort(torch.zeros_like(error), error.detach(), count, active)
+        return State(point.u, point.z, effort=effort)
+
+
+class _Equation:
+    def __init__(self, problem: SaddleProblem, state: State, c: Coefficients) -> None:
+        self.A, self.f, self.g = problem.A, problem.f, problem.g
+        x, self.y = state.x, state.y
+        self.eta = 1 / shaped(c.alpha, x)
+        self.delta, self.p, self.q = (shaped(value, self.y) for value in c[1:4])
+        self.reach = self.eta * shaped(c.p, x)
+        self.v = x - self.eta * (problem.F.gradient(x) + self.A.adjoint(self.y))
+        self.offset = problem.G.gradient(self.y) + (self.q - 1) * self.A(x)
+        self.gain = c.q * self.A._norms(x)
+        self.constant_terms = length(self.offset) + length(self.delta * self.y)
+
+    def at(self, z: Tensor) -> _Point:
+        dy = z - self.y
+        argument = self.v - self.reach * self.A.adjoint(dy)
+        u = self.f.prox(argument, self.eta)
+        H = self.delta * dy + self.offset - self.q * self.A(u)
+        return _Point(z, argument, u, H if self.g._is_zero else H + self.g.gradient(z))
+
+    def size_of_terms(self, point: _Point) -> Tensor:
+        amplified = length(self.v) + length(self.reach * point.z) * self.A._norms(point.u)
+        return self.constant_terms + self.gain * amplified / 8  # Most entries do not pass P.
+
+    def direction(self, point: _Point, dense: bool) -> Tensor:
+        A, P = self.A, ProxJacobian(self.f, point.argument, self.eta)
+        weight = shaped(self.reach, point.z) * self.q
+        if dense:
+            matrix = P.sandwich(A._dense(point.u))
+            matrix = shaped(weight, matrix) * matrix + self.g._hessian_matrix(point.z)
+            return -solve_dense(shifted(matrix, self.delta), point.H)
+
+        def jacobian(d: Tensor) -> Tensor:
+            return self.delta * d + self.g._hessian(d) + weight * A(P(A.adjoint(d)))
+
+        return -solve_iteratively(jacobian, point.H, CG_REDUCTION * length(point.H))[0]
+
+
+def _line_search(equation: _Equation, start: _Point, direction: Tensor) -> _Point:
+    """Backtrack until Armijo's condition φ(t) - φ(0) ≤ ν t φ'(0) is certain.
+
+    Differences of φ drown in rounding long before H does, so the test uses slopes alone. They
+    grow with t, which gives φ(t) - φ(0) ≤ t (ρ φ'(ρt) + (1 - ρ) φ'(t)).
+    """
+    needed = DECREASE * dot(start.H, direction)
+    chosen, searching = start, needed < 0
+    trial = equation.at(start.z + direction)
+    slope = dot(trial.H, direction)
+    for backtracks in range(1, MOST_BACKTRACKS):
+        shorter = equation.at(start.z + BACKTRACK**backtracks * direction)
+        shorter_slope = dot(shorter.H, direction)
+        accepted = searching & (BACKTRACK * shorter_slope + (1 - BACKTRACK) * slope <= needed)
+        if accepted.all():
+            return trial
+        if accepted.any():
+            chosen = _Point(*(select(accepted, *pair) for pair in zip(trial, chosen, strict=True)))
+        searching = searching & ~accepted
+        if not searching.any():
+            break
+        trial, slope = shorter, shorter_slope
+    return chosen

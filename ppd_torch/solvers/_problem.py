@@ -1,0 +1,87 @@
+"""The saddle point problem."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ppd_torch.functions import Function
+from ppd_torch.functions._quadratic import Zero
+from ppd_torch.functions._sums import Separable
+from ppd_torch.operators import LinearOperator, Stack
+from ppd_torch.operators._base import check_operator
+from ppd_torch.operators._memo import Memoising
+
+
+class SaddleProblem(Memoising):
+    """min over x, max over y of  f(x) + F(x) + <Ax, y> - g(y) - G(y), for each item of a batch.
+
+    Args:
+        A: The coupling operator.
+        f, g: Convex functions with a prox. If A is a `Stack`, g may be a list with one
+            function for each block.
+        F, G: Convex functions with a Lipschitz gradient.
+
+    Example:
+        >>> A, b = Matrix(torch.randn(20, 50)), torch.randn(1, 20)
+        >>> constrained = SaddleProblem(A, f=L1(), G=Linear(b))  # min ‖x‖₁ with Ax = b
+        >>> penalised = SaddleProblem(A, F=SquaredNorm(), g=L1().conjugate())  # ‖x‖²/2 + ‖Ax‖₁
+    """
+
+    def __init__(
+        self,
+        A: LinearOperator,
+        f: Function | None = None,
+        F: Function | None = None,
+        g: Function | Sequence[Function | None] | None = None,
+        G: Function | None = None,
+    ) -> None:
+        super().__init__()
+        self.A = check_operator(A, "A")
+        if isinstance(g, Sequence):
+            if not isinstance(A, Stack):
+                raise TypeError("g can be a list only when A is a Stack, with a block for each")
+            g = Separable([_proximable(block, "g") for block in g], A)
+        self.f, self.F = _proximable(f, "f"), _smooth(F, "F")
+        self.g, self.G = _proximable(g, "g"), _smooth(G, "G")
+
+    def lagrangian(self, x: Tensor, y: Tensor) -> Tensor:
+        """The function above, with one value for each item."""
+        coupling = (self.A(x) * y).flatten(1).sum(1)
+        return self.f.value(x) + self.F.value(x) + coupling - self.g.value(y) - self.G.value(y)
+
+    def _mirror(self) -> "SaddleProblem":
+        """The same problem with x and y exchanged."""
+        return self._with(A=-self.A.H, f=self.g, F=self.G, g=self.f, G=self.F)
+
+    def _with(self, **changes: object) -> "SaddleProblem":
+        return SaddleProblem(**{**self._modules, **changes})  # type: ignore[arg-type]
+
+
+def _term(function: object, name: str) -> Function:
+    if function is None:
+        return Zero()
+    if not isinstance(function, Function):
+        raise TypeError(
+            f"{name} must be a ppd_torch.functions.Function or None, not {type(function).__name__}"
+        )
+    return function
+
+
+def _proximable(function: object, name: str) -> Function:
+    term = _term(function, name)
+    if not term._has_prox:
+        raise ValueError(
+            f"{name} is reached through its prox, and {term._name} has none; "
+            f"write prox(v, step) for it, or pass a smooth function as {name.upper()}"
+        )
+    return term
+
+
+def _smooth(function: object, name: str) -> Function:
+    term = _term(function, name)
+    if not term._is_smooth:
+        raise ValueError(
+            f"{name} needs a Lipschitz gradient, and {term._name} declares none; "
+            f"pass it as {name.lower()}, or set its attribute `lipschitz`"
+        )
+    return term

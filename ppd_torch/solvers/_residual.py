@@ -1,0 +1,114 @@
+"""The relative KKT residual, which does not depend on the units of x, y or the objective."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ppd_torch.functions import Function
+from ppd_torch.operators._linalg import length, per_item, ratio
+from ppd_torch.solvers._problem import SaddleProblem
+from ppd_torch.solvers._start import dual_like
+
+FLOOR = 0.03  # A vector counts as no smaller than this share of the size that the data implies.
+LONGEST_STEP = 2.0**50
+
+
+class Sizes(NamedTuple):
+    """Norms for each item: of x and y, and of the largest term in the condition on each."""
+
+    x: Tensor
+    y: Tensor
+    x_force: Tensor
+    y_force: Tensor
+
+
+class Residual:
+    """The larger of the natural residuals of the two conditions. For x that is
+
+        ‖x - prox_{τf}(x - τ(∇F(x) + A*y))‖ / ‖x‖,    τ = ‖x‖ / max(‖∇F(x)‖, ‖A*y‖)
+
+    and for a smooth f, the norm of the whole gradient over that of its largest term.
+    """
+
+    def __init__(self, problem: SaddleProblem, like: Tensor) -> None:
+        self.problem, self.like = problem, like
+        self.peaks = like.new_zeros(len(like)), like.new_zeros(len(like))
+
+    @torch.no_grad()
+    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
+        problem = self.problem
+        return self.from_products(x, y, problem.A(x), problem.A.adjoint(y), problem.F.gradient(x))
+
+    @torch.no_grad()
+    def from_products(
+        self, x: Tensor, y: Tensor, image: Tensor, pull: Tensor, slope: Tensor
+    ) -> Tensor:
+        """Given Ax, A*y and ∇F(x)."""
+        f, g, G = self.problem.f, self.problem.g, self.problem.G
+        x_terms = [pull, slope, *_gradients(x, f)]
+        y_terms = [-image, *_gradients(y, G, g)]
+        sizes = self.floored(Sizes(length(x), length(y), _largest(x_terms), _largest(y_terms)))
+        return torch.maximum(
+            _natural(f, x, sum(x_terms[1:], x_terms[0]), sizes.x, sizes.x_force),
+            _natural(g, y, sum(y_terms[1:], y_terms[0]), sizes.y, sizes.y_force),
+        )
+
+    def floored(self, norms: Sizes) -> Sizes:
+        """Raise norms that vanish at the solution, where rounding would rule the ratio."""
+        self.peaks = torch.maximum(self.peaks[0], norms.x), torch.maximum(self.peaks[1], norms.y)
+        x, y = (
+            FLOOR * torch.where(implied > 0, implied, FLOOR * peak)
+            for implied, peak in zip(self.implied, self.peaks, strict=True)
+        )
+        norm = self.problem.A._norms(self.like)
+        return Sizes(*map(torch.maximum, norms, (x, y, norm * y, norm * x)))
+
+    @cached_property
+    @torch.no_grad()
+    def implied(self) -> tuple[Tensor, Tensor]:
+        """The sizes of x and y that the smooth terms imply; zero if they imply none."""
+        problem, x = self.problem, torch.zeros_like(self.like)
+        norm = problem.A._norms(x)
+        x_slope, x_curvature = _at_zero(x, problem.f, problem.F)
+        y_slope, y_curvature = x.new_zeros(len(x)), x.new_zeros(len(x))
+        if _smooth(problem.g, problem.G):
+            y_slope, y_curvature = _at_zero(dual_like(problem, x), problem.g, problem.G)
+        x_size = torch.maximum(ratio(x_slope, x_curvature), ratio(y_slope, norm))
+        y_size = torch.maximum(ratio(y_slope, y_curvature), ratio(x_slope, norm))
+        return (
+            torch.where(x_size > 0, x_size, ratio(y_curvature * y_size, norm)),
+            torch.where(y_size > 0, y_size, ratio(x_curvature * x_size, norm)),
+        )
+
+
+def relative(error: Tensor, scale: Tensor) -> Tensor:
+    """error / scale, where no error is none at any scale, and overflow gives NaN."""
+    return torch.where(error == 0, 0, error / scale) + 0 * scale
+
+
+def _smooth(*terms: Function) -> list[Function]:
+    return [term for term in terms if term._is_smooth and not term._is_zero]
+
+
+def _gradients(point: Tensor, *terms: Function) -> list[Tensor]:
+    return [term.gradient(point) for term in _smooth(*terms)]
+
+
+def _largest(vectors: list[Tensor]) -> Tensor:
+    return torch.stack([length(vector) for vector in vectors]).amax(0)
+
+
+def _at_zero(zero: Tensor, *terms: Function) -> tuple[Tensor, Tensor]:
+    slope = curvature = zero.new_zeros(len(zero))
+    for term in _smooth(*terms):
+        slope, curvature = slope + length(term.gradient(zero)), curvature + term._lipschitz(zero)
+    return slope, curvature
+
+
+def _natural(h: Function, point: Tensor, force: Tensor, size: Tensor, scale: Tensor) -> Tensor:
+    if h._is_smooth:
+        return relative(length(force), scale) + 0 * size
+    step = per_item((size / scale).nan_to_num(1).clamp(1 / LONGEST_STEP, LONGEST_STEP), point)
+    return relative(length(point - h.prox(point - step * force, step)), size)

@@ -1,0 +1,59 @@
+"""A run in progress, as the loop and a method's rule see it."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ppd_torch.solvers._choice import Setting
+from ppd_torch.solvers._problem import SaddleProblem
+from ppd_torch.solvers._residual import Residual
+from ppd_torch.solvers._step import Coefficients, Step
+
+
+class Run:
+    def __init__(self, problem: SaddleProblem, step: Step, x: Tensor, y: Tensor | None) -> None:
+        self.problem, self.step, self.kkt = problem, step, Residual(problem, x)
+        self.state = step.start(x, y)
+        self.k = 0
+        self._last: Coefficients | None = None
+        self._residual: Tensor | None = None
+
+    def advance(self, c: Coefficients) -> None:
+        self.state = self.step.advance(self.state, c)
+        self.k, self._last, self._residual = self.k + 1, c, None
+
+    @property
+    def x(self) -> Tensor:
+        return self.step.primal(self.state)
+
+    @property
+    def y(self) -> Tensor:
+        return self.step.dual(self.state)
+
+    @property
+    @torch.no_grad()
+    def residual(self) -> Tensor:
+        if self._residual is None:
+            if self._last is None:
+                self._residual = self.kkt(self.x, self.y)
+            else:
+                self._residual = self.step.residual(self.state, self._last, self.kkt)
+        return self._residual
+
+
+class Plan(NamedTuple):
+    step: Step
+    rule: Callable[[Run], Iterator[Coefficients]]
+    forgiving: bool = False  # Whether the rule recovers from an exhausted inner solver.
+
+
+class Method:
+    """A rule for the coefficients of the step. Methods hold settings, and never change."""
+
+    def _plan(self, setting: Setting) -> Plan:
+        raise NotImplementedError
+
+    def _refuse(self, reason: str) -> ValueError:
+        return ValueError(f"{type(self).__name__} {reason}")

@@ -1,0 +1,151 @@
+"""The one loop."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ppd_torch.operators._checks import check_choice, check_count, check_positive
+from ppd_torch.operators._memo import frozen
+from ppd_torch.solvers._admm import ADMM
+from ppd_torch.solvers._automatic import Automatic
+from ppd_torch.solvers._choice import Setting
+from ppd_torch.solvers._explicit_methods import ArrowHurwicz, ChambollePock, CondatVu
+from ppd_torch.solvers._history import Recorder
+from ppd_torch.solvers._inexact import InnerLimits
+from ppd_torch.solvers._ppd import PPD, Luo
+from ppd_torch.solvers._problem import SaddleProblem
+from ppd_torch.solvers._result import Result
+from ppd_torch.solvers._run import Method, Run
+from ppd_torch.solvers._start import starting_point
+from ppd_torch.solvers._stopping import Stopping
+
+METHODS: dict[str, Method] = {
+    "admm": ADMM(),
+    "ppd": PPD(),
+    "ppd-a": PPD("a"),
+    "ppd-b": PPD("b"),
+    "luo": Luo(),
+    "chambolle-pock": ChambollePock(),
+    "condat-vu": CondatVu(),
+    "arrow-hurwicz": ArrowHurwicz(),
+}
+INNER_DECAY = 2.1  # Keeps the sum in the theorem's bound finite when β grows linearly.
+
+
+def solve(
+    problem: SaddleProblem,
+    method: Method | str | None = None,
+    x0: Tensor | None = None,
+    y0: Tensor | None = None,
+    max_iter: int = 20_000,
+    tol: float | None = None,
+    callback: Callable[[int, Tensor, Tensor], object] | None = None,
+    *,
+    step: str | None = None,
+    inner_tol: float | Callable[[int], float] | None = None,
+    inner_max_iter: int | None = None,
+    record: Iterable[str] | str = (),
+    solution: tuple[Tensor, Tensor] | Result | None = None,
+    progress: bool = False,
+) -> Result:
+    """Find a saddle point for each item of a batch, as if it were solved alone.
+
+    Args:
+        problem: Its data decides the dtype and the device, unless x0 is given.
+        method: `PPD(...)` or another method, or its name, such as "ppd-a" or "condat-vu".
+            By default one is chosen that reaches high accuracy without tuning.
+        x0, y0: The start, with the batch on the first axis; zero by default.
+        max_iter: The most updates.
+        tol: A bound on the relative KKT residual: by default 1e-6 in float64 and 1e-4 in
+            float32. With 0, every update is run and nothing is checked in between.
+        callback: Called as `callback(k, x, y)` after update k = 1, 2, ...
+        step: How to solve each step: "closed-form", "fft", "direct", "cg", "newton",
+            "newton-cg" or "inner-loop". By default, the cheapest that applies.
+        inner_tol: The error allowed in an inexact step: a function of k = 0, 1, ..., or a
+            number ε₀ for ε₀ / (k + 1)^2.1. By default steps are solved almost to rounding.
+        inner_max_iter: The most iterations within one step.
+        record: What to keep in `Result.history`: any of "objective", "feasibility", "residual",
+            "change", "inner_error" and "inner_iterations", and with a `solution`, "gap",
+            "energy", "bound", "phi" and "gamma".
+        solution: A known saddle point.
+        progress: Show a progress bar.
+
+    Example:
+        >>> A, b = torch.randn(20, 50).double(), torch.randn(1, 20).double()
+        >>> result = solve(SaddleProblem(Matrix(A), f=L1(), G=Linear(b)), tol=1e-9)
+        >>> result.converged
+        tensor([True])
+    """
+    if not isinstance(problem, SaddleProblem):
+        raise TypeError(f"solve takes a SaddleProblem, not {type(problem).__name__}")
+    method = as_method(method)
+    check_count(max_iter, "max_iter", least=0)
+    if inner_max_iter is not None:
+        check_count(inner_max_iter, "inner_max_iter")
+    tolerances = _inner_tolerances(inner_tol)
+
+    with ExitStack() as context:
+        if torch.is_inference_mode_enabled():  # Newton's method needs autograd.
+            context.enter_context(torch.inference_mode(False))
+            context.enter_context(torch.no_grad())
+        problem = frozen(problem)
+        x, y = starting_point(problem, x0, y0)
+        tol = _tolerance(tol, x.dtype)
+        plan = method._plan(Setting(problem, x, y, step, InnerLimits(inner_max_iter)))
+        run = Run(problem, plan.step, x, y)
+        recorder = Recorder(run, method, record, solution)
+        stopping = Stopping(run, x, y, tol)
+        bar = context.enter_context(_progress_bar(max_iter)) if progress else None
+
+        for coefficients in plan.rule(run):
+            recorder.observe(coefficients)
+            if run.k == max_iter or stopping.finished:
+                break
+            if tolerances is not None:
+                coefficients = coefficients._replace(tolerance=tolerances(run.k))
+            run.advance(coefficients)
+            if callback is not None:
+                callback(run.k, *stopping.iterate())
+            stopping.check(run.k == max_iter, plan.forgiving)
+            if bar is not None:
+                bar.update()
+        return stopping.result(recorder.history(stopping))
+
+
+def as_method(method: Method | str | None) -> Method:
+    if isinstance(method, Method):
+        return method
+    if method is None:
+        return Automatic()
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an instance; write {method.__name__}()")
+    check_choice(method, METHODS, "method")
+    return METHODS[method]
+
+
+def _tolerance(tol: float | None, dtype: torch.dtype) -> float:
+    if tol is None:
+        return {torch.float64: 1e-6, torch.float32: 1e-4}.get(dtype, 5e-2)
+    if not (isinstance(tol, numbers.Real) and 0 <= tol < math.inf):
+        raise ValueError(f"tol must be a finite number, zero or above, not {tol!r}")
+    return tol
+
+
+def _inner_tolerances(
+    inner_tol: float | Callable[[int], float] | None,
+) -> Callable[[int], float] | None:
+    if inner_tol is None or callable(inner_tol):
+        return inner_tol
+    check_positive(inner_tol, "inner_tol")
+    return lambda k: inner_tol / (k + 1) ** INNER_DECAY
+
+
+def _progress_bar(total: int) -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(total=total, unit="update", leave=False)
