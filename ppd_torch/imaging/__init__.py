@@ -1,0 +1,9 @@
+"""From a picture, a kernel, a prior and a boundary to a `SaddleProblem`. Not public."""
+
+from ppd_torch.imaging._forms import BOUNDARIES as BOUNDARIES
+from ppd_torch.imaging._forms import Formulation as Formulation
+from ppd_torch.imaging._forms import smooth_form as smooth_form
+from ppd_torch.imaging._forms import split_form as split_form
+from ppd_torch.imaging._priors import PRIORS as PRIORS
+
+__all__: list[str] = []

@@ -1,0 +1,63 @@
+"""The point spread function, as `deblur` takes it."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ppd_torch.operators._blur import kernel_tensor
+from ppd_torch.operators._checks import check_broadcast
+
+
+def normalised_kernel(psf: Any) -> Tensor:
+    """Kernels of sum 1 as (B or 1, C or 1, h, w), in float64 on the CPU; None is no blur."""
+    if psf is None:
+        return torch.ones(1, 1, 1, 1, dtype=torch.float64)
+    kernel = kernel_tensor(psf).detach().cpu().double()
+    if kernel.ndim > 4:
+        raise ValueError(f"a kernel has at most the axes (B, C, h, w), not {tuple(kernel.shape)}")
+    kernel = kernel[(None,) * (4 - kernel.ndim)]
+    total = kernel.sum((2, 3), keepdim=True)
+    if (total <= 1e-3 * kernel.abs().sum((2, 3), keepdim=True)).any():
+        raise ValueError(
+            "the kernel's taps must have a positive sum, as a blur's do; if it was measured, "
+            "too much background may have been subtracted"
+        )
+    kernel = kernel / total
+    _warn_if_off_centre(kernel)
+    return kernel[:, :1] if (kernel == kernel[:, :1]).all() else kernel
+
+
+def check_fit(kernel: Tensor, pixels: Tensor) -> None:
+    check_broadcast(
+        kernel.shape[:2],
+        pixels.shape[:2],
+        f"kernels of shape {tuple(kernel.shape)} do not fit {len(pixels)} image(s) of "
+        f"{pixels.shape[1]} channel(s); give (h, w), (C, h, w) per channel "
+        "or (B, 1, h, w) per image",
+    )
+
+
+def is_identity(kernel: Tensor) -> bool:
+    height, width = kernel.shape[-2:]
+    centre = kernel[..., height // 2, width // 2]
+    return bool(centre.all()) and int(kernel.count_nonzero()) == centre.numel()
+
+
+def _warn_if_off_centre(kernel: Tensor) -> None:
+    sides = kernel.shape[-2:]
+    profiles = kernel.sum(3), kernel.sum(2)
+    down, right = (
+        (profile * (torch.arange(side) - side // 2)).sum(2).flatten()
+        for profile, side in zip(profiles, sides, strict=True)
+    )
+    distance = torch.hypot(down, right)
+    worst = distance.argmax()
+    if distance[worst] > max(2, max(sides) / 5):
+        warnings.warn(
+            f"the kernel's mass lies off centre ({down[worst]:+.1f} rows, {right[worst]:+.1f} "
+            "columns), so the picture will shift the other way; crop or pad the kernel around "
+            "its mass to avoid that",
+            stacklevel=4,
+        )

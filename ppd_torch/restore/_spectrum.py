@@ -1,0 +1,116 @@
+"""Compare the power in a picture with what its kernel lets through, band by band."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+_QUIET_SHARE = 0.2
+_RINGS = (0.02, 0.09, 0.15, 0.23, 0.35)  # cycles per pixel
+_CONTRAST_BAND = (0.02, 0.15)
+_NOTCH_DEPTH = 0.2  # of |K|², against its surroundings
+_SURROUNDINGS = 5  # frequency bins each way
+
+
+@dataclass(frozen=True)
+class Response:
+    """A kernel as seen through a Hann window, for a scene whose power falls as 1/|f|².
+
+    Band 0 holds the frequencies with the least signal. Pairs follow, one for each ring in
+    which the kernel has notches: the notches, then their surroundings.
+    """
+
+    taper: NDArray  # (h, w), of unit energy
+    averages: NDArray  # (bands, frequencies): each row averages over one band
+    expected: NDArray  # (bands,): the geometric mean of |K|²/|f|²
+    leak: float  # the mean of |K|² on band 0
+    coarse: NDArray  # indices of the frequencies on which contrast is measured
+    coarse_expected: float  # the mean of |K|²/|f|² on them
+    energy: float  # the mean of |K|²: 1 without blur
+    quantiles: NDArray  # of |K|²/|f|²
+
+
+@dataclass(frozen=True)
+class Power:
+    """Periodogram levels, scaled so that white noise reads as its variance."""
+
+    bands: NDArray
+    coarse: float
+
+
+def response(kernel: NDArray, shape: tuple[int, ...]) -> Response:
+    """Describe a (channels, h, w) kernel for windows of the given shape."""
+    return _response(kernel.astype(np.float64).tobytes(), kernel.shape, shape)
+
+
+@lru_cache(maxsize=8)
+def _response(taps: bytes, size: tuple[int, ...], shape: tuple[int, ...]) -> Response:
+    kernel = np.frombuffer(taps).reshape(size)
+    tapers = [np.hanning(side + 2)[1:-1] for side in shape]
+    tapers = [taper / np.linalg.norm(taper) for taper in tapers]
+    passed = _windowed_power(kernel, tapers) + 1e-9  # Rounding error must not decide the ranks.
+    frequency = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1]))
+    frequency[0, 0] = 0.5 / max(shape)
+    expected = passed / frequency**2
+
+    bands = [expected <= np.quantile(expected, _QUIET_SHARE)]
+    notches = (passed < _NOTCH_DEPTH * _smooth(passed)) & (_smooth(passed) > 1e-3)
+    for inner, outer in pairwise(_RINGS):
+        notch = notches & (frequency >= inner) & (frequency < outer)
+        if notch.sum() >= 60:
+            bands += [notch, _smooth(notch.astype(float)) * ~notches]
+
+    def half(plane: NDArray) -> NDArray:
+        return plane[:, : shape[1] // 2 + 1].ravel()
+
+    averages = np.stack([half(band) / half(band).sum() for band in bands])
+    low, high = _CONTRAST_BAND
+    coarse = np.flatnonzero(half((frequency >= low) & (frequency <= max(high, 3 / max(shape)))))
+    return Response(
+        taper=np.outer(*tapers).astype(np.float32),
+        averages=averages.astype(np.float32),
+        expected=np.exp((averages * np.log(half(expected))).sum(1)),
+        leak=float(passed[bands[0]].mean()),
+        coarse=coarse,
+        coarse_expected=float(half(expected)[coarse].mean()),
+        energy=float(np.square(kernel).sum((1, 2)).mean()),
+        quantiles=np.quantile(expected, (np.arange(256) + 0.5) / 256),
+    )
+
+
+def _smooth(plane: NDArray) -> NDArray:
+    shifts = range(-_SURROUNDINGS, _SURROUNDINGS + 1)
+    for axis in (0, 1):
+        plane = np.mean([np.roll(plane, shift, axis) for shift in shifts], axis=0)
+    return plane
+
+
+def _windowed_power(kernel: NDArray, tapers: list[NDArray]) -> NDArray:
+    """|K|² smoothed as the window smooths a periodogram: their autocorrelations multiply."""
+    shape = [taper.size for taper in tapers]
+    grid = [2 * side for side in kernel.shape[1:]]
+    correlation = np.fft.irfft2((np.abs(np.fft.rfft2(kernel, grid)) ** 2).mean(0), grid)
+    rows, columns = (np.fft.ifftshift(np.arange(side) - side // 2) for side in grid)
+    for axis, (lags, taper) in enumerate(zip((rows, columns), tapers, strict=True)):
+        overlap = np.append(np.correlate(taper, taper, "full")[taper.size - 1 :], 0)
+        correlation *= np.expand_dims(overlap[np.abs(lags).clip(max=taper.size)], 1 - axis)
+    folded = np.zeros(shape)
+    np.add.at(folded, (rows[:, None] % shape[0], columns % shape[1]), correlation)
+    return np.fft.fft2(folded).real.clip(min=0)
+
+
+def measure_power(windows: NDArray, live: NDArray, kernel: Response) -> Power:
+    """Measure (n, h, w) windows, of which only the `live` pixels can show noise."""
+    tapered = (windows - windows.mean((1, 2), keepdims=True)) * kernel.taper
+    spectrum = torch.fft.rfft2(torch.from_numpy(tapered)).numpy().reshape(len(windows), -1)
+    power = spectrum.real**2 + spectrum.imag**2
+    # A geometric mean ignores the peaks of a regular texture, as a median would, without a sort.
+    levels = np.exp(np.einsum("nf,bf->nb", np.log(power + 1e-20), kernel.averages))
+    exposure = max(float(np.einsum("nhw,hw->", live, kernel.taper**2)), 0.05)
+    return Power(
+        bands=levels.sum(0, dtype=np.float64) * np.exp(np.euler_gamma) / exposure,
+        coarse=float(power[:, kernel.coarse].mean(1).sum()) / exposure,
+    )

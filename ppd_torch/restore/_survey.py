@@ -1,0 +1,112 @@
+"""What is measured once per picture, on a few windows of it: noise, contrast and compression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ppd_torch.restore._jpeg import quantiser_step
+from ppd_torch.restore._noise import correlated_noise, flat_block_noise, halve, notch_noise
+from ppd_torch.restore._spectrum import Power, Response, measure_power, response
+
+_STOPPED = 0.02  # |K|² below which a band shows the noise
+_JPEG_NOISE = 0.55  # the white noise that does the same harm, per quantiser step
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`noise`, `contrast` and `mean` are in the picture's units; the rest has none."""
+
+    blur: Response
+    mean: float
+    noise: float = 0.0
+    contrast: float = 0.0  # c, where the sharp luminance has the power spectrum c²/|f|²
+    colourfulness: float = 1.0  # variation of chrominance over that of luminance
+    density: float = 0.7  # mean over root mean square of the variation: low for sparse edges
+    copies: int = 1  # the number of channels if they are all the same
+
+
+def window_spans(length: int, kernel_side: int) -> list[slice]:
+    """Up to six evenly spread windows along one axis, starting on JPEG's grid."""
+    side = min(length, 128 if kernel_side <= 48 else 256 if kernel_side <= 128 else 512)
+    count = min(6, max(round(length / (1.35 * side)), 2 if length >= 1.25 * side else 1))
+    centres = (np.arange(count) + 0.5) * length / count
+    starts = (centres - side / 2).clip(0, length - side).astype(int) // 8 * 8
+    return [slice(start, start + side) for start in starts.tolist()]
+
+
+def survey(windows: NDArray, valid: NDArray, kernel: NDArray) -> Survey:
+    """Measure (n, channels, h, w) windows blurred by a (channels or 1, h, w) kernel.
+
+    Pixels that are not `valid`, (n, h, w), must have been filled in smoothly.
+    """
+    blur = response(kernel, windows.shape[2:])
+    low, high = float(windows.min()), float(windows.max())
+    if low == high:
+        return Survey(blur, mean=low)
+    span, channels = high - low, windows.shape[1]
+    windows = ((windows - low) / span).astype(np.float32, copy=False)
+    luminance = windows.sum(1) / np.float32(np.sqrt(channels))
+    grey = all(np.array_equal(windows[:, 0], windows[:, c]) for c in range(1, channels))
+    # A scene has far less detail in a difference of colours, and noise has as much.
+    difference = None
+    if channels == 3 and not grey:
+        difference = (windows[:, 0] - windows[:, 2]) * np.float32(0.5**0.5)
+    power = measure_power(luminance, valid & _varies(luminance), blur)
+    step = quantiser_step(windows)
+
+    noise = _white_noise(luminance, None if step else difference, valid, power, blur)
+    signal = max(power.coarse - noise**2, 0.1 * power.coarse)
+    contrast = float(np.sqrt(signal / blur.coarse_expected))
+    colourfulness, density = _variation(halve(halve(windows)), noise)
+    correlated = correlated_noise(luminance if difference is None else difference)
+    # Grey texture looks like correlated noise, unless the blur would have removed it.
+    texture = 0.5 * contrast * float(np.median(blur.quantiles[-120:])) ** 0.5
+    if correlated > max(1.3 * noise, texture if difference is None else 0):
+        noise = correlated
+    copies = channels if grey else 1
+    # Without a blur to undo, nothing amplifies the error of compression.
+    jpeg_noise = _JPEG_NOISE * step * max(1 - blur.energy, 0) ** 0.5
+    return Survey(
+        blur,
+        mean=low + span * float(luminance.mean()) / channels**0.5,
+        noise=span * max(noise / copies**0.5, jpeg_noise),
+        contrast=span * contrast,
+        colourfulness=colourfulness,
+        density=density,
+        copies=copies,
+    )
+
+
+def _white_noise(
+    luminance: NDArray, difference: NDArray | None, valid: NDArray, power: Power, blur: Response
+) -> float:
+    if blur.leak < _STOPPED and min(luminance.shape[1:]) >= 16:
+        return max(float(np.sqrt(power.bands[0])), notch_noise(power, blur))
+    noise = flat_block_noise(luminance, valid)
+    return noise if difference is None else min(noise, 1.05 * flat_block_noise(difference, valid))
+
+
+def _varies(windows: NDArray) -> NDArray:
+    """False along rows that are flat for 8 pixels: clipped or blank areas, which hide noise."""
+    flat = windows[..., 1:] == windows[..., :-1]
+    for shift in (1, 2, 4):
+        flat = flat[..., shift:] & flat[..., :-shift]
+    missing = windows.shape[-1] - flat.shape[-1]
+    if not flat.size:
+        return np.ones(windows.shape, bool)
+    return ~np.pad(flat, ((0, 0), (0, 0), (missing // 2, missing - missing // 2)), "edge")
+
+
+def _variation(means: NDArray, noise: float) -> tuple[float, float]:
+    """Colourfulness and density, from differences between neighbours in reduced windows."""
+    if min(means.shape[2:]) < 2:
+        return Survey.colourfulness, Survey.density
+    steps = np.stack([np.diff(means, axis=2)[..., 1:], np.diff(means, axis=3)[..., 1:, :]])
+    channels = means.shape[1]
+    luminance = np.square(steps.sum(2)).mean(0) / channels
+    total, bright = float(np.square(steps).mean()) * channels, float(luminance.mean()) + 1e-12
+    from_noise = 2 * noise**2
+    colour = (total - bright) / max(channels - 1, 1)
+    ratio = max(colour - from_noise, 0.1 * colour, 0) / max(bright - from_noise, 0.1 * bright)
+    return ratio**0.5, float(np.sqrt(luminance).mean()) / bright**0.5
