@@ -5,19 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from ppd_torch.functions._observed import mix
+
 
 def opponent_basis(channels: int, like: Tensor) -> Tensor:
     """The orthonormal cosine transform across channels: their sum first, then differences."""
     index = torch.arange(channels, dtype=like.dtype, device=like.device)
     cosines = torch.cos(math.pi / channels * torch.outer(index, index + 0.5))
     return cosines / cosines.norm(dim=1, keepdim=True)
-
-
-def mix(matrix: Tensor, picture: Tensor) -> Tensor:
-    """Apply a (C, C) or (B, C, C) matrix to every pixel of (B, C, H, W)."""
-    if matrix.shape[-1] == 1:
-        return picture * matrix[..., None]
-    return (matrix.expand(len(picture), -1, -1) @ picture.flatten(2)).view(picture.shape)
 
 
 class Colours:

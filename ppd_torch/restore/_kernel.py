@@ -54,7 +54,7 @@ def _warn_if_off_centre(kernel: Tensor) -> None:
     )
     distance = torch.hypot(down, right)
     worst = distance.argmax()
-    if distance[worst] > max(2, max(sides) / 5):
+    if distance[worst] > max(2, max(sides) / 3.5):
         warnings.warn(
             f"the kernel's mass lies off centre ({down[worst]:+.1f} rows, {right[worst]:+.1f} "
             "columns), so the picture will shift the other way; crop or pad the kernel around "

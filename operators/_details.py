@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ppd_torch.operators import LinearOperator, UndecimatedWavelet
+from ppd_torch.operators._base import LinearOperator
+from ppd_torch.operators._undecimated import UndecimatedWavelet
 
 
 class HaarDetails(LinearOperator):
@@ -19,7 +20,7 @@ class HaarDetails(LinearOperator):
 
     def __init__(self, levels: int = 2) -> None:
         super().__init__()
-        self.haar_detail_levels = self.levels = levels  # The fused step looks for the first.
+        self.levels = levels
         self.frame = UndecimatedWavelet("haar", levels)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -27,6 +28,9 @@ class HaarDetails(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.frame.adjoint(torch.nn.functional.pad(y.flatten(-4, -3), (0, 0, 0, 0, 0, 1)))
+
+    def _is_fourier_diagonal(self, like: Tensor) -> bool:
+        return True
 
     def gram_spectrum(self, like: Tensor) -> Tensor:
         rows = torch.fft.fftfreq(like.shape[-2], dtype=like.dtype, device=like.device)
