@@ -1,0 +1,8 @@
+"""Solvers as layers, and the trained network behind `deblur(prior="learned")`."""
+
+from ppd_torch.nn._implicit import ImplicitSolve
+from ppd_torch.nn._implicit_deblur import ImplicitDeblur
+from ppd_torch.nn._learned import LearnedDeblur
+from ppd_torch.nn._unrolled import UnrolledPPD
+
+__all__ = ["ImplicitDeblur", "ImplicitSolve", "LearnedDeblur", "UnrolledPPD"]

@@ -1,0 +1,97 @@
+"""The exact restoration as a layer."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ppd_torch.imaging import BOUNDARIES, PRIORS, smooth_form
+from ppd_torch.nn._arguments import check_images, widened
+from ppd_torch.nn._implicit import ImplicitSolve
+from ppd_torch.nn._opaque import opaque_solve
+from ppd_torch.operators._blur import kernel_tensor
+from ppd_torch.operators._checks import (
+    check_broadcast,
+    check_choice,
+    check_positive,
+    non_negative_tensor,
+)
+from ppd_torch.operators._memo import hold
+from ppd_torch.solvers._run import Method
+
+
+class ImplicitDeblur(nn.Module):
+    """The minimiser of ‖psf * x - blurred‖² / 2 + weight Σ |Wx|, with exact gradients.
+
+    Gradients reach the image, the kernel and the weight, as described for `ImplicitSolve`.
+
+    Args:
+        weight: A number is where a learned weight starts; the parameter `log_weight` is the
+            logarithm of its change, so it stays positive. A tensor or an `nn.Parameter`, of
+            shape () or (B,), is used as it is.
+        prior: "wavelet" (three Haar levels), "frame" or "tv".
+        boundary: "unknown", or any boundary of `Blur` but "valid".
+        method, tol, max_iter, backward_max_iter: As for `ImplicitSolve`.
+
+    Example:
+        >>> layer = ImplicitDeblur(weight=1e-2)
+        >>> psf = gaussian_kernel(1.0).requires_grad_()
+        >>> layer(torch.rand(2, 1, 24, 24), psf).square().mean().backward()
+    """
+
+    _base: Tensor | float
+
+    def __init__(
+        self,
+        weight: float | Tensor = 1e-2,
+        prior: str = "wavelet",
+        boundary: str = "symmetric",
+        *,
+        method: Method | str | None = None,
+        tol: float | None = None,
+        max_iter: int = 20_000,
+        backward_max_iter: int = 20_000,
+    ) -> None:
+        super().__init__()
+        check_choice(prior, PRIORS, "prior")
+        check_choice(boundary, BOUNDARIES, "boundary")
+        self.prior, self.boundary = prior, boundary
+        self.solver = ImplicitSolve(method, tol, max_iter, backward_max_iter)
+        if isinstance(weight, Tensor):
+            hold(self, "_base", non_negative_tensor(weight, "the weight"))
+        else:
+            check_positive(weight, "weight")
+            self._base, self.log_weight = float(weight), nn.Parameter(torch.zeros(()))
+
+    def extra_repr(self) -> str:
+        return f"prior={self.prior!r}, boundary={self.boundary!r}"
+
+    @property
+    def weight(self) -> Tensor:
+        """The weight in use."""
+        return self._base if isinstance(self._base, Tensor) else self._weight(self.log_weight)
+
+    def _weight(self, like: Tensor) -> Tensor:
+        if isinstance(self._base, Tensor):
+            return self._base
+        return self._base * self.log_weight.to(like).exp()
+
+    def forward(self, blurred: Tensor, psf: Any, weight: float | Tensor | None = None) -> Tensor:
+        """Restore (B, C, H, W).
+
+        Args:
+            psf: (h, w), (C, h, w) or (B, 1, h, w), used as given.
+            weight: One number or (B,), in place of the layer's own: a network's output, say.
+        """
+        check_images(blurred, self)
+        b = widened(blurred)
+        kernel = kernel_tensor(psf).to(b)
+        weights = non_negative_tensor(self._weight(b) if weight is None else weight, "the weight")
+        weights = weights.to(b).reshape(-1)
+        check_broadcast(weights.shape, b.shape[:1], "give one weight, or one for each image")
+        form = smooth_form(b, kernel, weights, self.prior, self.boundary)
+        if torch.compiler.is_compiling():
+            x = opaque_solve(b, kernel, weights, self.prior, self.boundary, self.solver)
+        else:
+            x, _ = self.solver(form.problem, form.start)
+        return form.picture(x).to(blurred.dtype)

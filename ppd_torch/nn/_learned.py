@@ -1,0 +1,172 @@
+"""The network behind ``prior="learned"``."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
+
+from ppd_torch.functions._observed import mix
+from ppd_torch.imaging._colour import opponent_basis
+from ppd_torch.imaging._grid import fill_holes
+from ppd_torch.nn._arguments import check_images, without_autocast
+from ppd_torch.nn._canvas import Canvas, lay_out
+from ppd_torch.nn._prox_network import ProxNetwork
+from ppd_torch.nn._storage import load
+from ppd_torch.nn._warm_start import warm_start
+from ppd_torch.operators._blur import BOUNDARIES, kernel_tensor
+from ppd_torch.operators._checks import (
+    check_broadcast,
+    check_choice,
+    check_count,
+    is_readable,
+    non_negative_tensor,
+    real_tensor,
+)
+
+LEAST_NOISE, MOST_NOISE = 0.0015, 0.12  # What training covers.
+SHIPPED_WEIGHTS = Path(__file__).with_name("learned.pt")
+
+
+class LearnedDeblur(nn.Module):
+    """Unrolled ADMM with a small U-Net for its prox.
+
+    From a classical restoration v and u = 0, each stage computes
+
+        z = prox_{D/ρ}(v - γu) + γu,    v⁺ = v + network(v, z - v),    u⁺ = z - v⁺
+
+    where D(x) = ‖mask (kernel * x - observed)‖² / 2. The penalties ρ and the factors γ are
+    learned functions of the noise level and the kernel. The layer computes in the dtype of its
+    parameters, also under autocast. `pretrained()` gives it the weights of the model card.
+
+    Args:
+        stages: How many iterations are unrolled.
+        width: The number of features at half resolution.
+
+    Example:
+        >>> network = LearnedDeblur.pretrained()
+        >>> sharp = network(torch.rand(1, 3, 40, 50), gaussian_kernel(1.5), noise=0.01)
+    """
+
+    def __init__(self, stages: int = 5, width: int = 32) -> None:
+        super().__init__()
+        check_count(stages, "stages")
+        check_count(width, "width")
+        self.stages, self.width = stages, width
+        self.prox = ProxNetwork(inputs=28, outputs=12, width=width, stages=stages)
+        last = nn.Linear(32, stages * (4 + 2 * width))
+        nn.init.zeros_(last.weight)
+        nn.init.zeros_(last.bias)
+        self.settings = nn.Sequential(nn.Linear(5, 32), nn.SiLU(), last)
+
+    @classmethod
+    def pretrained(cls, path: str | os.PathLike[str] | None = None) -> "LearnedDeblur":
+        """The network with the shipped weights, or with a `weights.pt` of `scripts/train.py`.
+
+        The shipped weights are for non-commercial research and education: see the model card.
+        """
+        stored = load(SHIPPED_WEIGHTS if path is None else Path(path))
+        if stored["model"] != "learned":
+            raise ValueError(f"{path} holds another model; train with --model learned")
+        with torch.random.fork_rng(devices=[]):  # Loading must not disturb a seeded program.
+            network = cls(**stored["settings"]).float()
+        network.load_state_dict(stored["weights"])
+        return network.eval()
+
+    def forward(
+        self,
+        blurred: Tensor,
+        psf: Any,
+        noise: float | Tensor,
+        boundary: str = "unknown",
+        mask: Tensor | None = None,
+    ) -> Tensor:
+        """Restore a batch, and return it in the same shape and dtype.
+
+        Args:
+            blurred: (B, C, H, W), with black at 0 and white at 1. Three channels that share a
+                kernel and a mask are taken for RGB; others are restored one by one.
+            psf: (h, w), (C, h, w) or (B, 1, h, w), used as given.
+            noise: Its standard deviation before any clipping: a number, or one per image.
+            boundary: "circular" if the blur wrapped around. Any other is treated as "unknown".
+            mask: True or 1 where a pixel was observed; broadcasts to (B, C, H, W).
+        """
+        check_images(blurred, self)
+        check_choice(boundary, ("unknown", *BOUNDARIES), "boundary")
+        like, batch = next(self.parameters()), len(blurred)
+        observed = blurred.to(like.dtype)
+        kernel = _per_channel(kernel_tensor(psf).to(observed), observed)
+        if is_readable(kernel) and not kernel.sum((-2, -1)).all():
+            raise ValueError("the kernel sums to zero, but the learned prior needs a blur")
+        level = non_negative_tensor(noise, "noise").to(observed).reshape(-1, 1, 1, 1)
+        check_broadcast(level.shape[:1], [batch], f"give one noise level or {batch} of them")
+        seen = torch.ones_like(observed[:, :1])
+        if mask is not None:
+            given = non_negative_tensor(mask, "the mask").to(observed)
+            check_broadcast(given.shape, observed.shape, f"the mask must fit {(*observed.shape,)}")
+            seen = seen * (given > 0)
+            observed = fill_holes(observed, seen > 0)
+        parts = [real_tensor(observed, "the image"), kernel, level.expand(batch, 1, 1, 1), seen]
+        if observed.shape[1] != 3 or kernel.shape[1] > 1 or seen.shape[1] > 1:
+            parts = [x.expand(*observed.shape[:2], -1, -1).flatten(0, 1)[:, None] for x in parts]
+        with without_autocast(observed):
+            restored = self._restore(parts[0], parts[1], parts[2], parts[3], boundary == "circular")
+        return restored.reshape(blurred.shape).to(blurred.dtype)
+
+    def _restore(
+        self, observed: Tensor, kernel: Tensor, noise: Tensor, mask: Tensor, wraps: bool
+    ) -> Tensor:
+        """Move to the units and colours that the stages were trained in, and back."""
+        mass = kernel.sum((-2, -1), keepdim=True)
+        excess = (noise / MOST_NOISE).clamp_min(1)
+        noise = noise.clamp(LEAST_NOISE, MOST_NOISE)
+        basis = opponent_basis(observed.shape[1], observed)
+        gain = (3 / observed.shape[1]) ** 0.5  # Grey gets the luminance of its RGB copy.
+        centred = mix(basis, (observed - 0.5) * (gain / excess))
+        canvas = lay_out(centred, kernel / mass, mask, wraps)
+        start = warm_start(canvas, weight=gain * 1.6 * noise.flatten() ** 1.5)
+        restored = canvas.crop(self._iterate(canvas, start, gain * noise))
+        return (mix(basis.T, restored) * (excess / gain) + 0.5) / mass
+
+    def _iterate(self, canvas: Canvas, v: Tensor, noise: Tensor) -> Tensor:
+        channels = v.shape[1]
+        unit = 0.5 * noise.sqrt()  # Brings the details of every noise level to a similar size.
+        shade = avg_pool2d(pad(avg_pool2d(v, 2), (1, 1, 1, 1), "replicate"), 3, 1)
+        smooth = interpolate(shade, scale_factor=2.0, mode="bilinear")
+        context = [avg_pool2d(canvas.unseen(), 2), _as_colour(shade, 3)]
+        u, memory = torch.zeros_like(v), v.new_zeros(())
+        for stage, setting in enumerate(self._choose_settings(canvas, noise)):
+            penalty, carry, gains, offsets = setting.split([3, 1, self.width, self.width], 1)
+            penalty = 8 * noise**1.6 * (2 * penalty[:, :channels]).exp()
+            step = canvas.data_step(v - u * (carry - 1).sigmoid(), penalty)
+            details = [_as_colour(pixel_unshuffle(x / unit, 2), 12) for x in (v - smooth, step)]
+            planes = torch.cat(details + context, 1)
+            change, memory = self.prox(stage, planes, 0.5 * memory + 0.3 * offsets, gains.exp())
+            change = pixel_shuffle(change[:, : 4 * channels].contiguous(), 2) * (0.25 * unit)
+            v, u = v + change, step - change
+        return v
+
+    def _choose_settings(self, canvas: Canvas, noise: Tensor) -> tuple[Tensor, ...]:
+        """Each stage's, from the noise level and the share of frequencies that rise above it."""
+        power, level = canvas.power, (noise.flatten() / 0.03).log()
+        passed = [(power / (power + c * noise**2)).mean((1, 2, 3)) * 4 - 2 for c in (3, 30, 300)]
+        colour = torch.full_like(level, canvas.observed.shape[1] == 3)
+        settings = self.settings(torch.stack([level, colour, *passed], 1))
+        return settings.reshape(len(noise), self.stages, -1, 1, 1).unbind(1)
+
+
+def _as_colour(planes: Tensor, count: int) -> Tensor:
+    """Add the zero chrominance of a grey picture."""
+    return pad(planes, (0, 0, 0, 0, 0, count - planes.shape[1]))
+
+
+def _per_channel(kernel: Tensor, images: Tensor) -> Tensor:
+    check_broadcast(
+        kernel.shape[:-2],
+        images.shape[:2],
+        f"the kernel {tuple(kernel.shape)} does not fit images of shape {tuple(images.shape)}; "
+        "give (h, w), (C, h, w) per channel or (B, 1, h, w) per image",
+    )
+    return kernel.reshape((1,) * (4 - kernel.ndim) + tuple(kernel.shape))

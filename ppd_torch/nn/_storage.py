@@ -1,0 +1,33 @@
+"""Weights and checkpoints on disk. Both load with ``torch.load(..., weights_only=True)``."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+FORMAT = 1
+
+
+def save(contents: dict[str, Any], path: Path) -> None:
+    """Write the whole file or nothing, so that a killed run keeps its previous checkpoint."""
+    partial = path.with_suffix(".partial")
+    try:
+        with partial.open("wb") as file:
+            torch.save({"format": FORMAT, **contents}, file)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        try:
+            contents = torch.load(file, map_location="cpu", weights_only=True)
+            version = contents["format"]
+        except Exception as error:  # A damaged archive raises any of a dozen kinds.
+            raise ValueError(
+                f"{path} is damaged, or was not written by scripts/train.py"
+            ) from error
+    if version != FORMAT:
+        raise ValueError(f"{path} has format {version}, not {FORMAT}; upgrade ppd-torch")
+    return contents

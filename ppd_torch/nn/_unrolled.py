@@ -1,0 +1,199 @@
+"""A fixed number of the paper's iterations as a network."""
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
+from torch.utils.checkpoint import checkpoint
+
+from ppd_torch.functions import Function, LeastSquares
+from ppd_torch.imaging import BOUNDARIES, PRIORS, smooth_form
+from ppd_torch.imaging._priors import COARSE_SHARE, prior_terms
+from ppd_torch.nn._arguments import check_images, widened
+from ppd_torch.nn._shortcuts import BLOCK, BandL1, BlockHaar, ConstantBlurFit, ConstantOperator
+from ppd_torch.operators import Identity
+from ppd_torch.operators._blur import kernel_tensor
+from ppd_torch.operators._checks import check_choice, check_count, check_positive, is_readable
+from ppd_torch.operators._linalg import Scalar
+from ppd_torch.operators._memo import frozen
+from ppd_torch.solvers import PPD, LinearBeta, SaddleProblem
+from ppd_torch.solvers._exact_steps import ClosedForm
+from ppd_torch.solvers._inexact import InnerLimits
+from ppd_torch.solvers._inner_loop import InnerLoop
+from ppd_torch.solvers._schedules import parameters
+from ppd_torch.solvers._start import dual_like
+from ppd_torch.solvers._step import Coefficients, State, Step
+
+BANDS = {"wavelet": 10, "frame": 2, "tv": 1}
+
+
+class UnrolledPPD(nn.Module):
+    """`iterations` updates of `PPD` on ‖psf * x - blurred‖² / 2 + Σ weight |Wx|, from x = blurred.
+
+    Each of α, β, δ and the weight of each band is its published value times the exponential of
+    a parameter that starts at zero. So all stay positive, and untrained, the layer gives what
+    `solve(problem, PPD(variant), x0=blurred, max_iter=iterations, tol=0)` gives.
+
+    Args:
+        iterations: The number of stages.
+        variant: "main", "a" or "b", as for `PPD`.
+        weight: The weight that every band starts from.
+        prior: "wavelet" (three Haar levels, ten bands), "frame" (two bands) or "tv" (one).
+            None makes W the identity, for a `prox` that works on pictures.
+        boundary: "unknown", or any boundary of `Blur` but "valid".
+        shared: Whether all stages share one set of parameters.
+        prox: A module to take the place of shrinkage and its weights, or a list with one for
+            each stage. It maps coefficients (B, channels, H, W) to the same shape. A `Function`
+            takes the place of the norm instead.
+        checkpoint: Keep only each stage's input, and recompute the rest in the backward pass.
+        inner_iterations: For "frame" and "tv", whose step has no closed form, the length of the
+            inner loop: the `inner_max_iter` of `solve`.
+
+    Attributes:
+        log_alpha, log_beta, log_delta: (stages,), or (1,) if shared.
+        log_weights: (stages or 1, bands). Wavelet bands are in the order of
+            `WaveletTransform.bands`, and the frame's levels go from fine to coarse.
+
+    Example:
+        >>> net = UnrolledPPD(iterations=10)
+        >>> net(torch.rand(2, 3, 32, 32), gaussian_kernel(1.5)).square().mean().backward()
+    """
+
+    def __init__(
+        self,
+        iterations: int = 10,
+        variant: str = "main",
+        weight: float = 1e-2,
+        prior: str | None = "wavelet",
+        boundary: str = "symmetric",
+        *,
+        shared: bool = False,
+        prox: nn.Module | Sequence[nn.Module] | None = None,
+        checkpoint: bool = False,
+        inner_iterations: int = 20,
+    ) -> None:
+        super().__init__()
+        check_count(iterations, "iterations")
+        check_count(inner_iterations, "inner_iterations")
+        check_positive(weight, "weight")
+        check_choice(boundary, BOUNDARIES, "boundary")
+        if prior is not None or prox is None:
+            check_choice(prior, PRIORS, "prior")
+        self.iterations, self.weight, self.prior = iterations, float(weight), prior
+        self.boundary, self.shared, self.checkpoint = boundary, shared, checkpoint
+        self.method, self.limits = PPD(variant), InnerLimits(inner_iterations)
+        # α is proportional to the Lipschitz constant, which each call supplies.
+        published = parameters(LinearBeta(), 1.0, 0.0, int(self.method._couplings(0)[1]))
+        self._schedule = [next(published) for _ in range(iterations)]
+        sets = 1 if shared else iterations
+        self.log_alpha, self.log_beta, self.log_delta = (
+            nn.Parameter(torch.zeros(sets)) for _ in range(3)
+        )
+        self.prox = None if prox is None else _as_functions(prox, iterations)
+        if prior is not None and prox is None:
+            self.log_weights = nn.Parameter(torch.zeros(sets, BANDS[prior]))
+
+    def extra_repr(self) -> str:
+        model = f"prior={self.prior!r}, boundary={self.boundary!r}"
+        return f"iterations={self.iterations}, variant={self.method.variant!r}, {model}"
+
+    def forward(self, blurred: Tensor, psf: Any) -> Tensor:
+        """Restore (B, C, H, W). `psf` is (h, w), (C, h, w) or (B, 1, h, w), used as given."""
+        check_images(blurred, self)
+        b = widened(blurred)
+        kernel, prior = kernel_tensor(psf).to(b), self.prior or "wavelet"
+        form = smooth_form(b, kernel, b.new_ones(()), prior, self.boundary)
+        lipschitz = form.problem.F._lipschitz(form.start)
+        problem = self._prepare(form.problem, form.start, kernel)
+        x, y = form.start, dual_like(problem, form.start)
+        for stage, penalty in enumerate(self._penalties(y)):
+            step, c = self._step(problem, penalty), self._coefficients(stage, lipschitz)
+            if self.checkpoint and torch.is_grad_enabled():
+                x, y = checkpoint(_advance, step, x, y, c, use_reentrant=False)
+            else:
+                x, y = _advance(step, x, y, c)
+        return form.picture(x).to(blurred.dtype)
+
+    def _prepare(self, problem: SaddleProblem, x: Tensor, kernel: Tensor) -> SaddleProblem:
+        """The same problem, in the terms that are quickest here."""
+        A, F = frozen(problem.A), frozen(problem.F)
+        eager = is_readable(x) and is_readable(kernel) and is_readable(self.log_alpha)
+        blockwise = self.prior == "wavelet" and self.prox is None
+        if self.prior is None:
+            A = Identity()
+        elif blockwise and x.shape[-2] % BLOCK == x.shape[-1] % BLOCK == 0:
+            A = BlockHaar(x)
+        elif eager:
+            A = ConstantOperator(A)
+        if eager and not kernel.requires_grad and unpack_dual(kernel).tangent is None:
+            F = ConstantBlurFit(cast(LeastSquares, F), x)
+        elif self.checkpoint:  # What F remembers must not first appear inside a stage.
+            F.gradient(x)
+        return SaddleProblem(A, F=F)
+
+    def _coefficients(self, stage: int, lipschitz: Tensor) -> Coefficients:
+        logs = self.log_alpha, self.log_beta, self.log_delta
+        alpha, beta, delta = (
+            value * log[0 if self.shared else stage].to(lipschitz).exp()
+            for value, log in zip(self._schedule[stage], logs, strict=True)
+        )
+        return self.method._coefficients(alpha * lipschitz, beta, delta)._replace(tolerance=0.0)
+
+    def _step(self, problem: SaddleProblem, penalty: Function) -> Step:
+        problem = problem._with(g=penalty.conjugate())
+        if problem.A.orthonormal_rows:
+            return ClosedForm(problem)
+        return InnerLoop(problem, self.limits)
+
+    def _penalties(self, like: Tensor) -> list[Any]:
+        """The function of the coefficients, for each stage."""
+        penalties: list[Any]
+        if self.prox is not None:
+            penalties = list(self.prox)
+        elif self.prior == "wavelet":
+            penalties = [BandL1(row, like) for row in self._weights(like)]
+        else:
+            penalties = [
+                prior_terms(str(self.prior), row[0], COARSE_SHARE * row[-1] / row[0])[1]
+                for row in self._weights(like)
+            ]
+        return penalties * (self.iterations // len(penalties))
+
+    def _weights(self, like: Tensor) -> tuple[Tensor, ...]:
+        return (self.weight * self.log_weights.to(like).exp()).unbind()
+
+
+def _advance(step: Step, x: Tensor, y: Tensor, c: Coefficients) -> tuple[Tensor, Tensor]:
+    state = step.advance(State(x, y), c)
+    return state.x, state.y
+
+
+class _Shrinkage(Function):
+    """The function whose prox, at every step length, is a given module."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        planes = v.flatten(1, -3)
+        shrunk = self.module(planes)
+        if shrunk.shape != planes.shape:
+            raise ValueError(
+                f"prox must keep the shape {tuple(planes.shape)}, but gave {tuple(shrunk.shape)}; "
+                "match its output channels to its input, and pad its convolutions"
+            )
+        return shrunk.reshape(v.shape).to(v.dtype)
+
+
+def _as_functions(prox: nn.Module | Sequence[nn.Module], iterations: int) -> nn.ModuleList:
+    modules = list(prox) if isinstance(prox, Sequence | nn.ModuleList) else [prox]
+    if not all(isinstance(module, nn.Module) for module in modules):
+        raise TypeError("prox must be an nn.Module, or a list of them")
+    if len(modules) not in (1, iterations):
+        raise ValueError(
+            f"give one prox, or one for each of {iterations} stages: not {len(modules)}"
+        )
+    return nn.ModuleList(m if isinstance(m, Function) else _Shrinkage(m) for m in modules)

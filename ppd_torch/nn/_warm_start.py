@@ -1,0 +1,45 @@
+"""The classical restoration that the learned prior starts from.
+
+The weights were trained on exactly this start, so its constants belong to them, and do not
+follow those of ``prior="frame"``.
+"""
+
+from torch import Tensor
+
+from ppd_torch.functions import GroupL1
+from ppd_torch.functions._observed import Observed
+from ppd_torch.nn._canvas import Canvas
+from ppd_torch.operators import Blur, Stack
+from ppd_torch.operators._checks import is_readable
+from ppd_torch.operators._details import HaarDetails
+from ppd_torch.operators._memo import frozen
+from ppd_torch.solvers import SaddleProblem
+from ppd_torch.solvers._exact_steps import Splitting
+from ppd_torch.solvers._fused import fused_step
+from ppd_torch.solvers._step import Coefficients, FourierAlpha, Step
+
+UPDATES = 8
+RELAXATION = 1.7
+DATA_PENALTY, PRIOR_PENALTY = 0.3, 20.0  # The latter in units of the weight.
+LEVEL_SHARES = [1.0, 0.3]
+CHANNEL_GAINS = [1.0, 2.0, 2.0]  # Chrominance counts twice.
+
+
+def warm_start(canvas: Canvas, weight: Tensor) -> Tensor:
+    """A few ADMM updates on the data term plus `weight` (B,) times the frame prior."""
+    b = canvas.observed
+    gains = b.new_tensor(CHANNEL_GAINS[: b.shape[1]])[:, None, None]
+    radii = weight[:, None] * b.new_tensor(LEVEL_SHARES)
+    data = Observed(b, canvas.mask > 0)
+    prior = GroupL1(radii[:, None, :, None, None, None], dim=(1, 3))
+    stack = Stack([Blur(canvas.kernel / gains), HaarDetails(levels=2)], b.shape[1:])
+    problem = frozen(SaddleProblem(stack, g=[data.conjugate(), prior.conjugate()]))
+    x, delta = b * gains, (1 / DATA_PENALTY, 1 / (PRIOR_PENALTY * weight))
+    c = Coefficients(FourierAlpha(problem, delta, x), delta, 0.0, 2.0, RELAXATION)
+    step: Step = Splitting(problem)
+    if is_readable(x):
+        step = fused_step(step, x, None) or step
+    state = step.start(x, None)
+    for _ in range(UPDATES):
+        state = step.advance(state, c)
+    return step.primal(state) / gains
