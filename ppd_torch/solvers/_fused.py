@@ -1,10 +1,44 @@
-"""Fused equivalents of the plain steps."""
+"""When a plain step is replaced by its fused equivalent."""
 
+import os
+from itertools import chain
+
+import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
+from ppd_torch import kernels
+from ppd_torch.operators._checks import is_readable
+from ppd_torch.solvers._fused_check import is_trusted
+from ppd_torch.solvers._fused_splitting import FusedSplitting
+from ppd_torch.solvers._fused_wavelet import FusedClosedForm, FusedWaveletADMM
 from ppd_torch.solvers._step import Step
+
+KINDS = FusedClosedForm, FusedWaveletADMM, FusedSplitting
 
 
 def fused_step(plain: Step, x: Tensor, y: Tensor | None) -> Step | None:
     """A step that gives the iterates of `plain` from this start sooner, if there is one."""
-    return None
+    if os.environ.get("PPD_TORCH_FUSED") == "0" or not _is_inference(plain, x, y):
+        return None
+    kind = next((kind for kind in KINDS if kind.replaces(plain, x)), None)
+    backend = None if kind is None else kernels.backend(x.device.type)
+    if kind is None or backend is None:
+        return None
+    if not x.is_cpu and not is_trusted(kind, backend, x.device, x.dtype):
+        return None
+    return kind(plain, backend)
+
+
+def _is_inference(plain: Step, x: Tensor, y: Tensor | None) -> bool:
+    """Whether these are ordinary tensors, with nothing recording what is done to them."""
+    if x.dtype not in (torch.float32, torch.float64) or not is_readable(x):
+        return False
+    if torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
+        return False
+    if forward_ad._current_level >= 0 or torch._C._len_torch_dispatch_stack():
+        return False
+    start = [x] if y is None else [x, y]
+    tensors = chain(start, plain.problem.parameters(), plain.problem.buffers())
+    needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return not needs_gradient and all(type(t) in (Tensor, torch.nn.Parameter) for t in start)

@@ -1,0 +1,92 @@
+"""A split pass on the CPU: its tables, its workspace and its division among threads."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppd_torch.kernels import _split_sweep as tasks
+from ppd_torch.kernels._memory import aligned, array, numpy_dtype, padded
+from ppd_torch.kernels._split_sweep import Prox, Workspace, sweep
+from ppd_torch.kernels._stencil import adjoint_stencil, forward_stencil
+from ppd_torch.kernels._tables import Balls, FilterBank, Misfit
+from ppd_torch.kernels._threads import share_out, thread_count
+
+
+class SplitPass:
+    """See `ppd_torch.kernels._interfaces.SplitPass`."""
+
+    def __init__(
+        self, like: Tensor, bank: FilterBank, prox: Balls | Misfit, delta: Tensor, relaxation: float
+    ) -> None:
+        items, channels, height, width = like.shape
+        dtype, bands = numpy_dtype(like.dtype), bank.taps.shape[1]
+        self.u = torch.from_numpy(aligned((items, channels, bands, height, width), dtype))
+        self.forward, self.adjoint = forward_stencil(bank, dtype), adjoint_stencil(bank, dtype)
+        self.prox = _prox_tables(prox, bands, dtype)
+        self.rules = np.stack([np.full(items, relaxation, dtype), -1 / array(delta)], 1)
+        self.sizes, self.rows = (channels, height, width), items * height
+
+        margin = padded(max(self.forward.reach, self.adjoint.reach))
+        line = padded(width) + margin * 2
+        ends = np.cumsum([channels * bands, 2 * channels + 1])
+        count = ends[-1] + max(self.forward.lines, self.adjoint.lines)
+        taps = max(len(self.forward.shifts), len(self.adjoint.shifts), channels)
+        self.workspaces = []
+        for _ in range(thread_count(like.numel())):
+            lines = aligned((count, line), dtype)
+            lines[:] = 0
+            z, spare, between = (part.ravel()[margin:] for part in np.split(lines, ends))
+            sums, offsets = np.empty((items, 3, width), dtype), np.empty(taps, np.intp)
+            self.workspaces.append(Workspace(z, spare, between, offsets, sums, line))
+
+    def advance(self, x: Tensor, start: bool, out: Tensor | None, add: bool) -> None:
+        self._run(tasks.ADVANCE, x, start, out, add)
+        if out is not None and self.adjoint.above + self.adjoint.below:
+            self._run(tasks.SEAMS, x, start, out, add)
+
+    def measure(self, x: Tensor, start: bool) -> Tensor:
+        for workspace in self.workspaces:
+            workspace.sums[:] = 0
+        self._run(tasks.MEASURE, x, start, None)
+        return torch.from_numpy(np.sum([w.sums for w in self.workspaces], axis=(0, 3)))
+
+    def dual(self, x: Tensor, start: bool) -> Tensor:
+        y = torch.empty_like(self.u)
+        self._run(tasks.REPORT, x, start, y)
+        return y
+
+    def _run(
+        self, task: int, x: Tensor, start: bool, out: Tensor | None, add: bool = False
+    ) -> None:
+        data = array(x if out is None else out), array(x), array(self.u), self.rules
+        adjoint = self.adjoint._replace(outputs=0) if out is None else self.adjoint
+
+        def work(share: int, first: int, last: int) -> None:
+            plan = first, last, task, int(start), int(add), *self.sizes
+            sweep(plan, data, self.forward, adjoint, self.prox, self.workspaces[share])
+
+        share_out(work, self.rows, len(self.workspaces))
+
+
+def _prox_tables(prox: Balls | Misfit, bands: int, dtype: type) -> Prox:
+    def table(tensor: Tensor | None, dtype: type = dtype) -> np.ndarray:
+        return (
+            np.empty(0, dtype)
+            if tensor is None
+            else np.ravel(array(tensor)).astype(dtype, copy=False)
+        )
+
+    nothing, no_flags = table(None), table(None, np.uint8)
+    if isinstance(prox, Balls):
+        group = bands // prox.radii.shape[1]
+        return Prox(
+            group, table(prox.radii), nothing, nothing, no_flags, no_flags, nothing, 0, 0, 0
+        )
+    items, _, height, width = prox.target.shape
+    clipped, has_clipped = no_flags, np.zeros(items * height, np.uint8)
+    if prox.clipped is not None:
+        clipped = table(prox.clipped.view(torch.uint8), np.uint8)
+        has_clipped = clipped.reshape(prox.target.shape).max(3).max(1).ravel()
+    numbers = table(prox.gains), table(prox.target), table(prox.mask)
+    is_masked = int(prox.mask is not None)
+    return Prox(0, *numbers, clipped, has_clipped, table(prox.basis.T), height, width, is_masked)

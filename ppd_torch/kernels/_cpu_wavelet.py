@@ -1,0 +1,102 @@
+"""The wavelet pass on the CPU: its tables, its workspace and its division among threads."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from ppd_torch.kernels._interfaces import WaveletRule
+from ppd_torch.kernels._memory import aligned, array, numpy_dtype, padded
+from ppd_torch.kernels._tables import Bands, quadrature_pair
+from ppd_torch.kernels._threads import share_out, thread_count
+from ppd_torch.kernels._wavelet_sweep import GROUP, Filters, Gram, Workspace, sweep
+
+_TALLEST_STRIP = 32
+
+
+class WaveletPass:
+    """See `ppd_torch.kernels._interfaces.WaveletPass`."""
+
+    def __init__(
+        self, like: Tensor, low: Sequence[float], levels: int, bounds: Tensor, gram: Bands | None
+    ) -> None:
+        planes, height, width = like.shape
+        dtype, self.threads = numpy_dtype(like.dtype), thread_count(like.numel())
+        self.gram, self.no_gram = _gram_tables(gram, dtype), _gram_tables(None, dtype)
+        margin = padded(max(len(low), self.gram.column_taps, self.gram.row_taps))
+        pitch = padded(width + 1)
+        line = pitch + 2 * margin
+        self.filters = _filter_tables(low, line, dtype)
+        self.bounds = array(bounds), *bounds.shape[:2]
+
+        stages, strip, ring = 2 * levels + 1, height, -1
+        self.stages = [(0, stages)]
+        if len(low) == 2 and 2**levels <= _TALLEST_STRIP:
+            # Haar filters see nothing outside their strip, which therefore stays in the cache.
+            strip = max(2**levels, GROUP)
+            ring = strip - 1
+        elif planes % self.threads and planes < 4 * self.threads:
+            # Too few planes to go round: threads share each one, and meet after every stage.
+            self.stages, strip = [(n, n + 1) for n in range(stages)], max(2**levels, GROUP)
+        self.sizes = height, width, levels, strip
+        self.units = planes * -(-height // strip)
+
+        shared = aligned((planes, levels + 1, height, pitch), dtype) if self.stages[1:] else None
+        self.workspaces = []
+        for _ in range(self.threads):
+            bands = aligned((1, levels + 1, strip, pitch), dtype) if shared is None else shared
+            lines, offsets = aligned((GROUP + 1, line), dtype), np.empty(2 * margin, np.intp)
+            lines[:] = 0
+            layout = len(bands), bands.shape[2], pitch, ring, line
+            self.workspaces.append(Workspace(bands, lines.ravel()[margin:], offsets, *layout))
+
+    def __call__(
+        self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Tensor, gram: bool = True
+    ) -> None:
+        data = array(out), array(x), array(y), array(shift), array(rules), len(rules), *self.bounds
+        for stages in self.stages:
+            self._run(stages, data, self.gram if gram else self.no_gram)
+
+    def gradient(self, out: Tensor, x: Tensor, shift: Tensor) -> None:
+        rule = array(x.new_tensor(WaveletRule(out_s=1.0)))[None]
+        data = array(out), array(x), array(out), array(shift), rule, 1, *self.bounds
+        self._run((0, 1), data, self.gram)
+
+    def _run(self, stages: tuple[int, int], data: tuple[object, ...], gram: Gram) -> None:
+        def work(share: int, first: int, last: int) -> None:
+            plan = first, last, *stages, *self.sizes
+            sweep(plan, data, gram, self.filters, self.workspaces[share])
+
+        share_out(work, self.units, self.threads)
+
+
+def _filter_tables(low: Sequence[float], line: int, dtype: type) -> Filters:
+    length, lag = len(low), len(low) // 2 - 1
+    analysis = quadrature_pair(low).T
+    sample, parity = np.divmod(np.arange(length) - lag, 2)
+    reach = (lag + 1) // 2
+    pair, band = np.divmod(np.arange(-2 * reach, 2 * reach + 2), 2)
+    tap = np.arange(2) + lag - 2 * pair[:, None]
+    synthesis = np.where((tap >= 0) & (tap < length), analysis[tap % length, band[:, None]], 0)
+    return Filters(
+        (length, sample + parity * line, analysis.astype(dtype, order="C")),
+        (len(pair), pair + band * line, synthesis.astype(dtype)),
+        np.array([1, 0], dtype),
+        reach,
+    )
+
+
+def _gram_tables(gram: Bands | None, dtype: type) -> Gram:
+    if gram is None:
+        return Gram(np.zeros((1, 0, 0, GROUP), dtype), np.zeros((1, 0, 0), dtype), 1, 0, 0, 0)
+    planes, height, length = gram.columns.shape
+    columns = np.zeros((planes, -(-height // GROUP), length + GROUP - 1, GROUP), dtype)
+    for n in range(GROUP):
+        band = gram.columns[:, n::GROUP]
+        columns[:, : band.shape[1], n : n + length, n] = band
+    rows = gram.rows.astype(dtype, order="C")
+    width = rows.shape[1]
+    slack = 4 * np.finfo(dtype).eps * np.abs(rows).max((1, 2), keepdims=True)
+    uneven = np.flatnonzero((np.abs(rows - rows[:, width // 2, None]) > slack).any((0, 2)))
+    edge = int(np.minimum(uneven + 1, width - uneven).max(initial=0))
+    return Gram(columns, rows, planes, columns.shape[2], rows.shape[2], edge)

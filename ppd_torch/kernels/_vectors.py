@@ -1,0 +1,218 @@
+"""Loops over a row, written as formulas on vectors and emitted as SIMD instructions.
+
+The compiler's own vectoriser will not keep sums in registers across a loop over taps, gives
+up on rows that are updated in place, and is slow to run. A function under `vectorised` is
+instead traced once, while its caller compiles, and each operation on a `Vector` is emitted.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ppd_torch.kernels._pointers import Pointer
+
+_INT = ir.IntType(32)
+_FLAGS = ["contract"]  # Multiply-adds are allowed, but NaN and infinity propagate.
+
+
+@dataclass(frozen=True)
+class Vector:
+    builder: Any
+    value: Any
+
+    def _operand(self, other: "Vector | float") -> Any:
+        return other.value if isinstance(other, Vector) else self.value.type(float(other))
+
+    def _apply(self, operation: Any, other: "Vector | float") -> "Vector":
+        return replace(self, value=operation(self.value, self._operand(other), flags=_FLAGS))
+
+    def __add__(self, other: "Vector | float") -> "Vector":
+        return self._apply(self.builder.fadd, other)
+
+    def __sub__(self, other: "Vector | float") -> "Vector":
+        return self._apply(self.builder.fsub, other)
+
+    def __mul__(self, other: "Vector | float") -> "Vector":
+        return self._apply(self.builder.fmul, other)
+
+    def __truediv__(self, other: "Vector | float") -> "Vector":
+        return self._apply(self.builder.fdiv, other)
+
+    def __neg__(self) -> "Vector":
+        return replace(self, value=self.builder.fneg(self.value))
+
+    def _limit(self, comparison: str, other: "Vector | float") -> "Vector":
+        limit = self._operand(other)
+        beyond = self.builder.fcmp_ordered(comparison, self.value, limit)
+        return replace(self, value=self.builder.select(beyond, limit, self.value))
+
+    def at_most(self, limit: "Vector | float") -> "Vector":
+        return self._limit(">", limit)
+
+    def at_least(self, limit: "Vector | float") -> "Vector":
+        return self._limit("<", limit)
+
+    def sqrt(self) -> "Vector":
+        return replace(self, value=_call(self.builder, "sqrt", self.value.type, [self.value]))
+
+    def pick(self, lanes: Iterable[int], other: "Vector | None" = None) -> "Vector":
+        """These lanes of this vector and the other, laid end to end."""
+        order = list(lanes)
+        indices = ir.VectorType(_INT, len(order))(order)
+        value = self.builder.shuffle_vector(self.value, (other or self).value, indices)
+        return replace(self, value=value)
+
+    def unzip(self) -> tuple["Vector", "Vector"]:
+        lanes = self.value.type.count
+        return self.pick(range(0, lanes, 2)), self.pick(range(1, lanes, 2))
+
+    def zip(self, odd: "Vector") -> "Vector":
+        lanes = self.value.type.count
+        return self.pick((n // 2 + n % 2 * lanes for n in range(2 * lanes)), odd)
+
+
+@dataclass(frozen=True)
+class Span:
+    """The samples `start` to `start + lanes` of a row; at its end, those that `mask` leaves."""
+
+    builder: Any
+    scalar: Any
+    start: Any
+    lanes: int
+    mask: Vector | None = None
+
+    def _address(self, row: Pointer) -> Any:
+        vector = ir.VectorType(self.scalar, self.lanes)
+        return self.builder.bitcast(self.builder.gep(row, [self.start]), vector.as_pointer())
+
+    def __getitem__(self, row: Pointer) -> Vector:
+        address, vector = self._address(row), ir.VectorType(self.scalar, self.lanes)
+        if self.mask is None:
+            return Vector(self.builder, self.builder.load(address, align=1))
+        arguments = [address, _INT(1), self.mask.value, vector(None)]
+        return Vector(self.builder, _call(self.builder, "masked.load", vector, arguments))
+
+    def __setitem__(self, row: Pointer, vector: Vector) -> None:
+        if self.mask is None:
+            self.builder.store(vector.value, self._address(row), align=1)
+        else:
+            arguments = [vector.value, self._address(row), _INT(1), self.mask.value]
+            _call(self.builder, "masked.store", vector.value.type, arguments)
+
+    def put(self, row: Pointer, vector: Vector, add: Any) -> None:
+        """Store the vector, or add it to the row if the number `add` is not zero."""
+        total = self.builder.fcmp_ordered("!=", add, add.type(0))
+        self[row] = replace(
+            vector, value=self.builder.select(total, (self[row] + vector).value, vector.value)
+        )
+
+    def spread(self, number: Any) -> Vector:
+        """One number in every lane."""
+        if isinstance(number, float):
+            number = self.scalar(number)
+        single = self.builder.insert_element(ir.VectorType(number.type, 1)(None), number, _INT(0))
+        return Vector(self.builder, single).pick([0] * self.lanes)
+
+    def numbers(self, table: Pointer, indices: Iterable[int]) -> list[Vector]:
+        addresses = (self.builder.gep(table, [_INT(index)]) for index in indices)
+        return [self.spread(self.builder.load(address)) for address in addresses]
+
+    def flags(self, row: Pointer) -> Vector:
+        """A row of bytes, as numbers."""
+        flags = replace(self, scalar=ir.IntType(8))[row].value
+        return Vector(
+            self.builder, self.builder.uitofp(flags, ir.VectorType(self.scalar, self.lanes))
+        )
+
+    def doubled(self) -> "Span":
+        """The same place in a row that has two samples for each of ours."""
+        mask = None if self.mask is None else self.mask.zip(self.mask)
+        start = self.builder.add(self.start, self.start)
+        return replace(self, start=start, lanes=2 * self.lanes, mask=mask)
+
+    def backwards(self, row: Pointer) -> Vector:
+        """row[-j] for each of our samples j."""
+        order = range(self.lanes)[::-1]
+        start = self.builder.sub(self.start.type(1 - self.lanes), self.start)
+        mask = None if self.mask is None else self.mask.pick(order)
+        return replace(self, start=start, mask=mask)[row].pick(order)
+
+    def filter(self, source: Pointer, taps: tuple[Any, ...], outputs: int = 1) -> list[Vector]:
+        """Σₖ values[k, n] · source[offsets[k] + j] for each output n.
+
+        `taps` is (count, offsets, values). Offsets one apart filter along a row, and offsets
+        a row apart filter down the columns.
+        """
+        builder, (count, offsets, values) = self.builder, taps
+        sums = [cgutils.alloca_once_value(builder, self.spread(0.0).value) for _ in range(outputs)]
+        with cgutils.for_range(builder, count) as loop:
+            samples = self[builder.gep(source, [builder.load(builder.gep(offsets, [loop.index]))])]
+            weights = builder.gep(values, [builder.mul(loop.index, loop.index.type(outputs))])
+            for total, weight in zip(sums, self.numbers(weights, range(outputs)), strict=True):
+                builder.store(
+                    (Vector(builder, builder.load(total)) + weight * samples).value, total
+                )
+        return [Vector(builder, builder.load(total)) for total in sums]
+
+
+def vectorised(registers: int = 1) -> Callable[[Callable[..., None]], Any]:
+    """Turn `formula(span, row, ...)` into `loop(length, row, ...)`, which kernels can call.
+
+    `registers` is how many hardware vectors the loop takes at a time. The first `row` gives
+    the type of the samples, to which any numbers are converted.
+    """
+
+    def decorate(formula: Callable[..., None]) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            length, *operands = (
+                cgutils.unpack_tuple(builder, value) if isinstance(kind, types.BaseTuple) else value
+                for kind, value in zip(signature.args, arguments, strict=True)
+            )
+            scalar = context.get_value_type(_dtype(signature.args[1]))
+            lanes = _register_bytes(context) // context.get_abi_sizeof(scalar)
+            wide = length.type(lanes * registers)
+            whole = builder.sub(length, builder.urem(length, wide))
+            with cgutils.for_range_slice(builder, length.type(0), whole, wide) as (start, _):
+                formula(Span(builder, scalar, start, lanes * registers), *operands)
+            with cgutils.for_range_slice(builder, whole, length, length.type(lanes)) as (start, _):
+                span = Span(builder, scalar, start, lanes)
+                left = span.spread(builder.trunc(builder.sub(length, start), _INT)).value
+                mask = builder.icmp_signed("<", left.type(list(range(lanes))), left)
+                formula(replace(span, mask=Vector(builder, mask)), *operands)
+
+        def define(typing_context: Any, *kinds: Any) -> Any:
+            dtype = _dtype(kinds[1])
+            operands = (dtype if isinstance(kind, types.Number) else kind for kind in kinds[1:])
+            return types.void(types.intp, *operands), emit
+
+        parameters = [inspect.Parameter("context", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
+        parameters += inspect.signature(formula).parameters.values()
+        define.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        define.__name__ = formula.__name__
+        return intrinsic(define)
+
+    return decorate
+
+
+def _dtype(rows: Any) -> Any:
+    return (rows[0] if isinstance(rows, types.BaseTuple) else rows).dtype
+
+
+def _register_bytes(context: Any) -> int:
+    features = context.codegen().magic_tuple()[2]
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+def _call(builder: Any, name: str, vector: Any, arguments: list[Any]) -> Any:
+    """Call the LLVM intrinsic of this name for this type of vector."""
+    result = ir.VoidType() if name.endswith("store") else vector
+    suffix = f"v{vector.count}{vector.element.intrinsic_name}" + ".p0" * name.startswith("masked")
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
+    return builder.call(function, arguments)
