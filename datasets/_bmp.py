@@ -4,17 +4,17 @@ import io
 import struct
 from typing import BinaryIO
 
-import imagecodecs
 import numpy as np
+from PIL import Image
 from PIL.BmpImagePlugin import BmpImageFile
 
-from ppd_torch.datasets._formats import Limits
+from ppd_torch.datasets._formats import Limits, damaged
 from ppd_torch.datasets._metadata import Metadata
-from ppd_torch.datasets._picture import Page, Picture
+from ppd_torch.datasets._picture import Page, Picture, rescale
 
 _INCHES_PER_METRE = 1 / 0.0254
 _FILE_HEADER, _CORE_HEADER, _PLAIN_HEADER, _FULL_HEADER = 14, 12, 40, 124
-_ALPHA_FIELDS = 6
+_FIELDS, _JPEG, _PNG, _ALPHA_FIELDS = 3, 4, 5, 6
 _EMBEDDED_PROFILE, _SRGB = b"DEBM", b"BGRs"
 
 
@@ -31,36 +31,59 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
     if header_size >= _FULL_HEADER and header[70:74] == _EMBEDDED_PROFILE:
         start, length = struct.unpack_from("<II", header, 126)
         icc = data[_FILE_HEADER + start :][:length]
-    if header[14:18] + header[30:34] == struct.pack("<II", _PLAIN_HEADER, _ALPHA_FIELDS):
-        # The same bytes under the header that Pillow knows for four bit fields.
-        data = data[:14] + struct.pack("<I12sI", 56, data[18:30], 3) + data[34:]
-    try:
-        samples = _decode(data, header_size, height, width)
-    except (OSError, SyntaxError, ValueError) as error:
-        try:  # Unusual bit fields, and JPEG or PNG within BMP.
-            samples = imagecodecs.bmp_decode(data)
-        except Exception:
-            raise error from None
+    samples = _decode(data, header_size, height, width)
     return Picture("bmp", [Page.from_stored(samples, Metadata.found(icc, dpi=dpi))])
 
 
 def _decode(data: bytes, header_size: int, height: int, width: int) -> np.ndarray:
-    bits, compression = struct.unpack_from("<HI", data.ljust(34, b"\0"), 28)
-    if header_size >= _PLAIN_HEADER and bits in (1, 2, 4, 8) and not compression:
-        # Pillow lacks two bits, and refuses a palette that is too long.
-        (start,) = struct.unpack_from("<I", data, 10)
-        entries = data[_FILE_HEADER + header_size :][:1024].ljust(1024, b"\0")
-        palette = np.frombuffer(entries, np.uint8).reshape(256, 4)[:, 2::-1]
-        stride = (width * bits + 31) // 32 * 4
-        rows = np.frombuffer(data, np.uint8, abs(height) * stride, start).reshape(-1, stride, 1)
-        indices = rows >> np.arange(8 - bits, -1, -bits, np.int16) & (2**bits - 1)
-        colours = palette[indices.reshape(len(rows), -1)[:: -1 if height > 0 else 1, :width]]
+    bits, coding = struct.unpack_from("<HI", data, 28) if header_size >= _PLAIN_HEADER else (0, 0)
+    if bits in (16, 32) and coding in (_FIELDS, _ALPHA_FIELDS):
+        return _from_fields(data, header_size, height, width)
+    if coding in (_JPEG, _PNG):
+        with Image.open(io.BytesIO(data[int.from_bytes(data[10:14], "little") :])) as image:
+            if image.size != (width, abs(height)):
+                raise damaged("its two headers disagree")
+            return np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))
+    if bits in (1, 2, 4, 8) and not coding:
+        colours = _from_palette(data, header_size, height, width)
     else:
         with BmpImageFile(io.BytesIO(data)) as image:
             if image.mode in ("RGB", "RGBA"):
                 return np.asarray(image)
             colours = np.asarray(image.convert("RGB"))
     return colours[..., 0] if (colours == colours[..., :1]).all() else colours
+
+
+def _rows(data: bytes, start: int, height: int, row_bits: int) -> np.ndarray:
+    """The bytes of each row, from the top."""
+    stride = (row_bits + 31) // 32 * 4
+    if start + abs(height) * stride > len(data):
+        raise damaged("some pixels are missing")
+    rows = np.frombuffer(data, np.uint8, abs(height) * stride, start).reshape(-1, stride)
+    return rows[::-1] if height > 0 else rows
+
+
+def _from_palette(data: bytes, header_size: int, height: int, width: int) -> np.ndarray:
+    """Pillow lacks two bits, and refuses a palette that is too long."""
+    start, bits, count = struct.unpack_from("<I14xH16xI", data, 10)
+    table = _FILE_HEADER + header_size
+    if start == table:  # Some writers forget the palette in the offset of the pixels.
+        start += 4 * (count or 2**bits)
+    entries = np.frombuffer(data[table : table + 1024].ljust(1024, b"\0"), np.uint8)
+    shifts = np.arange(8 - bits, -1, -bits).astype(np.uint8)
+    indices = _rows(data, start, height, width * bits)[..., None] >> shifts & (2**bits - 1)
+    return entries.reshape(256, 4)[:, 2::-1][indices.reshape(abs(height), -1)[:, :width]]
+
+
+def _from_fields(data: bytes, header_size: int, height: int, width: int) -> np.ndarray:
+    """Pillow knows only the common masks."""
+    start, bits, coding = struct.unpack_from("<I14xHI", data, 10)
+    *masks, alpha = struct.unpack_from("<4I", data.ljust(70, b"\0"), 54)
+    words = _rows(data, start, height, width * bits).view(f"<u{bits // 8}")[:, :width]
+    # Programs that know nothing of alpha leave it at zero.
+    if (header_size >= 56 or coding == _ALPHA_FIELDS) and (words & np.uint32(alpha)).any():
+        masks.append(alpha)
+    return np.dstack([rescale(words & np.uint32(mask), np.uint8, mask or 1) for mask in masks])
 
 
 def write(file: BinaryIO, picture: Picture) -> None:
@@ -78,7 +101,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
 
     file.write(struct.pack("<2sI4xI", b"BM", start + rows.size + len(icc), start))
     file.write(struct.pack("<IiiHH", header_size, width, height, 1, 8 * len(order)))
-    file.write(struct.pack("<5I4x", 3 * has_alpha, rows.size, *density, len(palette) // 4))
+    file.write(struct.pack("<5I4x", _FIELDS * has_alpha, rows.size, *density, len(palette) // 4))
     if header_size == _FULL_HEADER:
         file.write(struct.pack("<4I", 0xFF0000, 0xFF00, 0xFF, 0xFF000000 * has_alpha))
         profile = (start - _FILE_HEADER + rows.size, len(icc)) if icc else (0, 0)

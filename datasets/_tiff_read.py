@@ -41,7 +41,7 @@ class Layout:
 def read(file: BinaryIO, limits: Limits) -> Picture:
     with tifffile.TiffFile(file, name="picture.tif") as tiff:
         sources = []
-        for source in _all_pages(tiff):
+        for source in all_pages(tiff):
             sources.append(source)
             limits.check_pages(len(sources))
         _check_complete(tiff, sources)
@@ -68,7 +68,7 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
     return picture
 
 
-def _all_pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
+def all_pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
     seen = set()
     for entry in tiff.pages:
         page = entry.aspage()

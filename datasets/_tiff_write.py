@@ -1,6 +1,7 @@
 """Write TIFF, always without loss, in the layout that each page was read from."""
 
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -9,11 +10,12 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 
 from ppd_torch.datasets import _tiff_tags as tags
 from ppd_torch.datasets._picture import MODEL_CHANNELS, Page, Picture
-from ppd_torch.datasets._tiff_read import PREMULTIPLIED, Layout, flip_coding, times_alpha
+from ppd_torch.datasets._tiff_read import PREMULTIPLIED, Layout, all_pages, flip_coding, times_alpha
 
 _PHOTOMETRIC = {"gray": 1, "rgb": 2, "cmyk": 5, "lab": 9}
 _PREDICTED = (COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.ZSTD, COMPRESSION.LZMA)
 _KEPT = (COMPRESSION.NONE, COMPRESSION.PACKBITS, *_PREDICTED)
+_SHAPES = (b'{"shape":', b"shape=")
 _LARGEST_CLASSIC = 3 * 2**30  # Leaves room for compression that makes noise larger.
 
 
@@ -21,36 +23,50 @@ def write(file: BinaryIO, picture: Picture) -> None:
     options = dict(picture.native or {})
     if sum(page.pixels.nbytes for page in picture.pages) > _LARGEST_CLASSIC:
         options["bigtiff"] = True
-    pages = picture.pages
+    stacks = _stacks(picture.pages)
     with tifffile.TiffWriter(file, **options) as writer:
-        if _is_imagej_stack(pages):
-            # ImageJ reads the first page, and expects the pixels of the others to follow it.
-            first, arguments = _prepare(pages[0])
-            planes = (_prepare(page)[0] for page in pages)
-            arguments |= {"shape": (len(pages), *first.shape), "dtype": first.dtype, "tile": None}
-            writer.write(planes, **arguments)
-            pages = pages[:1]
-        else:
-            for page in pages:
-                samples, arguments = _prepare(page)
+        for stack in stacks:
+            samples, arguments = _prepare(stack[0])
+            if len(stack) == 1:
                 writer.write(samples, **arguments)
-    if any(page.metadata.exif for page in pages):
+                continue
+            arguments |= {"shape": (len(stack), *samples.shape), "dtype": samples.dtype}
+            writer.write((_prepare(page)[0] for page in stack), **arguments | {"tile": None})
+    if any(stack[0].metadata.exif for stack in stacks):
         file.seek(0)
         with tifffile.TiffFile(file, name="picture.tif") as tiff:
-            written = [p.aspage() for top in tiff.pages for p in (top, *(top.aspage().pages or ()))]
-            for target, page in zip(written, pages, strict=False):
-                tags.append_exif(file, target, page.metadata)
+            written = list(all_pages(tiff))
+            starts = accumulate(map(len, stacks), initial=0)
+            for stack, start in zip(stacks, starts, strict=False):
+                tags.append_exif(file, written[start], stack[0].metadata)
 
 
-def _is_imagej_stack(pages: list[Page]) -> bool:
-    layout = pages[0].native
-    return (
-        len(pages) > 1
-        and layout is not None
-        and (layout.description or b"").startswith(b"ImageJ=")
-        and layout.options["compression"] == COMPRESSION.NONE
-        and len({(page.pixels.shape, page.pixels.dtype) for page in pages}) == 1
-    )
+def _stacks(pages: list[Page]) -> list[list[Page]]:
+    """Runs of pages to store in one piece.
+
+    Given a description of their own, ImageJ and tifffile read only the first page of an
+    uncompressed stack, and expect the pixels of the others to follow.
+    """
+    stacks = [[pages[0]]]
+    for page in pages[1:]:
+        first = stacks[-1][0]
+        layout = first.native
+        if (
+            layout is not None
+            and (layout.description or b"").startswith((b"ImageJ=", *_SHAPES))
+            and layout.options["compression"] == COMPRESSION.NONE
+            and not layout.options["subifds"]
+            and _kind(page) == _kind(first)
+            and not (page.native.description or b"").startswith(_SHAPES)
+        ):
+            stacks[-1].append(page)
+        else:
+            stacks.append([page])
+    return stacks
+
+
+def _kind(page: Page) -> tuple[object, ...]:
+    return page.pixels.shape, page.pixels.dtype, page.model, page.alpha is None, page.auxiliary
 
 
 def _prepare(page: Page) -> tuple[np.ndarray, dict[str, Any]]:

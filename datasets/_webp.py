@@ -15,9 +15,9 @@ from ppd_torch.datasets._picture import Page, Picture
 
 def read(file: BinaryIO, limits: Limits) -> Picture:
     data = file.read()
-    if data[8:12] != b"WEBP":
+    if not b"WEBP".startswith(data[8:12]):
         raise ImageFileError("it is a sound or a video, not a picture; move it away")
-    if len(data) < 8 + int.from_bytes(data[4:8], "little"):
+    if len(data) < max(20, 8 + int.from_bytes(data[4:8], "little")):
         raise damaged("its end is missing")
     names = list(_chunk_names(memoryview(data)[12:]))
     # Opening the file allocates its canvas, so the size is read here first.

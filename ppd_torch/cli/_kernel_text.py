@@ -14,7 +14,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PLAIN = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\xa0\u202f\u2009'", '--   "', "\ufeff\u200b\x1a")
-_COMMENT = re.compile(r"(#|//|^\s*%|^sep=).*")
+# What a spreadsheet writes for a failed cell, such as #DIV/0!, is no comment.
+_COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A)|//|^\s*%|^sep=|^```).*")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?(/[1-9]\d*)?|[-+]?(nan|inf)", re.I)
 _ONLY_NUMBERS = re.compile(r"""([-+.,;|/e"\s\d]|nan|inf)*""", re.I)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
