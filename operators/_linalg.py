@@ -50,6 +50,11 @@ def ratio(top: Tensor, bottom: Tensor, otherwise: float = 0.0) -> Tensor:
     return torch.where(zero, otherwise, top / torch.where(zero, 1, bottom))
 
 
+def or_one(scale: Tensor) -> Tensor:
+    """The scale, or 1 where it is zero or NaN and so says nothing."""
+    return torch.where(scale > 0, scale, 1)
+
+
 def fourier_multiply(x: Tensor, spectrum: Tensor) -> Tensor:
     """Multiply by an operator that is diagonal on the grid of `rfft2`."""
     wide = x.to(torch.promote_types(x.dtype, torch.float32))  # FFTs lack half precision.

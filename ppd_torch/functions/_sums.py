@@ -81,7 +81,7 @@ class Tilted(Function):
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         slope = self._once("slope", v, lambda: self.quadratic.gradient(torch.zeros_like(v)))
-        damping = 1 + step * self.quadratic._hessian_ceiling(v)
+        damping = 1 + step * self._once("curvature", v, lambda: self.quadratic._hessian_ceiling(v))
         return self.function.prox((v - step * slope) / damping, step / damping)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from torch import Tensor
 from ppd_torch.functions._sums import merged
 from ppd_torch.operators import LinearOperator, Stack
 from ppd_torch.operators._base import item_maxima
-from ppd_torch.operators._linalg import Scalar, is_uniform, length, ratio
+from ppd_torch.operators._linalg import Scalar, is_uniform, length, or_one, ratio
 from ppd_torch.operators._memo import frozen
 from ppd_torch.solvers._choice import Setting
 from ppd_torch.solvers._exact_steps import Explicit, Splitting
@@ -20,6 +19,7 @@ from ppd_torch.solvers._explicit_methods import ExplicitMethod, on_device
 from ppd_torch.solvers._lifting import Lifted, lifted
 from ppd_torch.solvers._ppd import lipschitz
 from ppd_torch.solvers._problem import SaddleProblem
+from ppd_torch.solvers._residual import Residual
 from ppd_torch.solvers._run import Plan, Run
 from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers._step import Coefficients, Delta, FourierAlpha, Step
@@ -27,6 +27,7 @@ from ppd_torch.solvers._step import Coefficients, Delta, FourierAlpha, Step
 FIRST_PENALTY = 0.1  # A*δ⁻¹A against the curvature of F.
 FIRST_WINDOW, WINDOW_GROWTH = 3, 0.25
 LARGEST_CHANGE = 10.0
+LATE = 40  # Updates.
 
 
 @dataclass(frozen=True)
@@ -99,27 +100,33 @@ def _without_f(problem: SaddleProblem, x: Tensor) -> SaddleProblem:
     return lifted(problem, x) or problem
 
 
-def _adapted_deltas(step: Step, run: Run) -> Iterator[tuple[Any, int]]:
-    """Yield δ and how long to keep it. The best δ is ‖A(x - x*)‖ / ‖y - y*‖ in each block, and
-    the distances just travelled stand in for those still to go."""
+def _adapted_deltas(step: Step, run: Run) -> Iterator[tuple[Delta, int]]:
+    """Yield δ and how long to keep it.
+
+    The best δ of a block is ‖A(x - x*)‖ / ‖y - y*‖, and the distances just travelled stand in
+    for those still to go. Late in a run y may drift along a set of solutions, which would drive
+    δ to zero, so from then on the balance of the two residuals has an equal say.
+    """
     A, F = step.problem.A, step.problem.F
     operators = _operators(A)
 
-    def position() -> tuple[Tensor, list[Tensor]]:
-        x, y = step.primal(run.state).detach().clone(), step.dual(run.state).detach().clone()
-        return x, A.split(y) if isinstance(A, Stack) else [y]
+    def position() -> tuple[Tensor, Tensor]:
+        return step.primal(run.state).detach().clone(), step.dual(run.state).detach().clone()
 
-    x, ys = position()
+    x, y = position()
+    kkt = Residual(step.problem, x)
     with torch.no_grad():
         curvature = FIRST_PENALTY * F._lipschitz(x)
-        norms = [torch.where((norm := block._norms(x)) > 0, norm, 1) for block in operators]
+        norms = [or_one(block._norms(x)) for block in operators]
         deltas = [norm**2 / torch.where(curvature > 0, curvature, norm) for norm in norms]
     while True:
         yield tuple(deltas), max(FIRST_WINDOW, int(WINDOW_GROWTH * run.k))
         with torch.no_grad():
-            (x_before, ys_before), (x, ys) = (x, ys), position()
-            for i, block in enumerate(operators):
-                moved = length(block(x - x_before)), length(ys[i] - ys_before[i])
-                change = ratio(moved[0], moved[1] * deltas[i], 1.0).sqrt()
-                change = torch.where(change > 0, change, 1)
+            (x_before, y_before), (x, y) = (x, y), position()
+            dx, dy = x - x_before, y - y_before
+            balance = or_one(ratio(*kkt.parts(x, y))).sqrt() if run.k >= LATE else None
+            for i, part in enumerate(A.split(dy) if isinstance(A, Stack) else [dy]):
+                image = dx if operators[i].orthonormal_columns else operators[i](dx)
+                change = or_one(ratio(length(image), length(part) * deltas[i]))
+                change = (change if balance is None else (change * balance).sqrt()).sqrt()
                 deltas[i] = deltas[i] * change.clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)

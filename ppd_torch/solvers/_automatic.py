@@ -1,17 +1,18 @@
 """The method that `solve` uses when none is given."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from ppd_torch.functions import Function
 from ppd_torch.functions._sums import merged
-from ppd_torch.operators._linalg import length, ratio
+from ppd_torch.operators._linalg import length, or_one, ratio
 from ppd_torch.operators._memo import frozen
 from ppd_torch.solvers._admm import ADMM
-from ppd_torch.solvers._choice import Setting, implicit_step
-from ppd_torch.solvers._inexact import InnerLimits
+from ppd_torch.solvers._choice import Setting, implicit_step, is_small
+from ppd_torch.solvers._inexact import ROUNDING, InnerLimits
 from ppd_torch.solvers._inner_loop import InnerLoop
 from ppd_torch.solvers._lifting import Lifted, lifted
 from ppd_torch.solvers._ppd import PPD
@@ -21,7 +22,7 @@ from ppd_torch.solvers._run import Method, Plan, Run
 from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers._step import Coefficients, Step
 
-NEWTON_BUDGET = 1e9  # Multiplications to form one Jacobian.
+ADMM_FIRST = 500  # Updates, which settle most small problems for less than a few Jacobians cost.
 LIMITS = InnerLimits(max_iter=30, reduction=0.03)
 FIRST_STIFFNESS = 0.3
 EASY, HARD = 4, 12  # Newton iterations in a step.
@@ -29,24 +30,33 @@ SOFTEN = 0.2
 
 
 class Automatic(Method):
-    """Proximal point steps where a linear solve or Newton's method can take them, else ADMM."""
+    """Proximal point steps under an equality constraint. Otherwise ADMM, which hands a small
+    problem over to them if it is slow."""
 
     def _plan(self, setting: Setting) -> Plan:
+        problem, x = setting.problem, setting.x
         if setting.step is not None:
             return PPD(restart="adaptive")._plan(setting)
-        return _proximal_plan(setting) or ADMM()._plan(setting)
+        if problem.g._is_quadratic and (proximal := _proximal_plan(setting)):
+            return proximal
+        admm = ADMM()._plan(setting)
+
+        def rule(run: Run) -> Iterator[Coefficients]:
+            updates = admm.rule(run)
+            yield from islice(updates, ADMM_FIRST)
+            if is_small(x, dual_like(problem, x)) and (proximal := _proximal_plan(setting)):
+                run.switch(proximal.step)
+                updates = proximal.rule(run)
+            yield from updates
+
+        return Plan(admm.step, rule, forgiving=True)
 
 
 def _proximal_plan(setting: Setting) -> Plan | None:
     problem, x = setting.problem, setting.x
-    y = dual_like(problem, x)
-    n, m = x[0].numel(), y[0].numel()
-    is_constraint = problem.g._is_quadratic and problem.G._is_quadratic
-    if not is_constraint and n * n * m > NEWTON_BUDGET:
-        return None
-    working, is_lifted = _fully_implicit(problem, x), False
-    if working is None and n * n * (m + n) <= NEWTON_BUDGET and not problem.f._is_zero:
-        larger, is_lifted = lifted(problem, x), True
+    working, larger = _fully_implicit(problem, x), None
+    if working is None and not problem.f._is_zero and is_small(x, dual_like(problem, x)):
+        larger = lifted(problem, x)
         working = None if larger is None else _fully_implicit(larger, x)
     if working is None:
         return None
@@ -54,7 +64,7 @@ def _proximal_plan(setting: Setting) -> Plan | None:
     step = implicit_step(setting._replace(problem=frozen(working), limits=limits))
     if isinstance(step, InnerLoop):
         return None
-    shown = Lifted(problem, step, x) if is_lifted else step
+    shown = step if larger is None else Lifted(problem, step, x)
     return Plan(shown, lambda run: _proximal_rule(step, run), forgiving=True)
 
 
@@ -78,8 +88,8 @@ def _proximal_rule(step: Step, run: Run) -> Iterator[Coefficients]:
     The stiffness falls while Newton's method finds the steps easy, down to what rounding allows.
     """
     x = run.x
-    norm = step.problem.A._norms(x).detach()
-    norm = torch.where(norm > 0, norm, 1)
+    eps = torch.finfo(x.dtype).eps
+    norm = or_one(step.problem.A._norms(x).detach())
     stiffness = torch.full_like(norm, FIRST_STIFFNESS)
     while True:
         with torch.no_grad():
@@ -88,8 +98,7 @@ def _proximal_rule(step: Step, run: Run) -> Iterator[Coefficients]:
                 torch.maximum(size, FLOOR * implied)
                 for size, implied in zip(sizes, run.kkt.implied, strict=True)
             )
-        balance = ratio(y_size, x_size)
-        balance = torch.where(balance > 0, balance, 1)
+        balance = or_one(ratio(y_size, x_size))
         yield Coefficients(stiffness * norm * balance, stiffness * norm / balance, 1.0, 1.0)
         effort = step.effort(run.state)
         factor = torch.full_like(norm, SOFTEN)
@@ -97,4 +106,6 @@ def _proximal_rule(step: Step, run: Run) -> Iterator[Coefficients]:
             factor = factor.masked_fill(effort.iterations > EASY, SOFTEN**0.5)
             factor = factor.masked_fill(effort.iterations > HARD, 1.0)
             factor = factor.masked_fill(effort.exhausted, 1 / SOFTEN)
-        stiffness = (stiffness * factor).clamp(torch.finfo(x.dtype).eps ** (1 / 3), 1.0)
+        # Rounding leaves a residual of about eps / stiffness.
+        floor = (ROUNDING * eps / run.residual).nan_to_num(1).clamp(min=eps**0.4)
+        stiffness = torch.maximum(stiffness * factor, floor).clamp(max=1)

@@ -41,9 +41,11 @@ class _Side(NamedTuple):
     y: Tensor
     limits: InnerLimits
 
-    def is_small(self, unknown: Tensor) -> bool:
-        sizes = self.x[0].numel(), self.y[0].numel()
-        return unknown[0].numel() <= DENSE_LIMIT and sizes[0] * sizes[1] <= 4 * DENSE_LIMIT**2
+
+def is_small(unknown: Tensor, other: Tensor) -> bool:
+    """Whether to form A as a matrix, and factorise systems in `unknown`."""
+    size = unknown[0].numel()
+    return size <= DENSE_LIMIT and size * other[0].numel() <= 4 * DENSE_LIMIT**2
 
 
 def _closed_form(side: _Side) -> Step | None:
@@ -96,8 +98,8 @@ def implicit_step(setting: Setting) -> Step:
     sides = [_Side(problem, x, y, limits), _Side(frozen(problem._mirror()), y, x, limits)]
     for name in [named] if named else WAYS:
         for side in sides:
-            factorised = {"direct": side.x, "newton": side.y}.get(name)
-            if not named and factorised is not None and not side.is_small(factorised):
+            factorised = {"direct": (side.x, side.y), "newton": (side.y, side.x)}.get(name)
+            if not named and factorised is not None and not is_small(*factorised):
                 continue
             if (step := WAYS[name][0](side)) is not None:
                 return setting.accelerated(step) if side is sides[0] else Mirror(problem, step)

@@ -53,8 +53,6 @@ class Splitting(Explicit):
     error in both KKT conditions, and a fused kernel can sum it in passing.
     """
 
-    check_every = 2
-
     def residual(self, state: State, c: Coefficients, kkt: Residual) -> Tensor:
         assert state.previous is not None
         A, (x, y) = self.problem.A, state.previous

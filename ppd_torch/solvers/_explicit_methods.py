@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.operators._checks import check_positive, is_readable
-from ppd_torch.operators._linalg import Scalar, ratio
+from ppd_torch.operators._linalg import Scalar, or_one, ratio
 from ppd_torch.solvers._choice import Setting
 from ppd_torch.solvers._exact_steps import Explicit
 from ppd_torch.solvers._ppd import lipschitz
@@ -49,8 +49,7 @@ class _ConstantSteps(ExplicitMethod):
         share = 1 / (4 - 2 * relaxation)
         x_room = share * lipschitz(problem.F, x)
         y_room = share * lipschitz(problem.G, dual_like(problem, x))
-        norm = problem.A._norms(x)
-        norm = torch.where(norm > 0, norm, 1)
+        norm = or_one(problem.A._norms(x))
 
         delta = on_device(self.delta, x)
         if delta is None:
@@ -61,7 +60,7 @@ class _ConstantSteps(ExplicitMethod):
             for block, value in blocks(problem.A, delta)
         )
         least = x_room + torch.as_tensor(coupling)
-        alpha = MARGIN * torch.where(least > 0, least, 1) if self.alpha is None else self.alpha
+        alpha = MARGIN * or_one(least) if self.alpha is None else self.alpha
         alpha = on_device(alpha, x)
         given = self.alpha is not None or self.delta is not None
         if check and given and is_readable(least) and not (LENIENCE * alpha / least >= 1).all():

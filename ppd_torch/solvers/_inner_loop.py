@@ -16,7 +16,7 @@ class InnerLoop(InexactStep):
 
     In the metric of α/p and δ/q both halves have modulus one and A has the norm
     κ = √(pq/αδ) ‖A‖. Alternating proximal steps of length 1/κ, with extrapolation, then shrink
-    the error by about 1 - 1/κ each.
+    the error by about 1 - 1/κ each. With a tolerance of zero the whole budget is run, unchecked.
     """
 
     def advance(self, state: State, c: Coefficients) -> State:
@@ -25,7 +25,7 @@ class InnerLoop(InexactStep):
         alpha, delta = shaped(c.alpha, x), spread(A, c.delta, y)
         p, q = shaped(c.p, x), shaped(c.q, y)
         squared = sum(block._norms(x) ** 2 / value for block, value in blocks(A, c.delta))
-        kappa = (c.p * c.q * squared / c.alpha).detach().sqrt().clamp(min=1e-3)  # type: ignore[operator, union-attr]
+        kappa = (c.p * c.q * squared / c.alpha).clamp(min=1e-6).sqrt()  # type: ignore[operator, union-attr]
         kx, ky = per_item(kappa, x), per_item(kappa, y)
         tau, sigma = 1 / (alpha * (1 + kx)), 1 / (delta * (1 + ky))
 
@@ -35,13 +35,14 @@ class InnerLoop(InexactStep):
         terms = length(x / tau) + length(p * pull) + length(y / sigma) + length(q * image)
 
         best, tolerance = None, None
-        for count in range(1, (self.limits.max_iter or MAX_ITER) + 1):
+        budget = self.limits.max_iter or MAX_ITER
+        for count in range(1, budget + 1):
             x_next = f.prox(tau * (x_centre + alpha * kx * x - p * pull), tau)
             image_next = A(x_next)
             lead = ky / (1 + ky) * (image_next - image)
             y_next = g.prox(sigma * (y_centre + delta * ky * y + q * (image_next + lead)), sigma)
             pull_next = A.adjoint(y_next)
-            if (count - 1) % CHECK_EVERY == 0 or count == self.limits.max_iter:
+            if c.tolerance != 0 and ((count - 1) % CHECK_EVERY == 0 or count == budget):
                 primal = length(p * (pull_next - pull) - alpha * kx * (x_next - x)).detach()
                 dual = length(q * lead - delta * ky * (y_next - y)).detach()
                 error = torch.maximum(primal, dual)
@@ -51,8 +52,7 @@ class InnerLoop(InexactStep):
                 if not best[2].exhausted.any():
                     break
             x, y, image, pull = x_next, y_next, image_next, pull_next
-        assert best is not None
-        return State(best[0], best[1], effort=best[2])
+        return State(x, y) if best is None else State(best[0], best[1], effort=best[2])
 
 
 def _update(

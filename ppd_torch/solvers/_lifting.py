@@ -9,7 +9,7 @@ from torch import Tensor
 from ppd_torch.functions import Function
 from ppd_torch.functions._sums import Separable, merged
 from ppd_torch.operators import Identity, LinearOperator, Stack
-from ppd_torch.operators._linalg import Scalar, flat
+from ppd_torch.operators._linalg import Scalar, flat, or_one
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers._step import Coefficients, Effort, Step
@@ -31,8 +31,7 @@ def lifted(problem: SaddleProblem, x: Tensor) -> SaddleProblem | None:
 
 def _scale(problem: SaddleProblem, x: Tensor) -> Tensor:
     """With s = ‖A‖, z is in the units of y."""
-    norm = problem.A._norms(x).detach().amax()
-    return torch.where(norm > 0, norm, 1)
+    return or_one(problem.A._norms(x).detach().amax())
 
 
 class _Dilated(Function):

@@ -28,12 +28,12 @@ class _Scheduled(Method):
     restart: int | str | None
 
     def __post_init__(self) -> None:
-        if not (self.schedule is None or isinstance(self.schedule, Schedule)):
-            if not callable(self.schedule) or isinstance(self.schedule, type):
-                raise TypeError(
-                    "schedule must be one such as LinearBeta(), or a function from k to "
-                    f"(alpha, beta, delta), not {self.schedule!r}"
-                )
+        is_function = callable(self.schedule) and not isinstance(self.schedule, type)
+        if not (is_function or isinstance(self.schedule, Schedule | None)):
+            raise TypeError(
+                "schedule must be one such as LinearBeta(), or a function from k to "
+                f"(alpha, beta, delta), not {self.schedule!r}"
+            )
         if isinstance(self.restart, str):
             check_choice(self.restart, ["adaptive"], "restart")
         elif self.restart is not None:
@@ -120,7 +120,7 @@ def lipschitz(term: Function, like: Tensor) -> Scalar:
     if term._is_affine:
         return 0.0
     constants = term._lipschitz(like)
-    if constants.is_cpu and is_readable(constants) and not constants.requires_grad:
+    if is_readable(constants) and not constants.requires_grad:
         first, *rest = constants.tolist()
         if all(value == first for value in rest):
             return first

@@ -24,6 +24,10 @@ class Run:
         self.state = self.step.advance(self.state, c)
         self.k, self._last, self._residual = self.k + 1, c, None
 
+    def switch(self, step: Step) -> None:
+        """Go on from the current point with another step."""
+        self.step, self.state = step, step.start(self.x, self.y)
+
     @property
     def x(self) -> Tensor:
         return self.step.primal(self.state)

@@ -14,10 +14,7 @@ from ppd_torch.solvers._problem import SaddleProblem
 def starting_point(problem: SaddleProblem, x0: Any, y0: Any) -> tuple[Tensor, Tensor | None]:
     """x0 and y0 as batches. A missing x0 is zero in the shape that the data implies."""
     y = None if y0 is None else _given(y0, "y0")
-    if x0 is None:
-        x = _zeros(problem, y)
-    else:
-        x = _batch(_given(x0, "x0"), problem)
+    x = _zeros(problem, y) if x0 is None else _batch(_given(x0, "x0"), problem)
     if x.numel() == 0:
         raise ValueError(f"there is nothing to solve for in a batch of shape {tuple(x.shape)}")
     if y is None:
