@@ -42,7 +42,7 @@ class Metadata:
             exif,
             xmp or None,
             (float(dpi[0]), float(dpi[1])) if dpi and usable else None,
-            int(orientation) if orientation in range(1, 9) else 1,
+            int(orientation) if orientation and orientation in range(1, 9) else 1,
         )
 
     def upright(self) -> "Metadata":

@@ -92,14 +92,14 @@ class Picture:
 
 def _packed(samples: np.ndarray) -> np.ndarray:
     """In row order. NumPy lets an axis of length 1 have any stride; codecs and torch do not."""
-    flat = np.require(samples, requirements="CW").reshape(-1)
+    flat = np.require(samples, requirements=["C", "W"]).reshape(-1)
     return (flat.copy() if flat.size == 1 else flat).reshape(samples.shape)
 
 
 def white(dtype: DTypeLike) -> float:
     """The sample that stands for 1."""
     dtype = np.dtype(dtype)
-    return int(np.iinfo(dtype).max) if dtype.kind in "iu" else 1
+    return int(np.iinfo(dtype.name).max) if dtype.kind in "iu" else 1
 
 
 def rescale(samples: np.ndarray, dtype: DTypeLike, source_white: float | None = None) -> np.ndarray:
@@ -112,7 +112,7 @@ def rescale(samples: np.ndarray, dtype: DTypeLike, source_white: float | None = 
         result = samples.astype(np.promote_types(dtype, np.float32))
         result /= source_white
         return result.astype(dtype, copy=False)
-    lowest, highest = np.iinfo(dtype).min, np.nextafter(float(white(dtype)), 0)
+    lowest, highest = np.iinfo(dtype.name).min, np.nextafter(float(white(dtype)), 0)
     result = np.empty(samples.shape, dtype)
     for top in range(0, len(samples), 256):  # In strips, as float64 is eight times the size.
         strip = samples[top : top + 256].astype(np.float64) * (white(dtype) / source_white)

@@ -197,7 +197,7 @@ def _drop_opaque_alpha(pages: list[Page]) -> None:
 
 def _delay(milliseconds: float) -> tuple[int, int]:
     seconds = Fraction(milliseconds / 1000)
-    seconds = seconds.limit_denominator(max(1, int(65535 / max(1, seconds))))
+    seconds = seconds.limit_denominator(max(1, int(65535 / max(1.0, milliseconds / 1000))))
     return min(seconds.numerator, 65535), seconds.denominator
 
 

@@ -103,7 +103,7 @@ def _read_samples(data: bytes, header: _Header) -> tuple[np.ndarray, int]:
             raise damaged("some pixels are missing")
         samples = samples[:count]
     else:
-        dtype = np.dtype(">u2" if maximum > 255 else "u1")
+        dtype: np.dtype = np.dtype(">u2" if maximum > 255 else "u1")
         if kind in "Ff":
             dtype = np.dtype("<f4" if maximum < 0 else ">f4")
         elif kind == "4":

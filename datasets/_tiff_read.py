@@ -84,7 +84,7 @@ def _check_complete(tiff: tifffile.TiffFile, pages: list[TiffPage]) -> None:
     if not pages:
         raise damaged("it has no readable page")
     handle = tiff.filehandle
-    handle.seek(tiff.pages.next_page_offset)
+    handle.seek(tiff.pages.next_page_offset or handle.size)
     with suppress(struct.error):
         if (
             struct.unpack(tiff.tiff.offsetformat, handle.read(tiff.tiff.offsetsize))[0]
@@ -131,7 +131,7 @@ def _read_pages(source: TiffPage, stack: Any, file: BinaryIO) -> Iterator[Page]:
 
 
 def _storage_options(source: TiffPage) -> dict[str, Any]:
-    options = {
+    options: dict[str, Any] = {
         "compression": source.compression,
         "predictor": source.predictor != 1,
         "planarconfig": source.planarconfig,

@@ -3,7 +3,7 @@
 import re
 import struct
 from contextlib import suppress
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
@@ -12,7 +12,7 @@ from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
 from ppd_torch.datasets._metadata import ORIENTATION, Metadata, parse_exif, serialise_exif
 
-Tag = tuple[int, int, int, object, bool]  # as tifffile takes them
+Tag = tuple[Any, ...]  # code, type, count, value and True, as tifffile takes them
 
 DESCRIPTION, COLOUR_MAP, LAYERS, NO_DATA = 270, 320, 37724, 42113
 _XMP, _ICC, _EXIF, _GPS, _INTEROPERABILITY = 700, 34675, 34665, 34853, 40965

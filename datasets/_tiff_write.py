@@ -30,8 +30,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
             if len(stack) == 1:
                 writer.write(samples, **arguments)
                 continue
-            arguments |= {"shape": (len(stack), *samples.shape), "dtype": samples.dtype}
-            writer.write((_prepare(page)[0] for page in stack), **arguments | {"tile": None})
+            arguments.update(shape=(len(stack), *samples.shape), dtype=samples.dtype, tile=None)
+            writer.write((_prepare(page)[0] for page in stack), **arguments)
     if any(stack[0].metadata.exif for stack in stacks):
         file.seek(0)
         with tifffile.TiffFile(file, name="picture.tif") as tiff:
@@ -85,14 +85,7 @@ def _prepare(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
     extra_tags = layout.extra_tags + tags.metadata_tags(
         page.metadata, with_text=page.native is None
     )
-    arguments = {"compression": COMPRESSION.ADOBE_DEFLATE, "predictor": dtype.kind != "f"}
-    arguments = {**arguments, **layout.options, "metadata": None, "software": False}
-    if page.native is None and page.metadata.dpi:
-        arguments |= {"resolution": page.metadata.dpi, "resolutionunit": "inch"}
-    if arguments["compression"] not in _KEPT:
-        arguments["compression"] = COMPRESSION.ADOBE_DEFLATE
-    if arguments["compression"] not in _PREDICTED or (dtype.kind != "f" and dtype.itemsize > 4):
-        arguments["predictor"] = False
+    arguments = _storage_arguments(page, layout)
     if description := layout.description:
         if dtype != layout.dtype:
             description = tags.retyped_description(description, dtype)
@@ -116,3 +109,17 @@ def _prepare(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
         arguments["planarconfig"] = tifffile.PLANARCONFIG.CONTIG
     arguments |= {"photometric": photometric, "extrasamples": extras, "extratags": extra_tags}
     return samples, arguments
+
+
+def _storage_arguments(page: Page, layout: Layout) -> dict[str, Any]:
+    """The source's compression, tiles and resolution. Lossy and rare codings become Deflate."""
+    dtype = page.pixels.dtype
+    arguments: dict[str, Any] = {"compression": None, "predictor": dtype.kind != "f"}
+    arguments.update(layout.options, metadata=None, software=False)
+    if page.native is None and page.metadata.dpi:
+        arguments.update(resolution=page.metadata.dpi, resolutionunit="inch")
+    if arguments["compression"] not in _KEPT:
+        arguments["compression"] = COMPRESSION.ADOBE_DEFLATE
+    if arguments["compression"] not in _PREDICTED or (dtype.kind != "f" and dtype.itemsize > 4):
+        arguments["predictor"] = False
+    return arguments

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ppd_torch.cli._collage import collage, save
+from ppd_torch.cli._collage import Panel, collage, save
 from ppd_torch.cli._console import explain
 from ppd_torch.cli._documents import Document, Rules, Sheet
 from ppd_torch.cli._plan import Job
@@ -36,7 +36,7 @@ def write_preview(
 
 def _panels(
     sheet: Sheet, options: Namespace, measured: np.ndarray | None, device: torch.device
-) -> list[list[tuple[str, np.ndarray]]]:
+) -> list[list[Panel]]:
     page = sheet.page
     crop = _busiest_crop(page.pixels)
     region = tuple(slice(max(0, part.start - _MARGIN), part.stop + _MARGIN) for part in crop)
@@ -57,11 +57,11 @@ def _panels(
         levels = rescale(to_rgb(part).pixels[..., :3], np.float32)
         return np.nan_to_num((levels - low) / (high - low))
 
-    rows = []
+    rows: list[list[Panel]] = []
+    before = shown(pixels)
     for factor in _STRENGTHS:
         strength = _rounded(factor * (options.strength or 1))
-        row = [] if rows else [("as it is", shown(pixels))]
-        row = row or [("", np.ones_like(rows[0][0][1]))]
+        row = [("as it is", before)]
         for flags, change in _kernel_choices(options):
             varied = Namespace(**vars(options) | change | cut | {"strength": strength})
             restored, _ = Restore(make_kernel(varied, measured), varied)(image, mask, [0], None)
