@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.operators._checks import real_tensor
-from ppd_torch.operators._linalg import dense, largest_eigenvalue, per_item
+from ppd_torch.operators._linalg import dense, largest_eigenvalue, per_item, squared_modulus
 from ppd_torch.operators._memo import Memoising, hold
 
 
@@ -53,7 +53,7 @@ class LinearOperator(Memoising):
         if self.orthonormal_columns:
             return like.new_ones(())
         spectrum = self._spectrum(like)
-        return None if spectrum is None else (spectrum * spectrum.conj()).real
+        return None if spectrum is None else squared_modulus(spectrum)
 
     def norm(self, input_shape: Sequence[int]) -> Tensor:
         """‖A‖ on inputs of this shape, or a bound from above, as a scalar tensor."""
@@ -278,7 +278,7 @@ class Composition(LinearOperator):
             return self.inner.gram_spectrum(like)
         inner = self.inner._spectrum(like)
         outer = None if inner is None else self.outer.gram_spectrum(like)
-        return None if inner is None or outer is None else outer * (inner * inner.conj()).real
+        return None if inner is None or outer is None else outer * squared_modulus(inner)
 
     def _measure_norms(self, like: Tensor) -> Tensor:
         if self.outer.orthonormal_columns:

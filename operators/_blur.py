@@ -1,5 +1,6 @@
 """Convolution with a choice of boundary."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ from ppd_torch.operators._psf import gaussian_kernel
 
 BOUNDARIES = ("circular", "reflect", "replicate", "zeros", "symmetric", "valid")
 NORM_ITERATIONS = 12
+MOST_DFT_TAPS = 48  # Up to this side, two small products beat an FFT of the whole grid.
 
 
 def kernel_tensor(kernel: Any) -> Tensor:
@@ -162,12 +164,24 @@ class Blur(LinearOperator):
 def transfer_function(kernel: Tensor, size: Sequence[int]) -> Tensor:
     """The eigenvalues of circular convolution on a picture of this size, as `rfft2` orders them."""
     wrapped = kernel.to(torch.promote_types(kernel.dtype, torch.float32))
+    if max(kernel.shape[-2:]) <= MOST_DFT_TAPS:
+        rows = _dft_matrix(size[0], size[0], kernel.shape[-2], wrapped)
+        columns = _dft_matrix(size[1], size[1] // 2 + 1, kernel.shape[-1], wrapped)
+        return rows @ (wrapped.to(rows.dtype) @ columns.T)
     for dim in (-1, -2):
         taps, shape = kernel.shape[dim], list(wrapped.shape)
         shape[dim] = size[dim]
         position = (torch.arange(taps, device=kernel.device) - taps // 2) % size[dim]
         wrapped = wrapped.new_zeros(shape).index_add(dim, position, wrapped)
     return torch.fft.rfft2(wrapped)
+
+
+def _dft_matrix(period: int, frequencies: int, taps: int, like: Tensor) -> Tensor:
+    k, t = torch.arange(frequencies, device=like.device), torch.arange(taps, device=like.device)
+    # Reducing whole numbers keeps the angles accurate.
+    turns = (k[:, None] * (t - taps // 2) + period // 2) % period - period // 2
+    angle = turns.to(like.dtype) * (-2 * math.pi / period)
+    return torch.complex(angle.cos(), angle.sin())
 
 
 def _squared_norm_bound(kernel: Tensor, boundary: str, shape: Sequence[int]) -> Tensor:

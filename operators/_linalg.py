@@ -55,6 +55,10 @@ def or_one(scale: Tensor) -> Tensor:
     return torch.where(scale > 0, scale, 1)
 
 
+def squared_modulus(z: Tensor) -> Tensor:
+    return torch.addcmul(z.real * z.real, z.imag, z.imag) if z.is_complex() else z * z
+
+
 def fourier_multiply(x: Tensor, spectrum: Tensor) -> Tensor:
     """Multiply by an operator that is diagonal on the grid of `rfft2`."""
     wide = x.to(torch.promote_types(x.dtype, torch.float32))  # FFTs lack half precision.

@@ -4,30 +4,24 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from ppd_torch.functions._sums import merged
-from ppd_torch.operators import LinearOperator, Stack
 from ppd_torch.operators._base import item_maxima
-from ppd_torch.operators._linalg import Scalar, is_uniform, length, or_one, ratio
+from ppd_torch.operators._linalg import Scalar, is_uniform
 from ppd_torch.operators._memo import frozen
+from ppd_torch.solvers._adaptation import adapted_deltas
 from ppd_torch.solvers._choice import Setting
 from ppd_torch.solvers._exact_steps import Explicit, Splitting
 from ppd_torch.solvers._explicit_methods import ExplicitMethod, on_device
 from ppd_torch.solvers._lifting import Lifted, lifted
 from ppd_torch.solvers._ppd import lipschitz
 from ppd_torch.solvers._problem import SaddleProblem
-from ppd_torch.solvers._residual import Residual
 from ppd_torch.solvers._run import Plan, Run
 from ppd_torch.solvers._start import dual_like
-from ppd_torch.solvers._step import Coefficients, Delta, FourierAlpha, Step
-
-FIRST_PENALTY = 0.1  # A*δ⁻¹A against the curvature of F.
-FIRST_WINDOW, WINDOW_GROWTH = 3, 0.25
-LARGEST_CHANGE = 10.0
-LATE = 40  # Updates.
+from ppd_torch.solvers._step import Coefficients, Delta, FourierAlpha, View, operators, spread
 
 
 @dataclass(frozen=True)
@@ -45,7 +39,7 @@ class ADMM(ExplicitMethod):
     """
 
     delta: Delta | None = None
-    relaxation: float = 1.8
+    relaxation: float = 1.6
 
     def _plan(self, setting: Setting) -> Plan:
         self._check_step(setting)
@@ -61,10 +55,15 @@ class ADMM(ExplicitMethod):
         def rule(run: Run) -> Iterator[Coefficients]:
             if delta is not None:
                 yield from repeat(coefficients(delta))
-            for adapted, window in _adapted_deltas(step, run):
+            for adapted, window in adapted_deltas(step, run):
                 yield from repeat(coefficients(adapted), window)
 
-        return Plan(step if working.A is problem.A else Lifted(problem, step, x), rule)
+        if working.A is not problem.A:
+            return Plan(Lifted(problem, step, x), rule)
+        is_unitary = problem.A.orthonormal_rows and problem.A.orthonormal_columns
+        if is_unitary and delta is None and working.f._is_zero and problem.G._is_zero:
+            return Plan(_Thresholded(problem, step), rule)
+        return Plan(step, rule)
 
     def _coefficients(self, problem: SaddleProblem, x: Tensor, delta: Delta) -> Coefficients:
         alpha: Scalar | FourierAlpha = FourierAlpha(problem, delta, x)
@@ -78,14 +77,30 @@ class ADMM(ExplicitMethod):
         return Coefficients(alpha, delta, 0.0, 2.0, min(self.relaxation, longest))
 
 
-def _operators(A: LinearOperator) -> list[LinearOperator]:
-    return list(A._blocks()) if isinstance(A, Stack) else [A]
+class _Thresholded(View):
+    """For a unitary A, reports x on the other side of the splitting, where Ax is exactly sparse.
+
+    The objective is then within a given error after less than half as many updates.
+    """
+
+    delta: Delta | None = None  # Of the last step.
+
+    def advance(self, state: Any, c: Coefficients) -> Any:
+        self.delta = c.delta
+        return super().advance(state, c)
+
+    def primal(self, state: Any) -> Tensor:
+        A, x, y = self.problem.A, self.inner.primal(state), self.inner.dual(state)
+        if self.delta is None:
+            return x
+        delta = spread(A, self.delta, y)
+        return A.adjoint(self.problem.g.conjugate().prox(A(x) + delta * y, delta))
 
 
 def _is_proper(problem: SaddleProblem, x: Tensor) -> bool:
     if not (problem.f._is_zero and problem.F._is_zero and problem.G._is_zero):
         return False
-    return all(block._is_fourier_diagonal(x) for block in _operators(problem.A))
+    return all(block._is_fourier_diagonal(x) for block in operators(problem.A))
 
 
 def _without_f(problem: SaddleProblem, x: Tensor) -> SaddleProblem:
@@ -98,35 +113,3 @@ def _without_f(problem: SaddleProblem, x: Tensor) -> SaddleProblem:
         both = merged(problem.f, problem.F, x)
         return problem if both is None else problem._with(f=both, F=None)
     return lifted(problem, x) or problem
-
-
-def _adapted_deltas(step: Step, run: Run) -> Iterator[tuple[Delta, int]]:
-    """Yield δ and how long to keep it.
-
-    The best δ of a block is ‖A(x - x*)‖ / ‖y - y*‖, and the distances just travelled stand in
-    for those still to go. Late in a run y may drift along a set of solutions, which would drive
-    δ to zero, so from then on the balance of the two residuals has an equal say.
-    """
-    A, F = step.problem.A, step.problem.F
-    operators = _operators(A)
-
-    def position() -> tuple[Tensor, Tensor]:
-        return step.primal(run.state).detach().clone(), step.dual(run.state).detach().clone()
-
-    x, y = position()
-    kkt = Residual(step.problem, x)
-    with torch.no_grad():
-        curvature = FIRST_PENALTY * F._lipschitz(x)
-        norms = [or_one(block._norms(x)) for block in operators]
-        deltas = [norm**2 / torch.where(curvature > 0, curvature, norm) for norm in norms]
-    while True:
-        yield tuple(deltas), max(FIRST_WINDOW, int(WINDOW_GROWTH * run.k))
-        with torch.no_grad():
-            (x_before, y_before), (x, y) = (x, y), position()
-            dx, dy = x - x_before, y - y_before
-            balance = or_one(ratio(*kkt.parts(x, y))).sqrt() if run.k >= LATE else None
-            for i, part in enumerate(A.split(dy) if isinstance(A, Stack) else [dy]):
-                image = dx if operators[i].orthonormal_columns else operators[i](dx)
-                change = or_one(ratio(length(image), length(part) * deltas[i]))
-                change = (change if balance is None else (change * balance).sqrt()).sqrt()
-                deltas[i] = deltas[i] * change.clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)

@@ -15,6 +15,7 @@ from ppd_torch.solvers._choice import Setting, implicit_step, is_small
 from ppd_torch.solvers._inexact import ROUNDING, InnerLimits
 from ppd_torch.solvers._inner_loop import InnerLoop
 from ppd_torch.solvers._lifting import Lifted, lifted
+from ppd_torch.solvers._momentum import momentum_plan
 from ppd_torch.solvers._ppd import PPD
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._residual import FLOOR
@@ -22,7 +23,7 @@ from ppd_torch.solvers._run import Method, Plan, Run
 from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers._step import Coefficients, Step
 
-ADMM_FIRST = 500  # Updates, which settle most small problems for less than a few Jacobians cost.
+FEWEST_CHEAP_UPDATES = 300  # Or two for each unknown, which cost less than a few Jacobians.
 LIMITS = InnerLimits(max_iter=30, reduction=0.03)
 FIRST_STIFFNESS = 0.3
 EASY, HARD = 4, 12  # Newton iterations in a step.
@@ -30,8 +31,8 @@ SOFTEN = 0.2
 
 
 class Automatic(Method):
-    """Proximal point steps under an equality constraint. Otherwise ADMM, which hands a small
-    problem over to them if it is slow."""
+    """Proximal point steps under an equality constraint. Otherwise cheap steps, which hand a
+    small problem over to those if they are slow."""
 
     def _plan(self, setting: Setting) -> Plan:
         problem, x = setting.problem, setting.x
@@ -39,17 +40,17 @@ class Automatic(Method):
             return PPD(restart="adaptive")._plan(setting)
         if problem.g._is_quadratic and (proximal := _proximal_plan(setting)):
             return proximal
-        admm = ADMM()._plan(setting)
+        cheap = momentum_plan(setting) or ADMM()._plan(setting)
 
         def rule(run: Run) -> Iterator[Coefficients]:
-            updates = admm.rule(run)
-            yield from islice(updates, ADMM_FIRST)
+            updates = cheap.rule(run)
+            yield from islice(updates, max(FEWEST_CHEAP_UPDATES, 2 * x[0].numel()))
             if is_small(x, dual_like(problem, x)) and (proximal := _proximal_plan(setting)):
                 run.switch(proximal.step)
                 updates = proximal.rule(run)
             yield from updates
 
-        return Plan(admm.step, rule, forgiving=True)
+        return Plan(cheap.step, rule, forgiving=True)
 
 
 def _proximal_plan(setting: Setting) -> Plan | None:

@@ -14,15 +14,14 @@ class ClosedForm(Step):
     def advance(self, state: State, c: Coefficients) -> State:
         A, F, g, G = self.problem.A, self.problem.F, self.problem.g, self.problem.G
         x, y = state.x, state.y
-        slope = F.gradient(x)
-        ahead = A(shaped(c.alpha, x) * x - shaped(c.q, x) * slope)
-        alpha, delta, p, q = (shaped(value, y) for value in c[:4])
+        alpha, delta, p, q = (shaped(value, x) for value in c[:4])
         w = alpha * delta + p * q
-        if not G._is_zero:
-            ahead = ahead - alpha * G.gradient(y)
-        y_next = g.prox((1 - q / w) * y + ahead / w, alpha / w)
-        x_next = x - (A.adjoint(p * (y_next - y) + y) + slope) / shaped(c.alpha, x)
-        return State(x_next, y_next)
+        slope = F.gradient(x)
+        ahead = shaped(1 - q / w, y) * y + A(alpha / w * x + -q / w * slope)
+        tau = shaped(alpha / w, y)
+        y_next = g.prox(ahead if G._is_zero else ahead - tau * G.gradient(y), tau)
+        force = A.adjoint(y + shaped(p, y) * (y_next - y)) + slope
+        return State(x + -1 / alpha * force, y_next)
 
 
 class Explicit(Step):

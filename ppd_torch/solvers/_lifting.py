@@ -12,7 +12,7 @@ from ppd_torch.operators import Identity, LinearOperator, Stack
 from ppd_torch.operators._linalg import Scalar, flat, or_one
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._start import dual_like
-from ppd_torch.solvers._step import Coefficients, Effort, Step
+from ppd_torch.solvers._step import Step, View
 
 
 def lifted(problem: SaddleProblem, x: Tensor) -> SaddleProblem | None:
@@ -46,12 +46,11 @@ class _Dilated(Function):
         return self.function.prox(self.scale * v, self.scale**2 * step) / self.scale
 
 
-class Lifted(Step):
+class Lifted(View):
     """Shows the iterates of the lifted problem as those of the one that was posed."""
 
     def __init__(self, problem: SaddleProblem, inner: Step, x: Tensor) -> None:
-        super().__init__(problem)
-        self.inner, self.check_every = inner, inner.check_every
+        super().__init__(problem, inner)
         self.shape = dual_like(problem, x).shape
 
     def start(self, x: Tensor, y: Tensor | None) -> Any:
@@ -60,14 +59,8 @@ class Lifted(Step):
             y = torch.cat([flat(y), flat(z) / _scale(self.problem, x)], dim=1)
         return self.inner.start(x, y)
 
-    def advance(self, state: Any, c: Coefficients) -> Any:
-        return self.inner.advance(state, c)
-
     def primal(self, state: Any) -> Tensor:
         return self.problem.f._project(self.inner.primal(state))
 
     def dual(self, state: Any) -> Tensor:
         return self.inner.dual(state)[:, : math.prod(self.shape[1:])].reshape(self.shape)
-
-    def effort(self, state: Any) -> Effort | None:
-        return self.inner.effort(state)

@@ -20,6 +20,8 @@ from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._residual import Residual
 from ppd_torch.solvers._start import dual_like
 
+ALPHA_FLOOR_POWER = 0.75
+
 Delta = Scalar | tuple[Scalar, ...]  # A tuple has one entry for each block of a stack.
 
 
@@ -28,14 +30,17 @@ def shaped(value: Any, like: Tensor) -> Scalar:
     return per_item(value, like) if isinstance(value, Tensor) else value
 
 
+def operators(A: LinearOperator) -> list[LinearOperator]:
+    return list(A._blocks()) if isinstance(A, Stack) else [A]
+
+
 def blocks(A: LinearOperator, delta: Delta) -> list[tuple[LinearOperator, Scalar]]:
     """Each block of A with its δ."""
     if not isinstance(delta, tuple):
         return [(A, delta)]
-    operators = list(A._blocks()) if isinstance(A, Stack) else [A]
-    if len(delta) != len(operators):
-        raise ValueError(f"A has {len(operators)} block(s), but delta has {len(delta)} entries")
-    return list(zip(operators, delta, strict=True))
+    if len(delta) != (count := len(operators(A))):
+        raise ValueError(f"A has {count} block(s), but delta has {len(delta)} entries")
+    return list(zip(operators(A), delta, strict=True))
 
 
 def spread(A: LinearOperator, delta: Delta, y: Tensor) -> Scalar:
@@ -61,7 +66,9 @@ class FourierAlpha:
             spectrum = spectrum + block._gram_ceiling(like) / shaped(delta, like)
         # Where A and F see nothing, rounding errors must not be amplified.
         largest = per_item(item_maxima(spectrum.detach(), like), like)
-        floor = torch.where(largest > 0, largest * torch.finfo(like.dtype).eps ** 0.75, 1)
+        floor = torch.where(
+            largest > 0, largest * torch.finfo(like.dtype).eps ** ALPHA_FLOOR_POWER, 1
+        )
         return torch.maximum(spectrum, floor)
 
 
@@ -120,6 +127,26 @@ class Step:
     def residual(self, state: Any, c: Coefficients, kkt: Residual) -> Tensor:
         """The relative KKT residual of each item, after a step with the coefficients `c`."""
         return kkt(self.primal(state), self.dual(state))
+
+
+class View(Step):
+    """Takes the steps of `inner`. A subclass changes how its iterates are reported."""
+
+    def __init__(self, problem: SaddleProblem, inner: Step) -> None:
+        super().__init__(problem)
+        self.inner, self.check_every = inner, inner.check_every
+
+    def start(self, x: Tensor, y: Tensor | None) -> Any:
+        return self.inner.start(x, y)
+
+    def advance(self, state: Any, c: Coefficients) -> Any:
+        return self.inner.advance(state, c)
+
+    def primal(self, state: Any) -> Tensor:
+        return self.inner.primal(state)
+
+    def dual(self, state: Any) -> Tensor:
+        return self.inner.dual(state)
 
 
 class Mirror(Step):

@@ -1,0 +1,57 @@
+"""Finding δ for ADMM during the run."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ppd_torch.operators import LinearOperator, Stack
+from ppd_torch.operators._linalg import length, or_one, ratio
+from ppd_torch.solvers._residual import Residual
+from ppd_torch.solvers._run import Run
+from ppd_torch.solvers._step import Delta, Step, operators
+
+FIRST_PENALTY = 0.03  # A*δ⁻¹A against the curvature of F.
+FIRST_WINDOW, WINDOW_GROWTH = 3, 0.25
+LATE = 40  # Updates.
+LARGEST_CHANGE = 10.0
+
+Point = tuple[Tensor, Tensor]
+
+
+def adapted_deltas(step: Step, run: Run) -> Iterator[tuple[Delta, int]]:
+    """Yield δ and how long to keep it.
+
+    The best δ of a block is ‖A(x - x*)‖ / ‖y - y*‖. Early on, the distances travelled in the
+    last window and since the start stand in for those still to go. Later y may drift along a
+    set of solutions, which would drive δ to zero, so the balance of the two residuals gets a say.
+    """
+    A, F = step.problem.A, step.problem.F
+
+    def position() -> Point:
+        return step.primal(run.state).detach().clone(), step.dual(run.state).detach().clone()
+
+    start = point = position()
+    kkt = Residual(step.problem, start[0])
+    with torch.no_grad():
+        curvature = FIRST_PENALTY * F._lipschitz(start[0])
+        norms = torch.stack([or_one(block._norms(start[0])) for block in operators(A)])
+        deltas = norms**2 / torch.where(curvature > 0, curvature, norms)
+    while True:
+        yield tuple(deltas), max(FIRST_WINDOW, int(WINDOW_GROWTH * run.k))
+        with torch.no_grad():
+            before, point = point, position()
+            recent = or_one(_slopes(A, before, point) / deltas)
+            if run.k < LATE:
+                change = (recent * or_one(_slopes(A, start, point) / deltas)) ** (1 / 2)
+            else:
+                change = recent ** (1 / 4) * or_one(ratio(*kkt.parts(*point))) ** (1 / 8)
+            deltas = deltas * change.clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
+
+
+def _slopes(A: LinearOperator, before: Point, after: Point) -> Tensor:
+    """‖A dx‖ / ‖dy‖, as (blocks, items)."""
+    dx, dy = after[0] - before[0], after[1] - before[1]
+    images = [dx if block.orthonormal_columns else block(dx) for block in operators(A)]
+    pairs = zip(images, A.split(dy) if isinstance(A, Stack) else [dy], strict=True)
+    return torch.stack([ratio(length(image), length(part)) for image, part in pairs])

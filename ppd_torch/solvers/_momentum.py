@@ -1,0 +1,45 @@
+"""Proximal gradient steps with momentum, for a curvature that the Fourier basis does not see."""
+
+from itertools import repeat
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ppd_torch.operators._linalg import dot, or_one, per_item
+from ppd_torch.solvers._choice import Setting
+from ppd_torch.solvers._exact_steps import ClosedForm
+from ppd_torch.solvers._run import Plan
+from ppd_torch.solvers._step import Coefficients, State
+
+
+class _Moving(NamedTuple):
+    x: Tensor
+    y: Tensor
+    ahead: Tensor
+    age: Tensor  # Updates since the momentum was last dropped.
+
+
+class Momentum(ClosedForm):
+    """Takes each step from a point ahead, as FISTA does, until one of them leads uphill."""
+
+    def start(self, x: Tensor, y: Tensor | None) -> _Moving:
+        return _Moving(x, super().start(x, y).y, x, x.new_zeros(len(x)))
+
+    def advance(self, state: _Moving, c: Coefficients) -> _Moving:  # type: ignore[override]
+        x, y, *_ = super().advance(State(state.ahead, state.y), c)
+        dx = x - state.x
+        with torch.no_grad():
+            age = (state.age + 1) * (dot(state.ahead - x, dx) <= 0)
+        return _Moving(x, y, x + per_item(age / (age + 3), x) * dx, age)
+
+
+def momentum_plan(setting: Setting) -> Plan | None:
+    """With AA* = I, the step with α = L_F, δ = 0 and p = q = 1 is a proximal gradient step."""
+    problem, x = setting.problem, setting.x
+    if not (problem.A.orthonormal_rows and problem.f._is_zero and problem.G._is_affine):
+        return None
+    if problem.F._hessian_spectrum(x) is not None:
+        return None
+    coefficients = Coefficients(or_one(problem.F._lipschitz(x)), 0.0, 1.0, 1.0)
+    return Plan(Momentum(problem), lambda _: repeat(coefficients))
