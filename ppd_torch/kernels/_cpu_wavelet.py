@@ -9,6 +9,7 @@ from ppd_torch.kernels._interfaces import WaveletRule
 from ppd_torch.kernels._memory import aligned, array, numpy_dtype, padded
 from ppd_torch.kernels._tables import Bands, quadrature_pair
 from ppd_torch.kernels._threads import share_out, thread_count
+from ppd_torch.kernels._vectors import SLIDE
 from ppd_torch.kernels._wavelet_sweep import GROUP, Filters, Gram, Workspace, sweep
 
 _TALLEST_STRIP = 32
@@ -88,15 +89,29 @@ def _filter_tables(low: Sequence[float], line: int, dtype: type) -> Filters:
 
 def _gram_tables(gram: Bands | None, dtype: type) -> Gram:
     if gram is None:
-        return Gram(np.zeros((1, 0, 0, GROUP), dtype), np.zeros((1, 0, 0), dtype), 1, 0, 0, 0)
+        nothing = np.zeros(0, dtype)
+        return Gram(nothing, nothing, nothing, np.zeros(0, np.intp), 1, 0, 0, 0, 0)
     planes, height, length = gram.columns.shape
-    columns = np.zeros((planes, -(-height // GROUP), length + GROUP - 1, GROUP), dtype)
+    columns = np.zeros((planes, -(-height // GROUP), length + GROUP - 1, GROUP))
     for n in range(GROUP):
         band = gram.columns[:, n::GROUP]
         columns[:, : band.shape[1], n : n + length, n] = band
-    rows = gram.rows.astype(dtype, order="C")
-    width = rows.shape[1]
-    slack = 4 * np.finfo(dtype).eps * np.abs(rows).max((1, 2), keepdims=True)
-    uneven = np.flatnonzero((np.abs(rows - rows[:, width // 2, None]) > slack).any((0, 2)))
+    middle = gram.rows[:, gram.rows.shape[1] // 2]
+    rows = np.pad(middle, ((0, 0), (0, -middle.shape[1] % SLIDE)))
+    ends = _end_tables(gram.rows - middle[:, None], 1e-15 * np.abs(middle).max(1))
+    tables = (table.astype(dtype).ravel() for table in (columns, rows, ends))
+    count, edge = ends.shape[2:]
+    sizes = planes, columns.shape[2], rows.shape[1], middle.shape[1] // 2, edge
+    return Gram._make((*tables, np.arange(count, dtype=np.intp) * edge, *sizes))
+
+
+def _end_tables(excess: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """Two dense blocks from a (planes, W, taps) band that is within `slack` of zero elsewhere."""
+    planes, width, length = excess.shape
+    uneven = np.flatnonzero((np.abs(excess) > slack[:, None, None]).any((0, 2)))
     edge = int(np.minimum(uneven + 1, width - uneven).max(initial=0))
-    return Gram(columns, rows, planes, columns.shape[2], rows.shape[2], edge)
+    ends = np.zeros((planes, 2, edge + length - 1, edge))
+    for j in range(edge):
+        ends[:, 0, j : j + length, j] = excess[:, j]
+        ends[:, 1, j : j + length, j] = excess[:, width - edge + j]
+    return ends

@@ -6,7 +6,8 @@ instead traced once, while its caller compiles, and each operation on a `Vector`
 """
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,9 +16,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ppd_torch.kernels._memory import CACHE_LINE
 from ppd_torch.kernels._pointers import Pointer
 
+SLIDE = 3
 _INT = ir.IntType(32)
+_HINTS = "unroll.disable", "unswitch.partial.disable"
 _FLAGS = ["contract"]  # Multiply-adds are allowed, but NaN and infinity propagate.
 
 
@@ -112,6 +116,16 @@ class Span:
             vector, value=self.builder.select(total, (self[row] + vector).value, vector.value)
         )
 
+    def prefetch(self, row: Pointer) -> None:
+        """Start to bring these samples into the second-level cache. The address may be invalid."""
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        first = self.builder.bitcast(self._address(row), cgutils.voidptr_t)
+        size = self.lanes * (4 if isinstance(self.scalar, ir.FloatType) else 8)
+        for offset in range(0, size, CACHE_LINE):
+            address = self.builder.gep(first, [_INT(offset)])
+            self.builder.call(function, [address, _INT(0), _INT(2), _INT(1)])
+
     def spread(self, number: Any) -> Vector:
         """One number in every lane."""
         if isinstance(number, float):
@@ -151,14 +165,32 @@ class Span:
         """
         builder, (count, offsets, values) = self.builder, taps
         sums = [cgutils.alloca_once_value(builder, self.spread(0.0).value) for _ in range(outputs)]
-        with cgutils.for_range(builder, count) as loop:
-            samples = self[builder.gep(source, [builder.load(builder.gep(offsets, [loop.index]))])]
-            weights = builder.gep(values, [builder.mul(loop.index, loop.index.type(outputs))])
+        with _loop(builder, count.type(0), count, 1) as k:
+            samples = self[builder.gep(source, [builder.load(builder.gep(offsets, [k]))])]
+            weights = builder.gep(values, [builder.mul(k, k.type(outputs))])
             for total, weight in zip(sums, self.numbers(weights, range(outputs)), strict=True):
                 builder.store(
                     (Vector(builder, builder.load(total)) + weight * samples).value, total
                 )
         return [Vector(builder, builder.load(total)) for total in sums]
+
+    def slide(self, line: Pointer, count: Any, values: Pointer) -> Vector:
+        """Σₖ values[k] · line[j + k], for a multiple of `SLIDE` taps and a line with a margin.
+
+        Loads that straddle cache lines are slow, so each serves several taps through shuffles.
+        """
+        builder, whole = self.builder, replace(self, mask=None)
+        total = cgutils.alloca_once_value(builder, self.spread(0.0).value)
+        with _loop(builder, count.type(0), count, SLIDE) as k:
+            samples = whole[builder.gep(line, [k])]
+            beyond = builder.gep(line, [builder.add(k, k.type(self.lanes))])
+            following = replace(whole, lanes=SLIDE - 1)[beyond]
+            following = following.pick(n % (SLIDE - 1) for n in range(self.lanes))
+            value = Vector(builder, builder.load(total))
+            for n, weight in enumerate(self.numbers(builder.gep(values, [k]), range(SLIDE))):
+                value += weight * samples.pick(range(n, n + self.lanes), following)
+            builder.store(value.value, total)
+        return Vector(builder, builder.load(total))
 
 
 def vectorised(registers: int = 1) -> Callable[[Callable[..., None]], Any]:
@@ -176,11 +208,10 @@ def vectorised(registers: int = 1) -> Callable[[Callable[..., None]], Any]:
             )
             scalar = context.get_value_type(_dtype(signature.args[1]))
             lanes = _register_bytes(context) // context.get_abi_sizeof(scalar)
-            wide = length.type(lanes * registers)
-            whole = builder.sub(length, builder.urem(length, wide))
-            with cgutils.for_range_slice(builder, length.type(0), whole, wide) as (start, _):
+            whole = builder.sub(length, builder.urem(length, length.type(lanes * registers)))
+            with _loop(builder, length.type(0), whole, lanes * registers) as start:
                 formula(Span(builder, scalar, start, lanes * registers), *operands)
-            with cgutils.for_range_slice(builder, whole, length, length.type(lanes)) as (start, _):
+            with _loop(builder, whole, length, lanes) as start:
                 span = Span(builder, scalar, start, lanes)
                 left = span.spread(builder.trunc(builder.sub(length, start), _INT)).value
                 mask = builder.icmp_signed("<", left.type(list(range(lanes))), left)
@@ -188,7 +219,10 @@ def vectorised(registers: int = 1) -> Callable[[Callable[..., None]], Any]:
 
         def define(typing_context: Any, *kinds: Any) -> Any:
             dtype = _dtype(kinds[1])
-            operands = (dtype if isinstance(kind, types.Number) else kind for kind in kinds[1:])
+            operands = (
+                dtype if isinstance(kind, types.Number | types.Boolean) else kind
+                for kind in kinds[1:]
+            )
             return types.void(types.intp, *operands), emit
 
         parameters = [inspect.Parameter("context", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
@@ -198,6 +232,19 @@ def vectorised(registers: int = 1) -> Callable[[Callable[..., None]], Any]:
         return intrinsic(define)
 
     return decorate
+
+
+@contextmanager
+def _loop(builder: Any, start: Any, stop: Any, step: int) -> Iterator[Any]:
+    """A loop that LLVM is told to leave as it is: unrolling only lengthens the compilation."""
+    with cgutils.for_range_slice(builder, start, stop, start.type(step)) as (index, _):
+        yield index
+        last_block = builder.block
+    module = builder.module
+    hints = [module.add_metadata([f"llvm.loop.{hint}"]) for hint in _HINTS]
+    identity = ir.MDValue(module, hints, name=str(len(module.metadata)))
+    identity.operands = (identity, *hints)
+    last_block.terminator.set_metadata("llvm.loop", identity)
 
 
 def _dtype(rows: Any) -> Any:

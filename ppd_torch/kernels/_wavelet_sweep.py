@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ppd_torch.kernels._compile import helper, kernel
 from ppd_torch.kernels._interfaces import WaveletRule
 from ppd_torch.kernels._pointers import Pointer, pointers
-from ppd_torch.kernels._rows import filter_row, wrap, wrap_ends
+from ppd_torch.kernels._rows import wrap, wrap_ends
 from ppd_torch.kernels._vectors import Span, Vector, vectorised
 
 GROUP = 4  # Rows of M*Mx computed together, so that they share their loads.
@@ -19,11 +19,14 @@ RULE = len(WaveletRule._fields)
 
 class Gram(NamedTuple):
     columns: Pointer  # (planes, H / 4, column_taps, 4): the column factor, four rows at a time
-    rows: Pointer  # (planes, W, row_taps): the row factor
+    rows: Pointer  # (planes, row_taps): the row factor in the middle of the picture
+    ends: Pointer  # (planes, 2, edge + 2 reach, edge): how it differs from that at either end
+    end_offsets: Pointer
     planes: int
     column_taps: int  # 0 if there is no such term
     row_taps: int
-    edge: int  # So many columns at each end have other taps than the middle one.
+    reach: int
+    edge: int
 
 
 class Filters(NamedTuple):
@@ -35,7 +38,7 @@ class Filters(NamedTuple):
 
 class Workspace(NamedTuple):
     bands: Pointer  # (planes, levels + 1, rows, pitch)
-    lines: Pointer  # Five lines with margins, `line` samples apart.
+    lines: Pointer  # Four lines with margins, `line` samples apart.
     offsets: Pointer
     planes: int
     rows: int
@@ -77,25 +80,34 @@ def _load(
     g: Gram, w: Workspace,
 ) -> None:  # fmt: skip
     top, bottom, height, width = rows
-    product, row_taps = w.lines + GROUP * w.line, g.rows + p * width * g.row_taps
     lines = w.lines, w.lines + w.line, w.lines + 2 * w.line, w.lines + 3 * w.line
-    along, reach = w.offsets + g.column_taps, g.row_taps >> 1
-    for k in range(g.row_taps):
-        along[k] = k - reach
     for i in range(top, bottom):
         if g.column_taps and i % GROUP == 0:
             for k in range(g.column_taps):
                 w.offsets[k] = wrap(i + k - (g.column_taps - GROUP >> 1), height) * width
             values = g.columns + (p * (height + GROUP - 1 & -GROUP) + i) * g.column_taps
             _filter_group(width, lines, x, (g.column_taps, w.offsets, values))
-        line = w.lines + i % GROUP * w.line
-        wrap_ends(line, width, reach)
-        filter_row(width, product, line, (g.row_taps, along, row_taps + (width >> 1) * g.row_taps))
-        for n in range(2 * g.edge):
-            j = n if n < g.edge else width - 2 * g.edge + n
-            filter_row(1, product + j, line + j, (g.row_taps, along, row_taps + j * g.row_taps))
-        row = i * width
-        _mix(width, u + (i & w.ring) * w.pitch, out + row, x + row, product, shift + row, rule)
+            for n in range(GROUP):
+                wrap_ends(w.lines + n * w.line, width, g.reach)
+        line, mixed, row = (
+            w.lines + (i % GROUP * w.line - g.reach),
+            u + (i & w.ring) * w.pitch,
+            i * width,
+        )
+        ahead = (
+            out + (row + 2 * width),
+            shift + (row + 2 * width),
+            x + (row + (g.reach + 8) * width),
+        )
+        taps = line, g.row_taps, g.rows + p * g.row_taps
+        _mix(width, (mixed, out + row, x + row, shift + row), taps, rule, ahead)
+        for end in range(2 if g.edge else 0):
+            j, count = end * (width - g.edge), g.edge + 2 * g.reach
+            table, samples = (
+                g.ends + (2 * p + end) * count * g.edge,
+                (count, g.end_offsets, line + j),
+            )
+            _mend(g.edge, mixed + j, out + (row + j), table, samples, rule)
 
 
 @helper
@@ -109,6 +121,22 @@ def _descend(
     lines = w.lines, w.lines + w.line, w.lines + 2 * w.line, w.lines + 3 * w.line
     for i in range(first, last):
         is_pair = 2 * i + 1 < height
+        if is_pair and f.analysis[0] == 2 and lows == pairs:
+            upper, row = (
+                source + (step * 2 * i & w.ring) * w.pitch,
+                bands + (2 * i & w.ring) * w.pitch,
+            )
+            r = i + (height + 1 >> 1)
+            ys = y + (i * y_pitch + lows), y + r * y_pitch, y + (r * y_pitch + lows)
+            limits = (
+                bound + (i * bound_pitch + lows),
+                bound + r * bound_pitch,
+                bound + (r * bound_pitch + lows),
+            )
+            outs = row, row + lows, row + w.pitch, row + (w.pitch + lows)
+            _analyse_haar(pairs, outs, (upper, upper + step * w.pitch), ys, limits, rule)
+            _update(pairs if is_last else 0, row, y + i * y_pitch, bound + i * bound_pitch, rule)
+            continue
         count, _, values = f.analysis if is_pair else (1, w.offsets, f.carry)
         for k in range(count):
             r = wrap(2 * i + k + 1 - (count >> 1), height & -2) if is_pair else 2 * i
@@ -132,6 +160,13 @@ def _ascend(
     pairs, lows = width >> 1, width + 1 >> 1
     for i in range(first, last):
         is_pair = 2 * i + 1 < height
+        if is_pair and f.analysis[0] == 2 and lows == pairs:
+            row = bands + (2 * i & w.ring) * w.pitch
+            parts = row, row + lows, row + w.pitch, row + (w.pitch + lows)
+            upper = target + (2 * i * width if is_picture else (4 * i & w.ring) * w.pitch)
+            lower = upper + (width if is_picture else 2 * w.pitch)
+            _synthesise_haar(pairs, (upper, lower), parts, is_picture)
+            continue
         count, _, values = f.synthesis if is_pair else (1, w.offsets, f.carry)
         for k in range(count):
             r = wrap(2 * (i - f.reach) + k, height & -2) if is_pair else 2 * i
@@ -147,10 +182,7 @@ def _ascend(
                 row[width - 1] = row[width - 1] + low[pairs] if is_picture else low[pairs]
             wrap_ends(low, pairs, f.reach)
             wrap_ends(low + w.line, pairs, f.reach)
-            if is_picture:
-                _add_synthesised_row(pairs, row, low, f.synthesis)
-            else:
-                _synthesise_row(pairs, row, low, f.synthesis)
+            _synthesise_row(pairs, row, low, f.synthesis, is_picture)
 
 
 @vectorised(registers=2)
@@ -159,14 +191,21 @@ def _filter_group(at: Span, lines: Any, x: Pointer, taps: Any) -> None:
         at[line] = total
 
 
-@vectorised()
-def _mix(
-    at: Span, u: Pointer, out: Pointer, x: Pointer, product: Pointer, shift: Pointer, rule: Pointer
-) -> None:
-    r = _weights(at, rule)
-    sample, slope = at[x], at[product] + at[shift]
+@vectorised(registers=4)
+def _mix(at: Span, terms: Any, taps: Any, rule: Pointer, ahead: Any) -> None:
+    u, out, x, shift = terms
+    for row in ahead:
+        at.prefetch(row)
+    slope, sample, r = at.slide(*taps) + at[shift], at[x], _weights(at, rule)
     at[u] = r.u_x * sample + r.u_s * slope
     at[out] = r.out_x * sample + r.out_s * slope
+
+
+@vectorised()
+def _mend(at: Span, u: Pointer, out: Pointer, table: Pointer, samples: Any, rule: Pointer) -> None:
+    (slope,), r = at.filter(table, samples), _weights(at, rule)
+    at[u] += r.u_s * slope
+    at[out] += r.out_s * slope
 
 
 def _weights(at: Span, rule: Pointer) -> Any:
@@ -204,12 +243,27 @@ def _synthesise_columns(at: Span, even: Pointer, odd: Pointer, bands: Pointer, t
 
 
 @vectorised(registers=4)
-def _synthesise_row(at: Span, row: Pointer, lines: Pointer, taps: Any) -> None:
+def _synthesise_row(at: Span, row: Pointer, lines: Pointer, taps: Any, add: Any) -> None:
     even, odd = at.filter(lines, taps, 2)
-    at.doubled()[row] = even.zip(odd)
+    at.doubled().put(row, even.zip(odd), add)
 
 
-@vectorised(registers=4)
-def _add_synthesised_row(at: Span, row: Pointer, lines: Pointer, taps: Any) -> None:
-    even, odd = at.filter(lines, taps, 2)
-    at.doubled()[row] += even.zip(odd)
+def _haar(a: Vector, b: Vector, c: Vector, d: Vector) -> list[Vector]:
+    """The transform of the square [[a, b], [c, d]], which is its own inverse."""
+    sums, differences = (a + c, b + d), (a - c, b - d)
+    return [v * 0.5 for left, right in (sums, differences) for v in (left + right, left - right)]
+
+
+@vectorised()
+def _analyse_haar(at: Span, bands: Any, rows: Any, ys: Any, bounds: Any, rule: Pointer) -> None:
+    at[bands[0]], *details = _haar(*at.doubled()[rows[0]].unzip(), *at.doubled()[rows[1]].unzip())
+    r = _weights(at, rule)
+    for band, detail, y, bound in zip(bands[1:], details, ys, bounds, strict=True):
+        at[band] = _updated(at, detail, y, bound, r)
+
+
+@vectorised()
+def _synthesise_haar(at: Span, rows: Any, bands: Any, add: Any) -> None:
+    a, b, c, d = _haar(*(at[band] for band in bands))
+    at.doubled().put(rows[0], a.zip(b), add)
+    at.doubled().put(rows[1], c.zip(d), add)

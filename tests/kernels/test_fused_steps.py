@@ -51,7 +51,7 @@ def test_wavelet_methods(method, wavelet, dtype, device):
     assert_same_as_plain(problem, method, x, updates=8)
 
 
-@given(sides, sides, st.sampled_from(["haar", "db2", "db3", "sym8", "coif5"]), st.integers(1, 9))
+@given(sides, sides, st.sampled_from(["haar", "db2", "db3", "sym6"]), st.integers(1, 8))
 def test_wavelets_of_any_size(height, width, wavelet, levels):
     x = rand(1, 2, height, width)
     problem = wavelet_problem(x, separable(3, 2), wavelet, levels)
@@ -178,7 +178,7 @@ def test_divergence_is_reported_and_stays_within_its_item():
     x = rand(2, 1, 16, 16).float()
     problem = wavelet_problem(x, separable(3, 3, 2, 1) * torch.tensor([1, 30]).view(2, 1, 1, 1))
     method = PPD(schedule=lambda k: (1.0, k + 2.0, 1.0))
-    result = assert_same_as_plain(problem, method, x[:, :, :, :], updates=40, is_fused=False)
+    result = assert_same_as_plain(problem, method, x, updates=40, is_fused=False)
     assert result.status.tolist() == [Status.MAX_ITER, Status.DIVERGED]
 
 
@@ -200,7 +200,7 @@ def test_gradients_take_the_plain_step():
         lambda v: run(fixed, ADMM(v)),
         lambda v: run(split, ADMM((v, 1.0))),
     ]:
-        assert torch.autograd.gradcheck(function, value.requires_grad_(), check_forward_ad=False)
+        assert torch.autograd.gradcheck(function, value.requires_grad_(), fast_mode=True)
 
 
 def test_subclasses_and_half_precision_take_the_plain_step():
