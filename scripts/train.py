@@ -53,6 +53,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--patch", type=above(39), default=80, help="side of a patch with its border (80)")
     add("--noise", type=above(0, float), help="one noise level, instead of 0.0015 to 0.12")
     add("--hold-out", type=above(1), default=25, metavar="N", help="validate on 1 picture in N")
+    add("--validation", type=above(0), default=32, metavar="PATCHES", help="from those (32)")
     add("--save-every", type=above(0), default=250, metavar="STEPS", help="and validate (250)")
     add("--seed", type=int, default=0)
     add("--device", choices=["cpu", "cuda"], default="cuda" if torch.cuda.is_available() else "cpu")
@@ -88,7 +89,8 @@ def train(args: argparse.Namespace) -> None:
         args.noise,
         args.seed,
     )
-    run = Run(recipe, [files[index] for index in range(len(files))], args.out, args.device)
+    pictures = [files[index] for index in range(len(files))]
+    run = Run(recipe, pictures, args.out, args.device, args.validation)
     run.train(lr, args.steps, 60 * args.minutes, args.save_every, args.pause_after)
     if run.rank == 0:
         step, psnr = run.history.validation[-1]

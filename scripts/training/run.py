@@ -51,7 +51,9 @@ class History:
 class Run:
     """A model with its optimiser and history, continued from `folder` if a checkpoint is there."""
 
-    def __init__(self, recipe: Recipe, pictures: list[Tensor], folder: Path, device: str) -> None:
+    def __init__(
+        self, recipe: Recipe, pictures: list[Tensor], folder: Path, device: str, validation: int
+    ) -> None:
         self.recipe, self.folder, self.device = recipe, folder, device
         self.rank = distributed.get_rank() if distributed.is_initialized() else 0
         self.training = [p for index, p in enumerate(pictures) if index % recipe.hold_out]
@@ -60,7 +62,7 @@ class Run:
         self.optimizer = Soap(self.model.parameters(), lr=0.0)
         self.history = History()
         held_out = pictures[:: recipe.hold_out]
-        self.validation = [self._draw(held_out, 1, recipe.patch + 48) for _ in range(32)]
+        self.validation = [self._draw(held_out, 1, recipe.patch + 48) for _ in range(validation)]
         if (folder / "checkpoint.pt").exists():
             self._resume(load(folder / "checkpoint.pt"))
 
