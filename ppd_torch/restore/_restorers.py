@@ -72,7 +72,7 @@ def _by_solver(
     budget = _OTHER_METHODS_UPDATES
     if method is None:
         constraints = settings.poisson + (settings.boundary not in ("unknown", "circular"))
-        method = ADMM((data_delta, prior_delta, *[_CONSTRAINT_DELTA] * constraints))
+        method = ADMM((data_delta, prior_delta, *[_CONSTRAINT_DELTA] * constraints), relaxation=1.8)
         budget = _planned_updates(kernel, settings, easy=not constraints and mask is None)
     result = solve(
         formulation.problem,

@@ -30,7 +30,9 @@ class Response:
     coarse: NDArray  # indices of the frequencies on which contrast is measured
     coarse_expected: float  # the mean of |K|²/|f|² on them
     energy: float  # the mean of |K|²: 1 without blur
-    quantiles: NDArray  # of |K|²/|f|²
+    passed: NDArray  # |K|²/|f|² at each frequency
+    textured: float  # its value where a scene's texture is most easily taken for noise
+    is_detail: NDArray  # False at the lowest frequencies, which hold the shading
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Power:
 
     bands: NDArray
     coarse: float
+    spectrum: NDArray
 
 
 def response(kernel: NDArray, shape: tuple[int, ...]) -> Response:
@@ -77,7 +80,9 @@ def _response(taps: bytes, size: tuple[int, ...], shape: tuple[int, ...]) -> Res
         coarse=coarse,
         coarse_expected=float(half(expected)[coarse].mean()),
         energy=float(np.square(kernel).sum((1, 2)).mean()),
-        quantiles=np.quantile(expected, (np.arange(256) + 0.5) / 256),
+        passed=half(expected).astype(np.float32),
+        textured=float(np.quantile(expected, 0.77)),
+        is_detail=half(frequency >= min(low, frequency.max())),
     )
 
 
@@ -110,7 +115,22 @@ def measure_power(windows: NDArray, live: NDArray, kernel: Response) -> Power:
     # A geometric mean ignores the peaks of a regular texture, as a median would, without a sort.
     levels = np.exp(np.einsum("nf,bf->nb", np.log(power + 1e-20), kernel.averages))
     exposure = max(float(np.einsum("nhw,hw->", live, kernel.taper**2)), 0.05)
+    mean = power.sum(0) / exposure
     return Power(
         bands=levels.sum(0, dtype=np.float64) * np.exp(np.euler_gamma) / exposure,
-        coarse=float(power[:, kernel.coarse].mean(1).sum()) / exposure,
+        coarse=float(mean[kernel.coarse].mean()),
+        spectrum=mean,
     )
+
+
+def wiener_gain(kernel: Response, noise_to_contrast: float) -> NDArray:
+    """The share of each frequency that the best linear filter gives back."""
+    return kernel.passed / (kernel.passed + np.float32(noise_to_contrast**2))
+
+
+def fine_contrast(power: Power, kernel: Response, gain: NDArray, noise: float) -> float:
+    """The contrast over all that can be given back, most of which lies just above the noise."""
+    weights = gain**2 * kernel.is_detail
+    per_unit = weights / (kernel.passed * (weights.sum() + 1e-30))
+    from_noise = noise**2 * float(per_unit.sum())
+    return max(float((power.spectrum * per_unit).sum()) - from_noise, 0.1 * from_noise) ** 0.5

@@ -7,7 +7,14 @@ from numpy.typing import NDArray
 
 from ppd_torch.restore._jpeg import quantiser_step
 from ppd_torch.restore._noise import correlated_noise, flat_block_noise, halve, notch_noise
-from ppd_torch.restore._spectrum import Power, Response, measure_power, response
+from ppd_torch.restore._spectrum import (
+    Power,
+    Response,
+    fine_contrast,
+    measure_power,
+    response,
+    wiener_gain,
+)
 
 _STOPPED = 0.02  # |K|² below which a band shows the noise
 _JPEG_NOISE = 0.55  # the white noise that does the same harm, per quantiser step
@@ -22,7 +29,7 @@ class Survey:
     noise: float = 0.0
     contrast: float = 0.0  # c, where the sharp luminance has the power spectrum c²/|f|²
     colourfulness: float = 1.0  # variation of chrominance over that of luminance
-    density: float = 0.7  # mean over root mean square of the variation: low for sparse edges
+    fineness: float = 0.6  # c at the finest scales that can be restored, over c at coarse ones
     copies: int = 1  # the number of channels if they are all the same
 
 
@@ -56,24 +63,25 @@ def survey(windows: NDArray, valid: NDArray, kernel: NDArray) -> Survey:
     step = quantiser_step(windows)
 
     noise = _white_noise(luminance, None if step else difference, valid, power, blur)
-    signal = max(power.coarse - noise**2, 0.1 * power.coarse)
+    signal = max(power.coarse - noise**2, 0.1 * power.coarse, 1e-20)
     contrast = float(np.sqrt(signal / blur.coarse_expected))
-    colourfulness, density = _variation(halve(halve(windows)), noise)
+    white = noise
     correlated = correlated_noise(luminance if difference is None else difference)
     # Grey texture looks like correlated noise, unless the blur would have removed it.
-    texture = 0.5 * contrast * float(np.median(blur.quantiles[-120:])) ** 0.5
+    texture = 0.5 * contrast * blur.textured**0.5
     if correlated > max(1.3 * noise, texture if difference is None else 0):
         noise = correlated
     copies = channels if grey else 1
     # Without a blur to undo, nothing amplifies the error of compression.
     jpeg_noise = _JPEG_NOISE * step * max(1 - blur.energy, 0) ** 0.5
+    gain = wiener_gain(blur, max(noise, jpeg_noise) / contrast)
     return Survey(
         blur,
         mean=low + span * float(luminance.mean()) / channels**0.5,
         noise=span * max(noise / copies**0.5, jpeg_noise),
         contrast=span * contrast,
-        colourfulness=colourfulness,
-        density=density,
+        colourfulness=0.0 if grey else _colourfulness(halve(halve(windows)), white),
+        fineness=fine_contrast(power, blur, gain, white) / contrast,
         copies=copies,
     )
 
@@ -98,15 +106,14 @@ def _varies(windows: NDArray) -> NDArray:
     return ~np.pad(flat, ((0, 0), (0, 0), (missing // 2, missing - missing // 2)), "edge")
 
 
-def _variation(means: NDArray, noise: float) -> tuple[float, float]:
-    """Colourfulness and density, from differences between neighbours in reduced windows."""
+def _colourfulness(means: NDArray, noise: float) -> float:
+    """From the differences between neighbours in reduced windows."""
     if min(means.shape[2:]) < 2:
-        return Survey.colourfulness, Survey.density
+        return Survey.colourfulness
     steps = np.stack([np.diff(means, axis=2)[..., 1:], np.diff(means, axis=3)[..., 1:, :]])
-    channels = means.shape[1]
-    luminance = np.square(steps.sum(2)).mean(0) / channels
-    total, bright = float(np.square(steps).mean()) * channels, float(luminance.mean()) + 1e-12
-    from_noise = 2 * noise**2
-    colour = (total - bright) / max(channels - 1, 1)
-    ratio = max(colour - from_noise, 0.1 * colour, 0) / max(bright - from_noise, 0.1 * bright)
-    return ratio**0.5, float(np.sqrt(luminance).mean()) / bright**0.5
+    channels, from_noise = means.shape[1], 2 * noise**2
+    bright = float(np.square(steps.sum(2)).mean()) / channels + 1e-12
+    colour = (float(np.square(steps).mean()) * channels - bright) / (channels - 1)
+    return (
+        max(colour - from_noise, 0.1 * colour, 0) / max(bright - from_noise, 0.1 * bright)
+    ) ** 0.5

@@ -6,14 +6,13 @@ PSNR on simulated observations of the training photographs of BSDS500.
 
 from typing import NamedTuple
 
-import numpy as np
-
+from ppd_torch.restore._spectrum import wiener_gain
 from ppd_torch.restore._survey import Survey
 
 _LEAST_NOISE = 1e-3  # of the contrast
 
-# Against the frame prior's: the weight, and the δ of the prior's block.
-_PRIOR_FACTORS = {"frame": (1.0, 1.0), "tv": (0.55, 4.0), "wavelet": (1.0, 1.0)}
+# Against the frame prior's: the weight, and ADMM's threshold.
+_PRIOR_FACTORS = {"frame": (1.0, 1.0), "tv": (0.6, 2.2), "wavelet": (1.0, 1.0)}
 
 
 class Tuning(NamedTuple):
@@ -30,33 +29,35 @@ def tune(found: Survey, channels: int, prior: str, weight: float | None, strengt
     """The settings for one picture. A `weight` that is given replaces the automatic one."""
     # Copies of one channel add their noise up in the luminance.
     noise = max(found.noise * found.copies**0.5, _LEAST_NOISE * found.contrast)
-    ratio = float(np.clip(noise / found.contrast, 0.01, 30)) if found.contrast else 1.0
-    passed = found.blur.quantiles
-    recoverable = float(np.mean(passed / (passed + ratio**2)))  # A Wiener filter's mean gain.
+    ratio = _within(noise / found.contrast, 0.01, 30) if found.contrast else 1.0
 
     # Each of these is 1 for a typical picture.
     noisiness = ratio / 0.3
-    band = max(recoverable, 0.005) / 0.25
-    sharpness = float(np.clip(found.blur.energy, 1e-3, 1)) / 0.05
-    density = float(np.clip(found.density, 0.2, 0.9)) / 0.7
-    colour = float(np.clip(found.colourfulness, 0.05, 1.5)) / 0.2
+    band = _within(float(wiener_gain(found.blur, ratio).mean()), 0.005, 1) / 0.25
+    sharpness = _within(found.blur.energy, 1e-3, 1) / 0.05
+    fineness = _within(found.fineness, 0.2, 1.6) / 0.6
+    coupling = (channels / found.copies) ** 0.28  # Noise lengthens a group as it gains members.
 
-    automatic = 0.143 * noise * noisiness ** (0.66 - 0.07 * np.log(sharpness))
-    automatic *= band**0.35 * sharpness**0.27 * density**-0.67
-    prior_delta = 40 * noisiness**-1.34 * sharpness**-0.5 * density**-0.43
-    if channels == 3:
-        automatic, prior_delta = 1.04 * automatic, 1.3 * prior_delta
-    elif found.copies == 1:
-        automatic *= channels**0.25
-    weight_factor, delta_factor = _PRIOR_FACTORS[prior]
-    automatic *= weight_factor
+    weight_factor, threshold_factor = _PRIOR_FACTORS[prior]
+    automatic = 0.154 * noise * noisiness**0.69 * sharpness**0.36 * band**0.2 * fineness**-0.97
+    automatic *= weight_factor * coupling
     weight = strength * (automatic if weight is None else weight)
-    excess = float(np.clip(weight / automatic, 1e-3, 1e3)) if automatic else 1.0
-    coloured = channels == 3 and prior != "wavelet"
+    # ADMM shrinks coefficients by δ times the weight, and is quickest when that suits the picture.
+    threshold = 4 * noise * noisiness**-0.68 * sharpness**-0.23 * band**0.35
+    threshold *= threshold_factor * coupling
+    chroma = 1.0
+    if channels == 3 and prior != "wavelet":
+        colourfulness = _within(found.colourfulness, 0.05, 1)
+        chroma = 3.7 * noisiness**-0.24 * fineness**0.58 * (colourfulness / 0.2) ** -0.35
+        chroma = _within(chroma, 1, 1 / colourfulness)  # Unrelated channels are treated alike.
     return Tuning(
-        weight=float(weight),
-        coarse_share=0.078 * band**0.13 * sharpness**-0.47,
-        chroma=max(4.2 * noisiness**-0.11 * colour**-0.35, 1) if coloured else 1.0,
+        weight=weight,
+        coarse_share=min(0.15 * noisiness**0.29 * sharpness**-0.5, 1),
+        chroma=chroma,
         data_delta=5.2 * noisiness**-0.4 * band**0.62 * sharpness**-0.42,
-        prior_delta=delta_factor * prior_delta / excess,
+        prior_delta=threshold / _within(weight, automatic / 1e3, automatic * 30) if noise else 1.0,
     )
+
+
+def _within(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
