@@ -22,7 +22,9 @@ def is_readable(tensor: Tensor) -> bool:
 
 def real_tensor(values: Any, name: str, *, infinite: bool = False) -> Tensor:
     """`values` as a floating-point tensor. One that already is comes back itself, not a copy."""
-    if not isinstance(values, Tensor):
+    if isinstance(values, int | float):  # torch.compile cannot follow the way through NumPy.
+        values = torch.tensor(values, dtype=torch.float64, device="cpu")
+    elif not isinstance(values, Tensor):
         array = np.asarray(values)
         if array.dtype.kind not in "buif":
             raise TypeError(f"{name} must hold real numbers, not {array.dtype}")

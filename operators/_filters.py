@@ -12,9 +12,15 @@ Taps = tuple[float, ...]
 FAMILIES = "haar, db1 to db38, sym2 to sym20, coif1 to coif17"
 
 
-@functools.cache
 def wavelet_filters(name: str) -> tuple[Taps, Taps]:
     """The low-pass and high-pass taps, in the order of PyWavelets' `rec_lo` and `rec_hi`."""
+    if name == "haar":  # Layers build this one as they run, and torch.compile cannot trace pywt.
+        return (0.5**0.5, 0.5**0.5), (0.5**0.5, -(0.5**0.5))
+    return _tabulated_filters(name)
+
+
+@functools.cache
+def _tabulated_filters(name: str) -> tuple[Taps, Taps]:
     import pywt
 
     if not isinstance(name, str) or name.lower() not in pywt.wavelist(kind="discrete"):

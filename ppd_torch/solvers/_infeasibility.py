@@ -18,8 +18,8 @@ def violation(problem: SaddleProblem, image: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def is_infeasible(problem: SaddleProblem, x: Tensor, size: Tensor, budget: int) -> Tensor:
-    """Which items provably have no feasible point within a vast multiple of `size` from x.
+def is_infeasible(problem: SaddleProblem, x: Tensor, implied: Tensor, budget: int) -> Tensor:
+    """Which items have no feasible point within a vast multiple of the size that x should have.
 
     With r the violation at x, every feasible x' has <A*r, x - x'> ≥ ‖r‖². So where the
     projected gradient of ‖r‖²/2 vanishes and r does not, there is none. An accelerated
@@ -29,13 +29,14 @@ def is_infeasible(problem: SaddleProblem, x: Tensor, size: Tensor, budget: int) 
     precision = torch.finfo(x.dtype).eps
     norm = A._norms(x)
     step = per_item(ratio(torch.ones_like(norm), norm**2), x)
-    proven = torch.zeros_like(size, dtype=torch.bool)
+    proven = torch.zeros_like(norm, dtype=torch.bool)
     x = ahead = project(x)
-    age = torch.zeros_like(size)
+    age = torch.zeros_like(norm)
     for k in range(budget):
         r = violation(problem, A(ahead))
         x_next = project(ahead - step * A.adjoint(r))
         if k % CHECK_EVERY == 0:
+            size = torch.maximum(length(ahead), implied)
             distance, slope = length(r), length(ahead - x_next) * norm**2
             violated = distance > 100 * precision**0.75 * norm * size
             rounding = precision * norm**2 * size

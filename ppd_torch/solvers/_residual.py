@@ -34,7 +34,7 @@ class Residual:
 
     def __init__(self, problem: SaddleProblem, like: Tensor) -> None:
         self.problem, self.like = problem, like
-        self.peaks = like.new_zeros(len(like)), like.new_zeros(len(like))
+        self.peaks: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         return torch.maximum(*self.parts(x, y))
@@ -66,7 +66,8 @@ class Residual:
 
     def floored(self, norms: Sizes) -> Sizes:
         """Raise norms that vanish at the solution, where rounding would rule the ratio."""
-        self.peaks = torch.maximum(self.peaks[0], norms.x), torch.maximum(self.peaks[1], norms.y)
+        x, y = self.peaks or (length(self.like.detach()), norms.y)
+        self.peaks = torch.maximum(x, norms.x), torch.maximum(y, norms.y)
         x, y = (
             FLOOR * torch.where(implied > 0, implied, FLOOR * peak)
             for implied, peak in zip(self.implied, self.peaks, strict=True)
@@ -86,6 +87,8 @@ class Residual:
             y_slope, y_curvature = _at_zero(dual_like(problem, x), problem.g, problem.G)
         x_size = torch.maximum(ratio(x_slope, x_curvature), ratio(y_slope, norm))
         y_size = torch.maximum(ratio(y_slope, y_curvature), ratio(x_slope, norm))
+        # Without an objective y* may be zero, and y has no units of its own.
+        x_curvature = torch.where(x_curvature > 0, x_curvature, norm * _is_flat(problem.f, x))
         return (
             torch.where(x_size > 0, x_size, ratio(y_curvature * y_size, norm)),
             torch.where(y_size > 0, y_size, ratio(x_curvature * x_size, norm)),
@@ -114,6 +117,13 @@ def _at_zero(zero: Tensor, *terms: Function) -> tuple[Tensor, Tensor]:
     for term in _smooth(*terms):
         slope, curvature = slope + length(term.gradient(zero)), curvature + term._lipschitz(zero)
     return slope, curvature
+
+
+def _is_flat(h: Function, zero: Tensor) -> Tensor | bool:
+    """Whether h is constant on its domain, so that its prox ignores the step."""
+    if h._is_smooth:
+        return h._is_affine
+    return length(h.prox(zero + 1, LONGEST_STEP) - h.prox(zero + 1, 1 / LONGEST_STEP)) == 0
 
 
 def _natural(h: Function, point: Tensor, force: Tensor, size: Tensor, scale: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ A method is a rule for (α, δ, p, q), and a `Step` is one way of solving these 
 """
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -58,9 +57,15 @@ class FourierAlpha:
 
     def __init__(self, problem: SaddleProblem, delta: Delta, like: Tensor) -> None:
         self.problem, self.delta, self.like = problem, delta, like
+        self._spectrum: Tensor | None = None
 
-    @cached_property
+    @property
     def spectrum(self) -> Tensor:
+        if self._spectrum is None:  # torch.compile cannot enter the lock of a cached_property.
+            self._spectrum = self._measure()
+        return self._spectrum
+
+    def _measure(self) -> Tensor:
         like, spectrum = self.like, self.problem.F._hessian_ceiling(self.like)
         for block, delta in blocks(self.problem.A, self.delta):
             spectrum = spectrum + block._gram_ceiling(like) / shaped(delta, like)

@@ -1,7 +1,5 @@
 """When each item stops, and what it keeps."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -14,6 +12,7 @@ from ppd_torch.solvers._run import Run
 RUNNING = Status.MAX_ITER  # What it becomes if nothing else happens.
 FIRST_REVIEW = 16
 STALLED = 0.8  # The share of the residual that is left after doubling the iterations.
+FEWEST_PROOF_STEPS = 500
 EXPLOSION = 1e10  # Times the size of the start and the data.
 CHECKS_PER_DOUBLING = 20
 
@@ -50,19 +49,20 @@ class Stopping:
 
     def _judge(self, verdict: Tensor, last: bool) -> None:
         run, residual = self.run, self.run.residual
-        if run.k >= self.next_review or (last and self.reviewed is not None):
-            stalled = self.running & ~(residual < self.tol)
-            if (
-                self.reviewed is not None
-                and (stalled := stalled & ~(residual < STALLED * self.reviewed)).any()
-            ):
-                size = torch.maximum(length(run.x), run.kkt.implied[0])
-                infeasible = is_infeasible(run.problem, run.x, size, max(500, run.k))
-                verdict.masked_fill_(stalled & infeasible, Status.INFEASIBLE)
+        if self.reviewed is not None and (last or run.k >= self.next_review):
+            stalled = self.running & (residual > self.tol) & (residual > STALLED * self.reviewed)
+            verdict.masked_fill_(self._infeasible(stalled), Status.INFEASIBLE)
+        if run.k >= self.next_review:
             self.reviewed, self.next_review = residual, 2 * run.k
         verdict.masked_fill_(residual <= self.tol, Status.CONVERGED)
         if not residual.isfinite().all():
             verdict.masked_fill_(~(length(run.x) + length(run.y)).isfinite(), Status.DIVERGED)
+
+    def _infeasible(self, suspects: Tensor) -> Tensor:
+        if not suspects.any():
+            return suspects
+        budget = max(FEWEST_PROOF_STEPS, self.run.k)
+        return suspects & is_infeasible(self.run.problem, self.x0, self.run.kkt.implied[0], budget)
 
     def _stop(self, verdict: Tensor) -> None:
         stopping = self.running & (verdict != RUNNING)
@@ -87,12 +87,12 @@ class Stopping:
     def result(self, history: dict[str, Tensor]) -> Result:
         run, running = self.run, self.running
         iterations = self.iterations.masked_fill(running, run.k)
-        dual: Callable[[], Tensor]
-        if self.kept is None:
-            x, dual = run.x if run.k else run.x.clone(), lambda: run.y
-        else:
-            x, y = self.iterate()
-            dual = lambda: y  # noqa: E731
+        kept = self.iterate() if self.kept is not None or run.k == 0 else None
+        x = run.x if kept is None else kept[0]
+
+        def dual() -> Tensor:
+            return run.y if kept is None else kept[1]
+
         diverged = self._diverged(x)
         if diverged is None:
             return Result(x, dual, iterations, self.status, history)
@@ -102,6 +102,8 @@ class Stopping:
             return select(diverged, torch.zeros_like(y) if self.y0 is None else self.y0, y)
 
         status = self.status.masked_fill(diverged, Status.DIVERGED)
+        if self.tol > 0:  # Under a constraint that cannot be met, y grows without bound too.
+            status = status.masked_fill(self._infeasible(diverged), Status.INFEASIBLE)
         return Result(select(diverged, self.x0, x), safe_dual, iterations, status, history)
 
     @torch.no_grad()
