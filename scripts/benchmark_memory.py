@@ -57,14 +57,14 @@ def measure(*arguments: str) -> Cost:
     return Cost(peak / 1e9, time.perf_counter() - start, usage.ru_utime + usage.ru_stime)
 
 
-def restore(samples: Path, name: str, count: int, device: str) -> Cost:
+def restore(samples: Path, name: str, count: int, flags: str) -> Cost:
     with tempfile.TemporaryDirectory() as work:
         source = Path(work, "in")
         source.mkdir()
         for index in range(count):
             shutil.copy(samples / f"{name}.jpg", source / f"{index}.jpg")
-        flags = f"--gaussian {SIGMA} --device {device}".split()
-        return measure("-m", "ppd_torch", "deblur", str(source), str(Path(work, "out")), *flags)
+        arguments = str(source), str(Path(work, "out")), "--gaussian", str(SIGMA), *flags.split()
+        return measure("-m", "ppd_torch", "deblur", *arguments)
 
 
 def show(label: str, cost: Cost) -> Cost:
@@ -77,21 +77,22 @@ def quickest(costs: list[Cost]) -> Cost:
 
 
 def compare(samples: Path, device: str) -> None:
-    def run(name: str, count: int) -> Cost:
-        return restore(samples, name, count, device)
+    def run(name: str, count: int, flags: str = "") -> Cost:
+        return restore(samples, name, count, f"--device {device} {flags}")
 
     run("medium", 1)  # Fills the cache of compiled kernels.
     print(f"{'':32}{'peak GB':>8}{'seconds':>10}{'CPU s':>8}")
     turns = [(measure("-c", "import torch"), run("tiny", 1)) for _ in range(3)]
     bare = show("import torch", quickest([turn[0] for turn in turns]))
     start = show("1 file of 128x96", quickest([turn[1] for turn in turns]))
-    medium = show("10 files of 2.4 megapixels", run("medium", 10))
+    medium = show("4 files of 2.4 megapixels", run("medium", 4))
     large = show("1 file of 24 megapixels", run("large", 1))
-    show("3 files of 24 megapixels", run("large", 3))
-    few = show("200 files of 128x96", run("tiny", 200))
-    many = show("2000 files of 128x96", run("tiny", 2000))
+    # One iteration needs the memory of many, and presses reading and writing harder.
+    show("3 of them, one iteration", run("large", 3, "--iterations 1"))
+    few = show("200 of 128x96, one iteration", run("tiny", 200, "--iterations 1"))
+    many = show("2000 of 128x96, one iteration", run("tiny", 2000, "--iterations 1"))
 
-    wall, cpu = ((large[i] - start[i]) / (medium[i] - start[i]) for i in (1, 2))
+    wall, cpu = ((large[i] - start[i]) / 24 / ((medium[i] - start[i]) / (4 * 2.4)) for i in (1, 2))
     print(f"\nStart-up beyond import torch: {start.seconds - bare.seconds:.2f} s", end=" ")
     print(f"(CPU {start.cpu_seconds - bare.cpu_seconds:.2f} s)")
     print(f"Time per pixel without start-up, 24 over 2.4 megapixels: {wall:.2f} (CPU {cpu:.2f})")

@@ -8,6 +8,12 @@ from PIL import Image
 from ppd_torch.cli import main
 
 
+@pytest.fixture(autouse=True)
+def plain_path(monkeypatch):
+    """Compiling a kernel for each kind of file would take longer than all these tests."""
+    monkeypatch.setenv("PPD_TORCH_FUSED", "0")
+
+
 @pytest.fixture
 def command(capsys, monkeypatch, tmp_path):
     """Runs the command in this process, from within the test's folder."""

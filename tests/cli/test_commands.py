@@ -152,7 +152,8 @@ def test_degrade_draws_noise_from_the_seed_and_the_name(command):
     assert (pixels("out/a.png") != pixels("out/b.png")).mean() > 0.9
 
 
-def test_the_demo_prints_the_true_psnr_of_its_pictures(command):
+def test_the_demo_prints_the_true_psnr_of_its_pictures(command, monkeypatch):
+    monkeypatch.delenv("PPD_TORCH_FUSED")
     before, after = map(float, re.findall(r"([\d.]+) dB", command("demo here").out))
     assert before == pytest.approx(psnr("here/blurred.png", "here/original.png"), abs=0.01)
     assert after == pytest.approx(psnr("here/restored.png", "here/original.png"), abs=0.01)

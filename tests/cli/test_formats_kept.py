@@ -85,6 +85,8 @@ def test_deep_png(through, shape):
         (noise(3, 9, 7), {"photometric": "minisblack"}),
         (noise(9, 7, 6), {"photometric": "minisblack", "planarconfig": "contig"}),
         (noise(9, 7), {"photometric": "miniswhite"}),
+        (noise(9, 7, 3), {"photometric": "cielab"}),
+        (np.sort(noise(9, 7, 4)), {"photometric": "rgb", "extrasamples": ["assocalpha"]}),
         (noise(2, 3, 9, 7, dtype=np.uint16), {"imagej": True}),
         (noise(5, 9, 7, dtype=np.uint16), {"ome": True}),
         (noise(9, 7, dtype=np.int16) - 9000, {"bigtiff": True}),
@@ -99,6 +101,34 @@ def test_scientific_tiff(through, pixels, options):
         assert after.series[0].axes == before.series[0].axes
         assert after.pages[0].photometric == before.pages[0].photometric
         assert len(after.pages) == len(before.pages)
+
+
+@pytest.mark.parametrize(
+    ("top", "options", "tolerance"),
+    [(255, {"lossless": True}, 0), (4095, {"level": 100, "bitspersample": 12}, 3)],
+)
+def test_lossless_and_twelve_bit_jpeg(through, top, options, tolerance):
+    pixels = rng.integers(0, top, (16, 16), np.min_scalar_type(top))
+    Path("a.jpg").write_bytes(imagecodecs.jpeg8_encode(pixels, **options))
+    before, after = (
+        imagecodecs.jpeg8_decode(p.read_bytes()) for p in (Path("a.jpg"), through("a.jpg"))
+    )
+    np.testing.assert_allclose(after.astype(int), before, atol=tolerance)
+
+
+def test_pictures_appended_to_a_jpeg_are_still_found(through):
+    smooth().save("a.jpg", "MPO", save_all=True, append_images=[smooth()])
+    np.testing.assert_array_equal(displayed(through("a.jpg"))[1], displayed("a.jpg")[1])
+
+
+def test_thumbnails_and_no_data_pixels_stay_as_they_are(through):
+    pixels, thumbnail = np.where(np.eye(24), -9999, 100).astype(np.int16), noise(6, 6)
+    with tifffile.TiffWriter("a.tif") as writer:
+        writer.write(pixels, extratags=[(42113, "s", 0, "-9999", True)], subifds=1)
+        writer.write(thumbnail, subfiletype=1)
+    with tifffile.TiffFile(through("a.tif", "--gaussian 1")) as result:
+        np.testing.assert_allclose(result.pages[0].asarray(), pixels, atol=2)
+        np.testing.assert_array_equal(result.pages[0].pages[0].asarray(), thumbnail)
 
 
 def test_a_tiff_of_several_series(through):
