@@ -1,7 +1,8 @@
 """The one call."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import groupby, product
 from typing import Any
 
 import torch
@@ -119,8 +120,7 @@ def _restore_all(
     if len(rows) * len(columns) > 1:
         settings = replace(settings, boundary="unknown")
     count = items_at_once(len(rows[0].read) * len(columns[0].read), pixels.device)
-    for first, row, column in product(range(0, len(pixels), count), rows, columns):
-        items = slice(first, first + count)
+    for items, row, column in product(_groups(plans, count), rows, columns):
         observed = as_floats(cut(pixels[items], row.read, column.read))
         usable = None if mask is None else cut(mask[items], row.read, column.read)
         result = restore(observed, usable, kernel[items], plans[items], settings)
@@ -134,6 +134,15 @@ def _restore_all(
             restored[item] = pixels[item]  # The exact solution, free of rounding.
     noise, weight = torch.tensor([(p.noise, p.tuning.weight) for p in plans], dtype=torch.float64).T
     return restored, DeblurInfo(noise, weight, iterations.cpu(), status.cpu())
+
+
+def _groups(plans: list[Plan], most: int) -> Iterator[slice]:
+    """Runs of images that can share a solve, because they take the same number of updates."""
+    start = 0
+    for _, run in groupby(plans, lambda own: own.tuning.updates):
+        stop = start + len(list(run))
+        yield from (slice(first, min(first + most, stop)) for first in range(start, stop, most))
+        start = stop
 
 
 def estimate_noise(image: Any, psf: Any = None) -> Any:

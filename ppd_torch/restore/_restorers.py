@@ -1,22 +1,26 @@
 """Restore a batch of tiles, by a solver or by the trained network."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ppd_torch.imaging import smooth_form, split_form
+from ppd_torch.imaging import Formulation, smooth_form, split_form
 from ppd_torch.operators._linalg import per_item
 from ppd_torch.restore._clipping import saturated, with_noise_unclipped
 from ppd_torch.restore._light import to_encoded, to_linear
 from ppd_torch.restore._plan import Plan
 from ppd_torch.restore._settings import Settings
-from ppd_torch.solvers import ADMM, ChambollePock, Status, solve
+from ppd_torch.solvers import ADMM, ChambollePock, Result, Status, solve
+from ppd_torch.solvers._choice import Setting
+from ppd_torch.solvers._run import Plan as RunPlan
 
-TOLERANCE = 0.02
-_OTHER_METHODS_UPDATES = 100
+_TOLERANCE = 0.05  # A picture stops changing visibly long before its dual variable settles.
+_MOST_UPDATES = 100
+_STEP_ERROR = 1e-2  # per pixel, of the picture's range
 _CONSTRAINT_DELTA = 30.0
 
 
@@ -57,37 +61,57 @@ def _by_solver(
     plans: Sequence[Plan],
     settings: Settings,
 ) -> Restored:
-    weight, coarse_share, chroma, data_delta, prior_delta = observed.new_tensor(
+    weight, coarse_share, chroma, *deltas, _ = observed.new_tensor(
         [plan.tuning._replace(weight=plan.tuning.weight / plan.scale) for plan in plans]
     ).T
     method = settings.method
     splits = method is None or isinstance(method, ADMM | ChambollePock) or settings.poisson
     form = partial(split_form, clipped=clipped, poisson=settings.poisson) if splits else smooth_form
     # Kernels that differ between channels do not commute with a change of colours.
-    formulation = form(
+    stated = form(
         *(observed, kernel, weight, settings.prior, settings.boundary, mask),
         chroma=chroma if kernel.shape[1] == 1 else None,
         coarse_share=coarse_share,
     )
-    budget = _OTHER_METHODS_UPDATES
     if method is None:
-        constraints = settings.poisson + (settings.boundary not in ("unknown", "circular"))
-        method = ADMM((data_delta, prior_delta, *[_CONSTRAINT_DELTA] * constraints), relaxation=1.8)
-        budget = _planned_updates(kernel, settings, easy=not constraints and mask is None)
-    result = solve(
-        formulation.problem,
-        method,
-        formulation.start,
-        max_iter=settings.iterations or budget,
-        tol=0 if settings.iterations else TOLERANCE if settings.method is None else None,
+        result = _by_default_method(stated, deltas, plans[0].tuning.updates, mask, settings)
+    else:
+        # Steps without a closed form would otherwise be solved to rounding error, very slowly.
+        step_error = _STEP_ERROR * stated.start[0].numel() ** 0.5
+        result = solve(
+            *(stated.problem, method, stated.start),
+            max_iter=settings.iterations or _MOST_UPDATES,
+            tol=0 if settings.iterations else None,
+            inner_tol=lambda _: step_error,
+        )
+    return Restored(stated.picture(result.x), result.iterations, result.status)
+
+
+@dataclass(frozen=True)
+class _InRounds(ADMM):
+    """ADMM that is judged only after each round of updates, so that tiles stop together."""
+
+    updates: int = 10
+
+    def _plan(self, setting: Setting) -> RunPlan:
+        plan = super()._plan(setting)
+        plan.step.check_every = self.updates
+        return plan
+
+
+def _by_default_method(
+    stated: Formulation, deltas: list[Tensor], updates: int, mask: Tensor | None, settings: Settings
+) -> Result:
+    constraints = settings.poisson + (settings.boundary not in ("unknown", "circular"))
+    if constraints or mask is not None or settings.prior == "wavelet":
+        updates += 20
+    method = _InRounds(
+        delta=(*deltas, *[_CONSTRAINT_DELTA] * constraints),
+        relaxation=1.8,
+        updates=settings.iterations or updates,
     )
-    return Restored(formulation.picture(result.x), result.iterations, result.status)
-
-
-def _planned_updates(kernel: Tensor, settings: Settings, easy: bool) -> int:
-    if not easy or settings.prior == "wavelet":
-        return 40
-    return 10 if max(kernel.shape[-2:]) <= 11 else 20
+    budget = settings.iterations or _MOST_UPDATES
+    return solve(stated.problem, method, stated.start, max_iter=budget, tol=_TOLERANCE)
 
 
 def _by_network(

@@ -30,6 +30,7 @@ class Response:
     coarse: NDArray  # indices of the frequencies on which contrast is measured
     coarse_expected: float  # the mean of |K|²/|f|² on them
     energy: float  # the mean of |K|²: 1 without blur
+    radius: float  # the root mean square distance of its mass from the middle of that mass
     passed: NDArray  # |K|²/|f|² at each frequency
     textured: float  # its value where a scene's texture is most easily taken for noise
     is_detail: NDArray  # False at the lowest frequencies, which hold the shading
@@ -80,10 +81,20 @@ def _response(taps: bytes, size: tuple[int, ...], shape: tuple[int, ...]) -> Res
         coarse=coarse,
         coarse_expected=float(half(expected)[coarse].mean()),
         energy=float(np.square(kernel).sum((1, 2)).mean()),
+        radius=_radius(np.abs(kernel).sum(0)),
         passed=half(expected).astype(np.float32),
         textured=float(np.quantile(expected, 0.77)),
         is_detail=half(frequency >= min(low, frequency.max())),
     )
+
+
+def _radius(mass: NDArray) -> float:
+    variance = 0.0
+    for profile in (mass.sum(0), mass.sum(1)):
+        position = np.arange(profile.size)
+        middle = np.average(position, weights=profile)
+        variance += float(np.average((position - middle) ** 2, weights=profile))
+    return variance**0.5
 
 
 def _smooth(plane: NDArray) -> NDArray:

@@ -6,13 +6,13 @@ PSNR on simulated observations of the training photographs of BSDS500.
 
 from typing import NamedTuple
 
-from ppd_torch.restore._spectrum import wiener_gain
+from ppd_torch.restore._spectrum import Response, wiener_gain
 from ppd_torch.restore._survey import Survey
 
 _LEAST_NOISE = 1e-3  # of the contrast
 
 # Against the frame prior's: the weight, and ADMM's threshold.
-_PRIOR_FACTORS = {"frame": (1.0, 1.0), "tv": (0.6, 2.2), "wavelet": (1.0, 1.0)}
+_PRIOR_FACTORS = {"frame": (1.0, 1.0), "tv": (0.6, 2.2), "wavelet": (0.8, 2.5)}
 
 
 class Tuning(NamedTuple):
@@ -23,6 +23,7 @@ class Tuning(NamedTuple):
     chroma: float
     data_delta: float
     prior_delta: float
+    updates: int  # that should suffice
 
 
 def tune(found: Survey, channels: int, prior: str, weight: float | None, strength: float) -> Tuning:
@@ -56,7 +57,15 @@ def tune(found: Survey, channels: int, prior: str, weight: float | None, strengt
         chroma=chroma,
         data_delta=5.2 * noisiness**-0.4 * band**0.62 * sharpness**-0.42,
         prior_delta=threshold / _within(weight, automatic / 1e3, automatic * 30) if noise else 1.0,
+        updates=_updates(found.blur, ratio),
     )
+
+
+def _updates(blur: Response, noise_to_contrast: float) -> int:
+    """Enough to come within about 0.1 dB of the limit. The unseen rim converges last."""
+    if blur.radius > 8:
+        return 30
+    return 20 if blur.radius > 3.6 or (blur.radius > 2 and noise_to_contrast < 0.1) else 10
 
 
 def _within(value: float, low: float, high: float) -> float:
