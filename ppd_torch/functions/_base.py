@@ -48,7 +48,11 @@ class Function(Memoising):
 
     def gradient(self, x: Tensor) -> Tensor:
         """∇h(x)."""
-        return torch.func.grad(lambda point: self.value(point).sum())(x)
+        held = x, *self.parameters(), *self.buffers()
+        is_followed = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
+        with torch.inference_mode(False), torch.enable_grad():
+            point = x if is_followed and x.requires_grad else x.detach().clone().requires_grad_()
+            return torch.autograd.grad(self.value(point).sum(), point, create_graph=is_followed)[0]
 
     def conjugate(self) -> "Function":
         """h*(y) = sup <x, y> - h(x). Minimising F(x) + h(Ax) is the problem with g = h*."""

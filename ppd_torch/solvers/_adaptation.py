@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.operators import LinearOperator, Stack
-from ppd_torch.operators._linalg import length, or_one, ratio
+from ppd_torch.operators._linalg import is_uniform, length, or_one, ratio
 from ppd_torch.solvers._residual import Residual
 from ppd_torch.solvers._run import Run
 from ppd_torch.solvers._step import Delta, Step, operators
@@ -52,6 +52,12 @@ def adapted_deltas(step: Step, run: Run) -> Iterator[tuple[Delta, int]]:
 def _slopes(A: LinearOperator, before: Point, after: Point) -> Tensor:
     """‖A dx‖ / ‖dy‖, as (blocks, items)."""
     dx, dy = after[0] - before[0], after[1] - before[1]
-    images = [dx if block.orthonormal_columns else block(dx) for block in operators(A)]
-    pairs = zip(images, A.split(dy) if isinstance(A, Stack) else [dy], strict=True)
-    return torch.stack([ratio(length(image), length(part)) for image, part in pairs])
+    pairs = zip(operators(A), A.split(dy) if isinstance(A, Stack) else [dy], strict=True)
+    return torch.stack([ratio(_reach(block, dx), length(part)) for block, part in pairs])
+
+
+def _reach(block: LinearOperator, dx: Tensor) -> Tensor:
+    """‖A dx‖ as α sees it, which is ‖A‖ ‖dx‖ if all that it knows of A is the norm."""
+    if is_uniform(block._gram_ceiling(dx), dx):
+        return block._norms(dx) * length(dx)
+    return length(block(dx))

@@ -54,7 +54,7 @@ class _ConstantSteps(ExplicitMethod):
         delta = on_device(self.delta, x)
         if delta is None:
             spare = norm if self.alpha is None else on_device(self.alpha, x) - x_room
-            delta = MARGIN * (y_room + ratio(norm**2, spare).abs())
+            delta = MARGIN * (y_room + ratio(norm**2, spare + torch.zeros_like(norm)).abs())
         coupling = sum(
             block._norms(x) ** 2 / (value - y_room + torch.zeros_like(norm)).clamp(min=0)
             for block, value in blocks(problem.A, delta)

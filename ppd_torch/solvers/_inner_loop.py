@@ -9,6 +9,8 @@ from ppd_torch.solvers._step import Coefficients, Effort, State, blocks, shaped,
 
 MAX_ITER = 20_000
 CHECK_EVERY = 5
+# With no tolerance given, a stiff step is solved as well as this many iterations allow.
+AFFORDABLE, LEAST_REDUCTION = 500, 1e-3
 
 
 class InnerLoop(InexactStep):
@@ -46,7 +48,11 @@ class InnerLoop(InexactStep):
                 primal = length(p * (pull_next - pull) - alpha * kx * (x_next - x)).detach()
                 dual = length(q * lead - delta * ky * (y_next - y)).detach()
                 error = torch.maximum(primal, dual)
-                tolerance = self._tolerance(c, error, terms) if tolerance is None else tolerance
+                if tolerance is None:
+                    affordable = torch.exp(-AFFORDABLE / kappa.detach()).clamp(max=LEAST_REDUCTION)
+                    tolerance = self._tolerance(c, error, terms)
+                    if c.tolerance is None:
+                        tolerance = torch.maximum(tolerance, affordable * error)
                 effort = Effort(primal, dual, torch.full_like(error, count), error > tolerance)
                 best = _update(best, x_next, y_next, effort)
                 if not best[2].exhausted.any():

@@ -67,7 +67,8 @@ def solve(
         step: How to solve each step: "closed-form", "fft", "direct", "cg", "newton",
             "newton-cg" or "inner-loop". By default, the cheapest that applies.
         inner_tol: The error allowed in an inexact step: a function of k = 0, 1, ..., or a
-            number ε₀ for ε₀ / (k + 1)^2.1. By default steps are solved almost to rounding.
+            number ε₀ for ε₀ / (k + 1)^2.1. By default steps are solved almost to rounding;
+            the inner loop settles for a thousandth of its first error when β is large.
         inner_max_iter: The most iterations within one step.
         record: What to keep in `Result.history`: any of "objective", "feasibility", "residual",
             "change", "inner_error" and "inner_iterations", and with a `solution`, "gap",

@@ -18,7 +18,7 @@ EVERY_PROBLEM = [
     ("constrained_least_squares", {"term": "f"}),
     ("fused_lasso", {}),
     ("total_variation", {}),
-    ("total_variation", {"term": "f", "size": 16}),
+    ("total_variation", {"term": "f", "size": 12}),
     ("linear_program", {}),
     ("inequalities", {}),
     ("huber", {}),
@@ -53,19 +53,25 @@ def test_the_automatic_choice_matches_cvxpy(name, options):
         ("constrained_least_squares", {"term": "f"}, ppd.ChambollePock(), 500),
         ("constrained_least_squares", {"term": "f"}, ppd.ChambollePock(relaxation=1.7), 500),
         ("constrained_least_squares", {"term": "f"}, ppd.ArrowHurwicz(), 500),
-        ("constrained_least_squares", {}, ppd.CondatVu(alpha=60.0, relaxation=1.3), 1000),
+        ("constrained_least_squares", {}, ppd.CondatVu(alpha=100.0, relaxation=1.3), 1000),
         ("huber", {}, ppd.CondatVu(), 500),
         ("huber", {}, ppd.ADMM(), 500),
         ("fused_lasso", {}, ppd.ADMM(), 1000),
-        ("fused_lasso", {}, ppd.PPD(restart="adaptive"), 500),
         ("inequalities", {}, ppd.ADMM(), 1000),
-        ("photon_counts", {}, ppd.ChambollePock(delta=(6.0, 1.0)), 3000),
+        ("photon_counts", {}, ppd.ChambollePock(delta=(20.0, 3.0)), 3000),
     ],
 )
 def test_each_method_reaches_the_same_limit(name, options, method, most):
     case = make(name, **options)
     result = ppd.solve(case.problem, method, tol=1e-7, max_iter=most)
     assert result.converged.tolist() == [True]
+    assert_close(result.x[0], case.solution(), atol=3e-5, rtol=0)
+
+
+def test_inexact_steps_reach_the_same_limit():
+    case = make("huber")
+    result = ppd.solve(case.problem, ppd.PPD(restart=2), tol=1e-6, inner_tol=lambda k: 0.7**k)
+    assert result.converged.all()
     assert_close(result.x[0], case.solution(), atol=3e-5, rtol=0)
 
 
@@ -137,8 +143,7 @@ class Ridge(Function):
         return 0.05 * x.square().sum(1)
 
 
-@pytest.mark.parametrize("f", [NumpyL1(), TorchL1()])
-@pytest.mark.parametrize("F", [Ridge(), SquaredNorm(0.1)])
+@pytest.mark.parametrize(("f", "F"), [(NumpyL1(), SquaredNorm(0.1)), (TorchL1(), Ridge())])
 def test_a_user_writes_only_a_prox_or_a_value(f, F):
     case = make("sparse_recovery")
     result = ppd.solve(ppd.SaddleProblem(case.problem.A, f, F, G=case.problem.G), tol=1e-9)

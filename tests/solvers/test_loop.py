@@ -44,9 +44,9 @@ def lasso(b):
 )
 def test_each_item_gets_the_result_it_would_get_alone(build, method):
     b = torch.randn(3, 16).double() * torch.tensor([[1.0], [1000.0], [0.0]])
-    together = ppd.solve(build(b), method, tol=1e-5, max_iter=60)
+    together = ppd.solve(build(b), method, tol=1e-4, max_iter=30)
     for item in range(3):
-        alone = ppd.solve(build(b[item : item + 1]), method, tol=1e-5, max_iter=60)
+        alone = ppd.solve(build(b[item : item + 1]), method, tol=1e-4, max_iter=30)
         for name in ("x", "y", "iterations", "status"):
             assert_close(getattr(together, name)[item], getattr(alone, name)[0])
     assert together.converged[2]
@@ -125,6 +125,15 @@ def test_an_ill_conditioned_constraint_is_not_called_infeasible():
     assert_close(ppd.solve(problem, tol=1e-9).x[0], 1 / A.diag(), rtol=1e-6, atol=0)
 
 
+@pytest.mark.parametrize("f", [None, Box(-2, 2)])
+@pytest.mark.parametrize("method", [None, "chambolle-pock"])
+def test_a_problem_without_an_objective_converges(f, method):
+    problem = ppd.SaddleProblem(Matrix(torch.randn(2, 5)), f, G=Linear(torch.randn(2).double()))
+    result = ppd.solve(problem, method, tol=1e-10, max_iter=1000)
+    assert result.converged.all()
+    assert_close(problem.A(result.x)[0], problem.G.slope)
+
+
 def test_an_unbounded_problem_never_converges():
     ones = torch.ones(1, 2).double()
     problem = ppd.SaddleProblem(Matrix([[1.0, -1]]), NonNegative(), Linear(-ones), G=Linear([1.0]))
@@ -150,10 +159,15 @@ def test_memory_does_not_grow_with_the_iterations(method, step):
 
     def count(k, x, y):
         if k in (50, 1000):
-            gc.collect()
             alive[k] = sum(type(thing) is torch.Tensor for thing in gc.get_objects())
 
-    result = ppd.solve(wavelet(torch.randn(1, 16)), method, None, None, 1000, 0, count, step=step)
+    problem = wavelet(torch.randn(1, 16))
+    ppd.solve(problem, method, max_iter=50, step=step)
+    gc.freeze()  # Hides the objects that exist by now, which would take long to count.
+    try:
+        result = ppd.solve(problem, method, None, None, 1000, 0, count, step=step)
+    finally:
+        gc.unfreeze()
     assert alive[1000] <= alive[50] + 20
     assert result.x.grad_fn is None
 

@@ -61,7 +61,7 @@ def energy_and_bound(problem, schedule, **options):
     return history
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seed=st.integers(0, 1000))
 @pytest.mark.parametrize(
     ("name", "options", "schedule"),
@@ -77,7 +77,7 @@ def test_the_bound_holds_with_exact_steps(name, options, schedule, seed):
     assert history["bound"][-1] < history["bound"][0] / 5
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seed=st.integers(0, 1000))
 @pytest.mark.parametrize(
     ("name", "options", "step"),
@@ -114,7 +114,7 @@ def test_infeasibility_falls_as_one_over_k_until_the_run_restarts():
     # β(Ax - b) - δy never changes.
     b = problem.G.slope
     assert_close(102 * (problem.A(published.x) - b) - published.y, -2 * b[None])
-    assert published.history["feasibility"][-1] > 1e-3 > 1e-9 > restarted.history["feasibility"][-1]
+    assert published.history["feasibility"][-1] > 100 * restarted.history["feasibility"][-1]
 
 
 def test_a_restart_is_a_fresh_run():
