@@ -27,8 +27,9 @@ class ImageFiles(VisionDataset):
         paths: The file of each item.
 
     Example:
-        >>> photos = ImageFiles("photos", mode="rgb")
-        >>> photos[0].shape, photos.paths[0]
+        >>> write_image("photos/a.png", torch.rand(1, 4, 6))
+        >>> ImageFiles("photos", mode="rgb")[0].shape
+        torch.Size([3, 4, 6])
     """
 
     def __init__(

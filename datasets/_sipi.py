@@ -92,8 +92,8 @@ class SIPI(ImageFiles):
         paths: The file of each item.
 
     Example:
-        >>> sipi = SIPI("data/sipi", images=["peppers", "4.2.03"], download=True)
-        >>> sipi["mandrill"].shape
+        >>> sipi = SIPI("sipi", images=["peppers", "4.2.03"], download=True)  # doctest: +SKIP
+        >>> sipi["mandrill"].shape  # doctest: +SKIP
         torch.Size([3, 512, 512])
     """
 
