@@ -21,4 +21,4 @@ def _is_cheap(bank: FilterBank) -> bool:
     return tap_count(bank) <= _MOST_TAPS
 
 
-BACKEND = Backend(WaveletPass, SplitPass, _fourier, _is_cheap)
+BACKEND = Backend(WaveletPass, SplitPass, _fourier, _is_cheap, is_proven=True)

@@ -20,7 +20,8 @@ from ppd_torch.kernels._compile import kernel
 from ppd_torch.kernels._memory import array, numpy_dtype
 from ppd_torch.kernels._pointers import Pointer, pointers
 from ppd_torch.kernels._threads import share_out, thread_count
-from ppd_torch.kernels._vectors import Span, Vector, vectorised
+from ppd_torch.kernels._vectorised import vectorised
+from ppd_torch.kernels._vectors import Span, Vector
 
 
 class PackedFourier:
@@ -42,7 +43,7 @@ class PackedFourier:
         height, width = self.shape[-2:]
         sizes = height, width // 2, math.prod(spectrum.shape[:-2]), int(spectrum.is_complex())
         data = (
-            *(array(part).ravel().view(self.turns.dtype) for part in (out, z, spectrum)),
+            *(array(part).view(self.turns.dtype) for part in (out, z, spectrum)),
             self.turns,
         )
 

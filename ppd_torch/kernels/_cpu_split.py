@@ -4,10 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ppd_torch.kernels import _split_sweep as tasks
+from ppd_torch.kernels import _split_rows as tasks
 from ppd_torch.kernels._memory import aligned, array, numpy_dtype, padded
-from ppd_torch.kernels._split_sweep import Prox, Workspace, sweep
-from ppd_torch.kernels._stencil import adjoint_stencil, forward_stencil
+from ppd_torch.kernels._split_rows import Prox, Workspace
+from ppd_torch.kernels._split_sweep import sweep
+from ppd_torch.kernels._stencil import Stencil, stencils
 from ppd_torch.kernels._tables import Balls, FilterBank, Misfit
 from ppd_torch.kernels._threads import share_out, thread_count
 
@@ -21,23 +22,25 @@ class SplitPass:
         items, channels, height, width = like.shape
         dtype, bands = numpy_dtype(like.dtype), bank.taps.shape[1]
         self.u = torch.from_numpy(aligned((items, channels, bands, height, width), dtype))
-        self.forward, self.adjoint = forward_stencil(bank, dtype), adjoint_stencil(bank, dtype)
+        self.forward, self.adjoint = stencils(bank, dtype)
         self.prox = _prox_tables(prox, bands, dtype)
-        self.rules = np.stack([np.full(items, relaxation, dtype), -1 / array(delta)], 1)
+        rules = np.stack([np.full(items, relaxation, dtype), array(-1 / delta)], 1)
         self.sizes, self.rows = (channels, height, width), items * height
 
         margin = padded(max(self.forward.reach, self.adjoint.reach))
         line = padded(width) + margin * 2
-        ends = np.cumsum([channels * bands, 2 * channels + 1])
-        count = ends[-1] + max(self.forward.lines, self.adjoint.lines)
+        members = _member_tables(self.forward, channels, self.prox.group, line)
+        self.tables = array(self.u), rules, *members
+        ends = np.cumsum([max(channels * self.forward.lines, self.adjoint.lines), channels * bands])
+        count = ends[-1] + channels + 2
         taps = max(len(self.forward.shifts), len(self.adjoint.shifts), channels)
         self.workspaces = []
         for _ in range(thread_count(like.numel())):
             lines = aligned((count, line), dtype)
             lines[:] = 0
-            z, spare, between = (part.ravel()[margin:] for part in np.split(lines, ends))
+            parts = (part.ravel()[margin:] for part in np.split(lines, ends))
             sums, offsets = np.empty((items, 3, width), dtype), np.empty(taps, np.intp)
-            self.workspaces.append(Workspace(z, spare, between, offsets, sums, line))
+            self.workspaces.append(Workspace._make((*parts, offsets, sums, line)))
 
     def advance(self, x: Tensor, start: bool, out: Tensor | None, add: bool) -> None:
         self._run(tasks.ADVANCE, x, start, out, add)
@@ -58,7 +61,7 @@ class SplitPass:
     def _run(
         self, task: int, x: Tensor, start: bool, out: Tensor | None, add: bool = False
     ) -> None:
-        data = array(x if out is None else out), array(x), array(self.u), self.rules
+        data = array(x if out is None else out), array(x), *self.tables
         adjoint = self.adjoint._replace(outputs=0) if out is None else self.adjoint
 
         def work(share: int, first: int, last: int) -> None:
@@ -68,12 +71,29 @@ class SplitPass:
         share_out(work, self.rows, len(self.workspaces))
 
 
+def _member_tables(
+    stencil: Stencil, channels: int, group: int, line: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The records of `project` for each ball in turn, and the offsets that they refer to."""
+    starts, taps = stencil.starts[stencil.lines :], len(stencil.shifts)
+    members = [
+        (c * stencil.outputs + m, starts[m + 1] - starts[m], c * taps + starts[m], starts[m])
+        for first in (range(0, stencil.outputs, group) if group else ())
+        for c in range(channels)
+        for m in range(first, first + group)
+    ]
+    lines = stencil.lines * np.arange(channels)[:, None] + stencil.origins
+    return np.array(members, np.intp).ravel(), (lines * line + stencil.shifts).astype(
+        np.intp
+    ).ravel()
+
+
 def _prox_tables(prox: Balls | Misfit, bands: int, dtype: type) -> Prox:
     def table(tensor: Tensor | None, dtype: type = dtype) -> np.ndarray:
         return (
             np.empty(0, dtype)
             if tensor is None
-            else np.ravel(array(tensor)).astype(dtype, copy=False)
+            else array(tensor.contiguous()).astype(dtype, copy=False)
         )
 
     nothing, no_flags = table(None), table(None, np.uint8)

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from ppd_torch.kernels._interfaces import WaveletRule
+from ppd_torch.kernels._interfaces import Rules, WaveletRule
 from ppd_torch.kernels._memory import aligned, array, numpy_dtype, padded
 from ppd_torch.kernels._tables import Bands, quadrature_pair
 from ppd_torch.kernels._threads import share_out, thread_count
 from ppd_torch.kernels._vectors import SLIDE
-from ppd_torch.kernels._wavelet_sweep import GROUP, Filters, Gram, Workspace, sweep
+from ppd_torch.kernels._wavelet_rows import GROUP, RULE, Filters, Gram, Workspace
+from ppd_torch.kernels._wavelet_sweep import sweep
 
 _TALLEST_STRIP = 32
 
@@ -21,8 +22,9 @@ class WaveletPass:
     def __init__(
         self, like: Tensor, low: Sequence[float], levels: int, bounds: Tensor, gram: Bands | None
     ) -> None:
-        planes, height, width = like.shape
-        dtype, self.threads = numpy_dtype(like.dtype), thread_count(like.numel())
+        planes, (height, width) = like.shape[:-2].numel(), like.shape[-2:]
+        self.dtype = dtype = numpy_dtype(like.dtype)
+        self.threads = thread_count(like.numel())
         self.gram, self.no_gram = _gram_tables(gram, dtype), _gram_tables(None, dtype)
         margin = padded(max(len(low), self.gram.column_taps, self.gram.row_taps))
         pitch = padded(width + 1)
@@ -46,22 +48,24 @@ class WaveletPass:
         self.workspaces = []
         for _ in range(self.threads):
             bands = aligned((1, levels + 1, strip, pitch), dtype) if shared is None else shared
-            lines, offsets = aligned((GROUP + 1, line), dtype), np.empty(2 * margin, np.intp)
+            lines, offsets = aligned((GROUP, line), dtype), np.empty(2 * margin, np.intp)
             lines[:] = 0
             layout = len(bands), bands.shape[2], pitch, ring, line
             self.workspaces.append(Workspace(bands, lines.ravel()[margin:], offsets, *layout))
 
     def __call__(
-        self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Tensor, gram: bool = True
+        self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Rules, gram: bool
     ) -> None:
-        data = array(out), array(x), array(y), array(shift), array(rules), len(rules), *self.bounds
+        data = self._data(out, x, y, shift, rules)
         for stages in self.stages:
             self._run(stages, data, self.gram if gram else self.no_gram)
 
     def gradient(self, out: Tensor, x: Tensor, shift: Tensor) -> None:
-        rule = array(x.new_tensor(WaveletRule(out_s=1.0)))[None]
-        data = array(out), array(x), array(out), array(shift), rule, 1, *self.bounds
-        self._run((0, 1), data, self.gram)
+        self._run((0, 1), self._data(out, x, out, shift, WaveletRule(out_s=1.0)), self.gram)
+
+    def _data(self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Rules) -> tuple:
+        table = array(rules) if isinstance(rules, Tensor) else np.array(rules, self.dtype)
+        return array(out), array(x), array(y), array(shift), table, len(table) // RULE, *self.bounds
 
     def _run(self, stages: tuple[int, int], data: tuple[object, ...], gram: Gram) -> None:
         def work(share: int, first: int, last: int) -> None:

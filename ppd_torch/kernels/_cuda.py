@@ -12,7 +12,7 @@ from ppd_torch.kernels import _triton_split as split
 from ppd_torch.kernels import _triton_wavelet as wavelet
 from ppd_torch.kernels._fourier import RealFourier
 from ppd_torch.kernels._graphs import Replay
-from ppd_torch.kernels._interfaces import Backend, WaveletRule
+from ppd_torch.kernels._interfaces import Backend, Rules, WaveletRule
 from ppd_torch.kernels._tables import Balls, Bands, FilterBank, Misfit, quadrature_pair
 
 _BLOCK = 512
@@ -36,6 +36,7 @@ class WaveletPass:
     def __init__(
         self, like: Tensor, low: Sequence[float], levels: int, bounds: Tensor, gram: Bands | None
     ) -> None:
+        like = like.flatten(0, -3)
         self.taps, self.bounds = _upload(quadrature_pair(low), like), bounds
         self.gram = None if gram is None else [_upload(band, like) for band in gram]
         self.bands, self.between = torch.empty_like(like), torch.empty_like(like)
@@ -45,19 +46,22 @@ class WaveletPass:
         self.replay = Replay(like.device)
 
     def __call__(
-        self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Tensor, gram: bool = True
+        self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Rules, gram: bool
     ) -> None:
         def launch() -> None:
             self._mix(out, x, shift, self.rules, gram)
             self._descend(y)
             self._ascend(out)
 
-        self.rules.copy_(rules)  # A graph reads from fixed addresses.
+        out, x, y, shift = (tensor.view_as(self.bands) for tensor in (out, x, y, shift))
+        if not isinstance(rules, Tensor):
+            rules = torch.tensor(rules, dtype=x.dtype, device="cpu")
+        self.rules.copy_(rules, non_blocking=True)  # A graph reads from fixed addresses.
         with torch.cuda.device_of(x):
             self.replay((gram, *(tensor.data_ptr() for tensor in (out, x, y, shift))), launch)
 
     def gradient(self, out: Tensor, x: Tensor, shift: Tensor) -> None:
-        self._mix(out, x, shift, self.gradient_rule, gram=True)
+        self._mix(out, x.view_as(self.bands), shift, self.gradient_rule, gram=True)
 
     def _mix(self, out: Tensor, x: Tensor, shift: Tensor, rules: Tensor, gram: bool) -> None:
         size, rows, taps = x.shape[1:], x, 0
@@ -138,4 +142,4 @@ def _is_cheap(bank: FilterBank) -> bool:
     return np.count_nonzero(bank.taps.any(0)) <= _MOST_TAPS
 
 
-BACKEND = Backend(WaveletPass, SplitPass, RealFourier, _is_cheap)
+BACKEND = Backend(WaveletPass, SplitPass, RealFourier, _is_cheap, is_proven=False)

@@ -30,8 +30,11 @@ class WaveletRule(NamedTuple):
     back_old: float | Tensor = 0.0
 
 
+Rules = WaveletRule | Tensor  # One of plain numbers, or a row for each plane.
+
+
 class WaveletPass(Protocol):
-    """Applies a `WaveletRule` to (planes, H, W) tensors shaped as `like`.
+    """Applies a `WaveletRule` to tensors shaped as `like`, a stack of H × W planes.
 
     `low` is the wavelet's low-pass filter, `bounds` (planes or 1, H or 1, W) is where to clip,
     and `gram` is G, or None for zero.
@@ -42,9 +45,9 @@ class WaveletPass(Protocol):
     ) -> None: ...
 
     def __call__(
-        self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Tensor, gram: bool = True
+        self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Rules, gram: bool
     ) -> None:
-        """Write `out` and update y in place, by (planes or 1, 10) rules; without G if told."""
+        """Write `out` and update y in place; with G = 0 unless `gram`."""
 
     def gradient(self, out: Tensor, x: Tensor, shift: Tensor) -> None:
         """Write Gx + shift."""
@@ -94,3 +97,4 @@ class Backend(NamedTuple):
     split_pass: type[SplitPass]
     fourier: Callable[[Tensor], Fourier]
     is_cheap: Callable[[FilterBank], bool]  # Whether filtering in space beats two more FFTs.
+    is_proven: bool  # If not, each step is checked against the plain one before its first use.

@@ -27,8 +27,10 @@ def padded(length: int) -> int:
 
 
 def array(tensor: Tensor) -> np.ndarray:
-    """The memory of a contiguous tensor."""
-    return tensor.detach().numpy()
+    """The memory of a contiguous tensor. It is flat, or each rank would be compiled apart."""
+    if not tensor.is_contiguous():
+        raise ValueError("kernels take contiguous tensors")
+    return (tensor.detach() if tensor.requires_grad else tensor).numpy().ravel()
 
 
 def numpy_dtype(dtype: torch.dtype) -> type:

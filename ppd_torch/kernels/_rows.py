@@ -1,10 +1,7 @@
 """Operations on rows that several CPU kernels use."""
 
-from typing import Any
-
 from ppd_torch.kernels._compile import helper
 from ppd_torch.kernels._pointers import Pointer
-from ppd_torch.kernels._vectors import Span, vectorised
 
 
 @helper
@@ -25,8 +22,3 @@ def wrap_ends(line: Pointer, length: int, reach: int) -> None:
         line[length + k], line[-1 - k] = line[head], line[tail]
         head = head + 1 if head + 1 < length else 0
         tail = tail - 1 if tail > 0 else length - 1
-
-
-@vectorised(registers=4)
-def filter_row(at: Span, out: Pointer, source: Pointer, taps: Any) -> None:
-    (at[out],) = at.filter(source, taps)

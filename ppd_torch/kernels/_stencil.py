@@ -1,5 +1,6 @@
 """A filter bank, or its adjoint, factored into a pass down the columns and one along the rows."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,21 @@ class Stencil(NamedTuple):
     reach: int
 
 
-def forward_stencil(bank: FilterBank, dtype: type) -> Stencil:
+def stencils(bank: FilterBank, dtype: type) -> tuple[Stencil, Stencil]:
+    """Those of the bank and of its adjoint. They are kept for the next tile or picture."""
+    taps = bank.taps
+    return _stencils(taps.tobytes(), taps.dtype.str, taps.shape, bank.top, bank.left, dtype)
+
+
+@functools.lru_cache(maxsize=8)
+def _stencils(
+    taps: bytes, kind: str, shape: tuple[int, ...], top: int, left: int, dtype: type
+) -> tuple[Stencil, Stencil]:
+    bank = FilterBank(np.frombuffer(taps, kind).reshape(shape), top, left)
+    return _forward(bank, dtype), _adjoint(bank, dtype)
+
+
+def _forward(bank: FilterBank, dtype: type) -> Stencil:
     """One plane in, the bands out. Bands with the same column filter share a line."""
     columns: list[np.ndarray] = []
     outputs = [
@@ -38,7 +53,7 @@ def forward_stencil(bank: FilterBank, dtype: type) -> Stencil:
     return _assemble([[(0, column)] for column in columns], outputs, bank.top, bank.left, dtype)
 
 
-def adjoint_stencil(bank: FilterBank, dtype: type) -> Stencil:
+def _adjoint(bank: FilterBank, dtype: type) -> Stencil:
     """The bands in, one plane out. Bands with the same row filter share a line."""
     rows: list[np.ndarray] = []
     lines: dict[int, list[Factor]] = {}

@@ -1,20 +1,12 @@
-"""Loops over a row, written as formulas on vectors and emitted as SIMD instructions.
+"""SIMD vectors and the parts of rows that they stand for, as LLVM instructions."""
 
-The compiler's own vectoriser will not keep sums in registers across a loop over taps, gives
-up on rows that are updated in place, and is slow to run. A function under `vectorised` is
-instead traced once, while its caller compiles, and each operation on a `Vector` is emitted.
-"""
-
-import inspect
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ppd_torch.kernels._memory import CACHE_LINE
 from ppd_torch.kernels._pointers import Pointer
@@ -82,6 +74,21 @@ class Vector:
 
 
 @dataclass(frozen=True)
+class Total:
+    """A sum that lasts from one turn of a loop to the next."""
+
+    builder: Any
+    place: Any
+
+    @property
+    def value(self) -> Vector:
+        return Vector(self.builder, self.builder.load(self.place))
+
+    def add(self, term: Vector) -> None:
+        self.builder.store((self.value + term).value, self.place)
+
+
+@dataclass(frozen=True)
 class Span:
     """The samples `start` to `start + lanes` of a row; at its end, those that `mask` leaves."""
 
@@ -111,7 +118,7 @@ class Span:
 
     def put(self, row: Pointer, vector: Vector, add: Any) -> None:
         """Store the vector, or add it to the row if the number `add` is not zero."""
-        total = self.builder.fcmp_ordered("!=", add, add.type(0))
+        total = self.builder.icmp_signed("!=", add, add.type(0))
         self[row] = replace(
             vector, value=self.builder.select(total, (self[row] + vector).value, vector.value)
         )
@@ -144,6 +151,31 @@ class Span:
             self.builder, self.builder.uitofp(flags, ir.VectorType(self.scalar, self.lanes))
         )
 
+    def first(self) -> "Span":
+        """As many samples at the start of a row."""
+        return replace(self, start=self.start.type(0), mask=None)
+
+    def step(self, pointer: Pointer, count: Any, stride: Any = 1) -> Pointer:
+        """pointer + count · stride."""
+        count, stride = (self.start.type(n) if isinstance(n, int) else n for n in (count, stride))
+        return self.builder.gep(pointer, [self.builder.mul(count, stride)])
+
+    def record(self, table: Pointer, index: Any, length: int = 1) -> list[Any]:
+        """A row of a table of integers."""
+        row = self.step(table, index, length)
+        return [self.builder.load(self.step(row, n)) for n in range(length)]
+
+    def each(self, count: Any, step: int = 1) -> Iterator[Any]:
+        """A loop at run time, whose body is traced once."""
+        return loop(self.builder, count.type(0), count, step)
+
+    def when(self, number: Any, value: int) -> AbstractContextManager[Any]:
+        """A branch at run time."""
+        return self.builder.if_then(self.builder.icmp_signed("==", number, number.type(value)))
+
+    def total(self) -> Total:
+        return Total(self.builder, cgutils.alloca_once_value(self.builder, self.spread(0.0).value))
+
     def doubled(self) -> "Span":
         """The same place in a row that has two samples for each of ours."""
         mask = None if self.mask is None else self.mask.zip(self.mask)
@@ -163,79 +195,32 @@ class Span:
         `taps` is (count, offsets, values). Offsets one apart filter along a row, and offsets
         a row apart filter down the columns.
         """
-        builder, (count, offsets, values) = self.builder, taps
-        sums = [cgutils.alloca_once_value(builder, self.spread(0.0).value) for _ in range(outputs)]
-        with _loop(builder, count.type(0), count, 1) as k:
-            samples = self[builder.gep(source, [builder.load(builder.gep(offsets, [k]))])]
-            weights = builder.gep(values, [builder.mul(k, k.type(outputs))])
-            for total, weight in zip(sums, self.numbers(weights, range(outputs)), strict=True):
-                builder.store(
-                    (Vector(builder, builder.load(total)) + weight * samples).value, total
-                )
-        return [Vector(builder, builder.load(total)) for total in sums]
+        count, offsets, values = taps
+        sums = [self.total() for _ in range(outputs)]
+        for k in self.each(count):
+            samples = self[self.step(source, *self.record(offsets, k))]
+            weights = self.numbers(self.step(values, k, outputs), range(outputs))
+            for total, weight in zip(sums, weights, strict=True):
+                total.add(weight * samples)
+        return [total.value for total in sums]
 
     def slide(self, line: Pointer, count: Any, values: Pointer) -> Vector:
         """Σₖ values[k] · line[j + k], for a multiple of `SLIDE` taps and a line with a margin.
 
         Loads that straddle cache lines are slow, so each serves several taps through shuffles.
         """
-        builder, whole = self.builder, replace(self, mask=None)
-        total = cgutils.alloca_once_value(builder, self.spread(0.0).value)
-        with _loop(builder, count.type(0), count, SLIDE) as k:
-            samples = whole[builder.gep(line, [k])]
-            beyond = builder.gep(line, [builder.add(k, k.type(self.lanes))])
-            following = replace(whole, lanes=SLIDE - 1)[beyond]
+        whole, total = replace(self, mask=None), self.total()
+        for k in self.each(count, SLIDE):
+            here = self.step(line, k)
+            following = replace(whole, lanes=SLIDE - 1)[self.step(here, self.lanes)]
             following = following.pick(n % (SLIDE - 1) for n in range(self.lanes))
-            value = Vector(builder, builder.load(total))
-            for n, weight in enumerate(self.numbers(builder.gep(values, [k]), range(SLIDE))):
-                value += weight * samples.pick(range(n, n + self.lanes), following)
-            builder.store(value.value, total)
-        return Vector(builder, builder.load(total))
+            samples = whole[here]
+            for n, weight in enumerate(self.numbers(self.step(values, k), range(SLIDE))):
+                total.add(weight * samples.pick(range(n, n + self.lanes), following))
+        return total.value
 
 
-def vectorised(registers: int = 1) -> Callable[[Callable[..., None]], Any]:
-    """Turn `formula(span, row, ...)` into `loop(length, row, ...)`, which kernels can call.
-
-    `registers` is how many hardware vectors the loop takes at a time. The first `row` gives
-    the type of the samples, to which any numbers are converted.
-    """
-
-    def decorate(formula: Callable[..., None]) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            length, *operands = (
-                cgutils.unpack_tuple(builder, value) if isinstance(kind, types.BaseTuple) else value
-                for kind, value in zip(signature.args, arguments, strict=True)
-            )
-            scalar = context.get_value_type(_dtype(signature.args[1]))
-            lanes = _register_bytes(context) // context.get_abi_sizeof(scalar)
-            whole = builder.sub(length, builder.urem(length, length.type(lanes * registers)))
-            with _loop(builder, length.type(0), whole, lanes * registers) as start:
-                formula(Span(builder, scalar, start, lanes * registers), *operands)
-            with _loop(builder, whole, length, lanes) as start:
-                span = Span(builder, scalar, start, lanes)
-                left = span.spread(builder.trunc(builder.sub(length, start), _INT)).value
-                mask = builder.icmp_signed("<", left.type(list(range(lanes))), left)
-                formula(replace(span, mask=Vector(builder, mask)), *operands)
-
-        def define(typing_context: Any, *kinds: Any) -> Any:
-            dtype = _dtype(kinds[1])
-            operands = (
-                dtype if isinstance(kind, types.Number | types.Boolean) else kind
-                for kind in kinds[1:]
-            )
-            return types.void(types.intp, *operands), emit
-
-        parameters = [inspect.Parameter("context", inspect.Parameter.POSITIONAL_OR_KEYWORD)]
-        parameters += inspect.signature(formula).parameters.values()
-        define.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        define.__name__ = formula.__name__
-        return intrinsic(define)
-
-    return decorate
-
-
-@contextmanager
-def _loop(builder: Any, start: Any, stop: Any, step: int) -> Iterator[Any]:
+def loop(builder: Any, start: Any, stop: Any, step: int) -> Iterator[Any]:
     """A loop that LLVM is told to leave as it is: unrolling only lengthens the compilation."""
     with cgutils.for_range_slice(builder, start, stop, start.type(step)) as (index, _):
         yield index
@@ -245,15 +230,6 @@ def _loop(builder: Any, start: Any, stop: Any, step: int) -> Iterator[Any]:
     identity = ir.MDValue(module, hints, name=str(len(module.metadata)))
     identity.operands = (identity, *hints)
     last_block.terminator.set_metadata("llvm.loop", identity)
-
-
-def _dtype(rows: Any) -> Any:
-    return (rows[0] if isinstance(rows, types.BaseTuple) else rows).dtype
-
-
-def _register_bytes(context: Any) -> int:
-    features = context.codegen().magic_tuple()[2]
-    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
 def _call(builder: Any, name: str, vector: Any, arguments: list[Any]) -> Any:

@@ -25,7 +25,7 @@ def fused_step(plain: Step, x: Tensor, y: Tensor | None) -> Step | None:
     backend = None if kind is None else kernels.backend(x.device.type)
     if kind is None or backend is None:
         return None
-    if not x.is_cpu and not is_trusted(kind, backend, x.device, x.dtype):
+    if not (backend.is_proven or is_trusted(kind, backend, x.device, x.dtype)):
         return None
     return kind(plain, backend)
 

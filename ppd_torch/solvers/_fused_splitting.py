@@ -29,7 +29,7 @@ from ppd_torch.solvers._fused_tables import (
     spectrum_table,
 )
 from ppd_torch.solvers._residual import Residual
-from ppd_torch.solvers._step import Coefficients, FourierAlpha, State, Step
+from ppd_torch.solvers._step import ALPHA_FLOOR_POWER, Coefficients, FourierAlpha, State, Step
 
 
 class _Start(NamedTuple):
@@ -110,7 +110,7 @@ class FusedSplitting(Step):
         # Where α has been raised to its floor, x⁺ depends on x and not on u alone.
         spectrum = c.alpha.spectrum
         least, most = flat(spectrum.expand(len(x), *spectrum.shape[1:])).aminmax(dim=1)
-        return bool((least > 1.01 * most * torch.finfo(x.dtype).eps ** 0.75).all())
+        return bool((least > 1.01 * most * torch.finfo(x.dtype).eps ** ALPHA_FLOOR_POWER).all())
 
     def _first_step(self, x: Tensor, y: Tensor | None, c: Coefficients) -> _HalfStep:
         A, g = self.problem.A, self.problem.g

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.functions import L1, LeastSquares
-from ppd_torch.kernels._interfaces import Backend, WaveletRule
+from ppd_torch.kernels._interfaces import Backend, Rules, WaveletRule
 from ppd_torch.operators import WaveletTransform
 from ppd_torch.operators._base import item_maxima
 from ppd_torch.operators._linalg import length, per_item
@@ -22,7 +22,14 @@ from ppd_torch.solvers._fused_tables import (
     unconjugated,
 )
 from ppd_torch.solvers._residual import LONGEST_STEP, Residual, Sizes, relative
-from ppd_torch.solvers._step import Coefficients, FourierAlpha, State, Step, blocks
+from ppd_torch.solvers._step import (
+    ALPHA_FLOOR_POWER,
+    Coefficients,
+    FourierAlpha,
+    State,
+    Step,
+    blocks,
+)
 
 
 class _WaveletStep(Step):
@@ -41,14 +48,13 @@ class _WaveletStep(Step):
 
     def start(self, x: Tensor, y: Tensor | None) -> Any:
         A, F, norm = self.problem.A, self.problem.F, self.problem.g.conjugate()
-        self.planes = x.shape[:-2].numel(), *x.shape[-2:]
         x = x.detach().clone(memory_format=torch.contiguous_format)
         self.gram, self.spare = gram_bands(F, x), torch.empty_like(x)
         self.fourier = self.backend.fourier(x)
         bounds = per_plane(torch.atleast_2d(norm._weight(x)), x).expand(-1, -1, x.shape[-1])
         levels = min(A.levels, max(x.shape[-2:]).bit_length())  # Further levels change nothing.
         self.wavelet_pass = self.backend.wavelet_pass(
-            x.view(self.planes), A._bank.low, levels, bounds.contiguous(), self.gram
+            x, A._bank.low, levels, bounds.contiguous(), self.gram
         )
         return State(x, torch.zeros_like(x) if y is None else torch.empty_like(x).copy_(y))
 
@@ -67,7 +73,7 @@ class _WaveletStep(Step):
     def slope(self, x: Tensor) -> Tensor:
         if self.gram is not None:
             slope = torch.empty_like(x)
-            self.wavelet_pass.gradient(*(t.view(self.planes) for t in (slope, x, self.shift)))
+            self.wavelet_pass.gradient(slope, x, self.shift)
             return slope
         if self.hessian is not None:
             return self.filtered(x, self.hessian).add_(self.shift)
@@ -81,15 +87,11 @@ class _WaveletStep(Step):
 
     def run(self, x: Tensor, y: Tensor, shift: Tensor, rule: WaveletRule, gram: bool) -> Tensor:
         """Apply the rule: y is updated in place, and the output is the spare buffer."""
+        rules: Rules = rule
         if any(isinstance(weight, Tensor) for weight in rule):
             rules = torch.stack([each_item(weight, x) for weight in rule], dim=1)
-            rules = rules.repeat_interleave(self.planes[0] // len(x), dim=0)
-        else:
-            rules = torch.tensor([rule], dtype=x.dtype, device="cpu").to(
-                x.device, non_blocking=True
-            )
-        out, x, y, shift = (tensor.view(self.planes) for tensor in (self.spare, x, y, shift))
-        self.wavelet_pass(out, x, y, shift, rules, gram)
+            rules = rules.repeat_interleave(x.shape[1:-2].numel(), dim=0)
+        self.wavelet_pass(self.spare, x, y, shift, rules, gram)
         return self.spare
 
     def residual(self, state: Any, c: Coefficients, kkt: Residual) -> Tensor:
@@ -182,7 +184,7 @@ class FusedWaveletADMM(_WaveletStep):
     def _invert_alpha(self, c: Coefficients, delta: Any) -> None:
         assert self.hessian is not None
         like = self.spare
-        floor = item_maxima(self.hessian, like) * torch.finfo(like.dtype).eps ** 0.75
+        floor = item_maxima(self.hessian, like) * torch.finfo(like.dtype).eps ** ALPHA_FLOOR_POWER
         self.coefficients, self.penalty = c, torch.maximum(1 / each_item(delta, like), floor)
         alpha = self.hessian + per_item(self.penalty, like)
         self.inverse = spectrum_table(alpha.reciprocal_(), like)

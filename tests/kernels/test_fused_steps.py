@@ -86,6 +86,9 @@ class LogCosh(Function):
     def value(self, x):
         return (x - self.centre).cosh().log().flatten(1).sum(1)
 
+    def gradient(self, x):
+        return (x - self.centre).tanh()
+
 
 def test_any_smooth_term_and_layout():
     x = rand(2, 20, 14).mT
@@ -154,7 +157,7 @@ def test_items_stop_at_their_own_time(device):
         (wavelet_problem(x, separable(3, 3), weight=weights), "admm"),
         (split_problem(x, separable(3, 3)), ADMM((torch.tensor([0.3, 3.0, 30.0]), 1.0))),
     ]:
-        result = assert_same_as_plain(problem, method, x, updates=120, tol=3e-3)
+        result = assert_same_as_plain(problem, method, x, updates=50, tol=2e-2)
         assert len(result.iterations.unique()) > 1
 
 

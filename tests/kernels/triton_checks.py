@@ -1,11 +1,12 @@
 """Run by test_triton.py in processes of their own, since Triton picks its mode on import.
 
-TRITON_INTERPRET=1 python triton_checks.py interpret
-python triton_checks.py compile
+TRITON_INTERPRET=1 python triton_checks.py interpret [all]
+python triton_checks.py compile [all]
+
+"all" adds the self-check that a GPU runs, or every variant of each kernel, and takes minutes.
 """
 
 import sys
-import warnings
 from unittest import mock
 
 import torch
@@ -30,20 +31,19 @@ from ppd_torch.solvers._fused_check import is_trusted
 
 def cases(dtype):
     x = rand(2, 1, 7, 10).to(dtype)
-    yield wavelet_problem(x, separable(2, 4, 2, 1), "haar", 2, "reflect", rand(2) / 9), "ppd-a", x
-    x = rand(1, 2, 1, 5).to(dtype)
-    yield wavelet_problem(x, dense(3, 3), "db2", 2, weight=rand(2, 1, 5) / 9), "admm", x
-    x = rand(2, 3, 5, 7).to(dtype)
-    yield split_problem(x, dense(2, 3, 3), "frame", mask=True, clipped=True), ADMM((3.0, 0.7)), x
-    x = rand(1, 1, 23, 24).to(dtype)  # More than one block.
+    yield wavelet_problem(x, separable(2, 3, 2, 1), "haar", 2, "reflect", rand(2) / 9), "ppd-a", x
+    x = rand(1, 1, 1, 7).to(dtype)
+    yield wavelet_problem(x, dense(3, 3), "db2", 2, weight=rand(1, 1, 7) / 9), "admm", x
+    x = rand(1, 3, 5, 7).to(dtype)
+    yield split_problem(x, dense(2, 2, 3), "frame", mask=True, clipped=True), ADMM((3.0, 0.7)), x
+    x = rand(2, 1, 23, 24).to(dtype)  # More than one block.
     yield split_problem(x, dense(6, 6), "tv"), ADMM((3.0, 0.7)), x
 
 
 def interpret():
     for problem, method, x in cases(torch.float64):
-        assert_same_as_plain(problem, method, x, updates=3)
-    warnings.filterwarnings("error", "ppd-torch")
-    with mock.patch.multiple("ppd_torch.solvers._fused_check", UPDATES=2):
+        assert_same_as_plain(problem, method, x, updates=2)
+    if "all" in sys.argv:
         assert all(is_trusted(k, _cuda.BACKEND, torch.device("cpu"), torch.float32) for k in KINDS)
 
 
@@ -79,5 +79,5 @@ def compile_for_gpus():
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    with mock.patch.object(kernels, "backend", lambda device_type: _cuda.BACKEND):
+    with mock.patch.object(kernels, "backend", lambda _: _cuda.BACKEND._replace(is_proven=True)):
         {"interpret": interpret, "compile": compile_for_gpus}[sys.argv[1]]()

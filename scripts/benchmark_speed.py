@@ -1,0 +1,206 @@
+"""The speed of `deblur` and of the published iteration, as ratios to peers in the same run.
+
+    python scripts/benchmark_speed.py [--device cuda] [--plot FILE] [rate] [deblur] [peers] [sizes]
+
+The picture is 512 x 512 x 3 in float32, under the 9 x 9 Gaussian and noise of 1%.
+"""
+
+import argparse
+import os
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import skimage.data
+import torch
+from skimage import restoration
+from timing import deepinv_peers
+from timing.clock import KERNEL, Clock, Trace, made_periodic, photographed, psnr
+from torch import Tensor
+
+import ppd_torch as ppd
+from ppd_torch.functions import L1, LeastSquares
+from ppd_torch.operators import Blur, WaveletTransform
+
+PARTS = "rate", "deblur", "peers", "sizes"
+NEAR_ENOUGH = 0.1  # dB
+SIZES = (16, 256), (1, 512), (1, 1024), (1, 2048), (1, 4096)  # (pictures, side)
+
+
+def published(observed: Tensor, wavelet: str, updates: int) -> Tensor:
+    F, g = LeastSquares(Blur(KERNEL.to(observed)), observed), L1(3e-3).conjugate()
+    problem = ppd.SaddleProblem(WaveletTransform(wavelet, 3), F=F, g=g)
+    return ppd.solve(problem, ppd.PPD("a"), x0=observed, max_iter=updates, tol=0).x
+
+
+def unfused(call: Callable[[], Tensor]) -> Tensor:
+    with mock.patch.dict(os.environ, PPD_TORCH_FUSED="0"):
+        return call()
+
+
+def peak_megabytes(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 2**20
+    if sys.platform == "win32":
+        return float("nan")
+    import resource
+
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def rate(observed: Tensor, clock: Clock) -> None:
+    peaks = []
+    for updates in (50, 50, 1000):
+        published(observed, "haar", updates)
+        peaks.append(peak_megabytes(clock.device))
+    print(f"Peak memory: {peaks[1]:.0f} MB after 50 updates, {peaks[2]:.0f} MB after 1000")
+    print("One iteration, set-up included (ms)   fused   plain  deepinv   deepinv / fused")
+    blur, counts = deepinv_peers.circular_blur(observed), (300, 20, 20)
+    for wavelet in ("haar", "db4"):
+        times = clock.medians(
+            partial(published, observed, wavelet, counts[0]),
+            partial(unfused, partial(published, observed, wavelet, counts[1])),
+            partial(
+                deepinv_peers.wavelet_gradient(wavelet, counts[2], clock.device), observed, blur
+            ),
+        )
+        fused, plain, peer = (1e3 * t / count for t, count in zip(times, counts, strict=True))
+        print(f"  {wavelet:33} {fused:7.2f} {plain:7.1f} {peer:8.1f} {peer / fused:17.1f}")
+
+
+def deblur(observed: Tensor, truth: Tensor, clock: Clock) -> None:
+    def round_trips() -> None:
+        for _ in range(20):
+            torch.fft.irfft2(torch.fft.rfft2(observed))
+
+    print(
+        "deblur, estimation included              ms   FFT round trips    PSNR  plain  100 updates"
+    )
+    for prior in ("frame", "tv"):
+        call = partial(ppd.deblur, observed, KERNEL, prior=prior)
+        seconds, trips = clock.medians(call, round_trips, rounds=9)
+        scores = (psnr(x, truth) for x in (call(), unfused(call), call(iterations=100)))
+        figures = f"{1e3 * seconds:7.0f} {20 * seconds / trips:17.1f}"
+        print(f"  {prior:33} {figures} " + "{:7.2f} {:6.2f} {:12.2f}".format(*scores))
+
+
+def peers(observed: Tensor, truth: Tensor, clock: Clock) -> dict[str, Trace]:
+    def point(call: Callable[[], Tensor], rounds: int = 1) -> tuple[float, float]:
+        results: list[Tensor] = []
+        [seconds] = clock.medians(lambda: results.append(call()), rounds=rounds)
+        return seconds, psnr(results[-1], truth)
+
+    def by_channel(restore: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Tensor:
+        planes = made_periodic(observed)[0].roll((8, 8), (1, 2)).cpu().numpy()
+        restored = torch.from_numpy(np.stack([restore(plane, KERNEL.numpy()) for plane in planes]))
+        return restored.roll((-8, -8), (1, 2))
+
+    def wiener(plane: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+        return restoration.unsupervised_wiener(plane, kernel, rng=0)[0]
+
+    ours = partial(ppd.deblur, observed, KERNEL)
+    lucy = [partial(restoration.richardson_lucy, num_iter=n) for n in (3, 10, 30)]
+    curves = {
+        "ppd.deblur": [point(ours, rounds=7)],
+        "ppd.deblur, 2 to 40 updates": [
+            point(partial(ours, iterations=n)) for n in (2, 4, 7, 20, 40)
+        ],
+        "scikit-image unsupervised_wiener": [point(partial(by_channel, wiener))],
+        "scikit-image richardson_lucy, up to 30": [point(partial(by_channel, f)) for f in lucy],
+    }
+    rows = {name: curve[-1] for name, curve in curves.items() if "updates" not in name}
+    traces = {way: way.trace(observed, truth, clock) for way in deepinv_peers.candidates()}
+    for name, ways in [
+        ("deepinv TV, to its best", list(traces)),
+        ("deepinv TV, circular, to its best", [way for way in traces if way.solver != "FISTA"]),
+    ]:
+        level = max(score for way in ways for _, score in traces[way]) - NEAR_ENOUGH
+        rows[name], way = min((p, way) for way in ways for p in traces[way] if p[1] >= level)
+        curves[f"deepinv TV, {way.solver}"] = traces[way]
+        print(f"{name}: {way}")
+    print(
+        f"Observed: {psnr(observed, truth):.2f} dB                            ms    PSNR  time / ours"
+    )
+    for name, (seconds, score) in rows.items():
+        print(
+            f"  {name:39} {1e3 * seconds:7.0f} {score:7.2f} {seconds / rows['ppd.deblur'][0]:12.1f}"
+        )
+    return curves
+
+
+def sizes(observed: Tensor, clock: Clock) -> None:
+    print("ns per pixel         deblur   one published update")
+    costs = []
+    for count, side in SIZES:
+        batch = mosaic(observed, count, side)
+        calls = [partial(published, batch, "haar", updates) for updates in (2, 42)]
+        calls.append(partial(ppd.deblur, batch, KERNEL))
+        few, many, whole = (
+            clock.medians(*calls, rounds=3) if side < 2048 else map(clock.once, calls)
+        )
+        costs.append(1e9 * np.array([whole, (many - few) / 40]) / (count * side**2))
+        print(f"  {count:2} of {side:4}² {costs[-1][0]:13.0f} {costs[-1][1]:22.2f}")
+    spread = np.max(costs, axis=0) / np.min(costs, axis=0)
+    print(f"  most / least {spread[0]:12.2f} {spread[1]:22.2f}")
+
+
+def mosaic(picture: Tensor, count: int, side: int) -> Tensor:
+    """Pictures of another size, cut from mirrored copies of this one."""
+    per_side = round(count**0.5)
+    margins = [(0, 0), (0, 0), *[(0, per_side * side - n) for n in picture.shape[-2:]]]
+    whole = torch.from_numpy(np.pad(picture.cpu().numpy(), margins, "symmetric")).to(picture)
+    return torch.cat([tile for row in whole.split(side, -2) for tile in row.split(side, -1)])
+
+
+def plot(curves: dict[str, Trace], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.subplots()
+    for name, curve in curves.items():
+        style = {"marker": "*", "markersize": 14, "zorder": 3} if name == "ppd.deblur" else {}
+        axes.plot(*zip(*curve, strict=True), **({"marker": "."} | style), label=name)
+    axes.set(xscale="log", xlabel="seconds", ylabel="PSNR over the whole frame (dB)")
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize=8)
+    figure.savefig(path, dpi=110)
+
+
+@torch.no_grad()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--plot", type=Path, help="where to draw PSNR against time")
+    parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    if args.device.type == "cuda" and not torch.cuda.is_available():
+        parser.error("there is no CUDA device; leave --device out")
+
+    parts = args.parts or PARTS
+    clock = Clock(args.device, time.process_time if args.cpu_time else time.perf_counter)
+    scene = torch.from_numpy(skimage.data.astronaut()).permute(2, 0, 1)[None].float() / 255
+    scene = torch.nn.functional.interpolate(scene, 512 + len(KERNEL) - 1, mode="bicubic")
+    truth, observed = photographed(scene.clamp(0, 1).contiguous().to(args.device))
+    print(f"torch {torch.__version__} on {args.device}, {torch.get_num_threads()} thread(s)")
+    if "rate" in parts:
+        rate(observed, clock)
+    if "deblur" in parts:
+        deblur(observed, truth, clock)
+    if "peers" in parts:
+        curves = peers(observed, truth, clock)
+        if args.plot:
+            plot(curves, args.plot)
+    if "sizes" in parts:
+        sizes(observed, clock)
+
+
+if __name__ == "__main__":
+    main()
