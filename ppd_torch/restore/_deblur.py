@@ -130,8 +130,10 @@ def _restore_all(
         status[items] = torch.maximum(status[items], result.status)
 
     for item, own in enumerate(plans):
-        if own.tuning.weight == 0 and mask is None and is_identity(kernel[item]):
-            restored[item] = pixels[item]  # The exact solution, free of rounding.
+        if own.tuning.weight == 0 and is_identity(kernel[item]):
+            # The exact solution, free of rounding.
+            seen = pixels[item]
+            restored[item] = seen if mask is None else seen.where(mask[item], restored[item])
     noise, weight = torch.tensor([(p.noise, p.tuning.weight) for p in plans], dtype=torch.float64).T
     return restored, DeblurInfo(noise, weight, iterations.cpu(), status.cpu())
 

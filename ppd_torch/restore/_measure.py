@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ppd_torch.imaging._grid import fill_holes
+from ppd_torch.restore._kernel import is_identity
 from ppd_torch.restore._light import noise_gain, to_linear
+from ppd_torch.restore._noise import is_dithered
 from ppd_torch.restore._pictures import as_floats
 from ppd_torch.restore._settings import Settings
 from ppd_torch.restore._survey import Survey, survey, window_spans
@@ -67,7 +69,9 @@ def measure(
             windows, usable = windows[some], usable[some]
         windows, valid = fill_holes(windows, usable), usable[:, 0].numpy()
     found = survey(windows.numpy(), valid, kernel.numpy())
-    noise = found.noise if noise is None else noise
+    if noise is None:
+        is_drawn = is_identity(kernel) and not settings.poisson and is_dithered(windows.numpy())
+        noise = 0.0 if is_drawn else found.noise
     if not settings.linear_light:
         return noise, replace(found, noise=noise)
     linear = survey(to_linear(windows).numpy(), valid, kernel.numpy())

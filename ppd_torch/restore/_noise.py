@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ppd_torch.restore._spectrum import Power, Response
+from ppd_torch.restore._spectrum import NOTCHES, SHELLS, SURROUNDINGS, Power, Response
 
 _NOTCH_MARGIN = 2.0  # how far a notch may rise above its surroundings' share by chance
 _NOTCH_HARM = 0.5
+_SCENE_MARGIN = 2.5
 _NORMAL_MEDIAN = 0.6745  # of |z|, for standard normal z
 
 
@@ -16,9 +17,15 @@ def notch_noise(power: Power, kernel: Response) -> float:
     If the kernel is slightly wrong, its notches lie beside the true ones, and the detail
     found in them would be amplified into ringing unless it is counted as noise.
     """
-    scene = power.bands[2::2] / kernel.expected[2::2]
-    excess = power.bands[1::2] - _NOTCH_MARGIN * scene * kernel.expected[1::2]
+    scene = power.bands[SURROUNDINGS] / kernel.expected[SURROUNDINGS]
+    excess = power.bands[NOTCHES] - _NOTCH_MARGIN * scene * kernel.expected[NOTCHES]
     return _NOTCH_HARM * float(np.sqrt(excess.max(initial=0)))
+
+
+def shell_noise(power: Power, kernel: Response, contrast: float) -> float:
+    """The most power, at any frequency that the blur weakens, that the scene cannot explain."""
+    excess = power.bands[SHELLS] - _SCENE_MARGIN * contrast**2 * kernel.expected[SHELLS]
+    return float(np.sqrt(excess.max(initial=0)))
 
 
 def correlated_noise(windows: NDArray) -> float:
@@ -59,6 +66,15 @@ def flat_block_noise(windows: NDArray, valid: NDArray) -> float:
     fine = np.abs(fine[..., flattest])
     # In drawings and text most coefficients are exactly zero, which noise would not allow.
     return float(min(np.sqrt(np.square(fine).mean()), 2 * np.median(fine) / _NORMAL_MEDIAN))
+
+
+def is_dithered(windows: NDArray) -> bool:
+    """Whether (n, channels, h, w) windows use two greys or a palette, as no noisy picture does."""
+    sample = np.moveaxis(windows, 1, -1).reshape(-1, windows.shape[1])
+    sample = sample[:: len(sample) // 4096 | 1].astype(np.float64)
+    colours = np.unique((sample * np.pi ** np.arange(sample.shape[1])).sum(1)).size
+    is_grey = bool((sample == sample[:, :1]).all())
+    return len(sample) >= 2048 and colours <= (2 if is_grey else 256)
 
 
 def halve(x: NDArray) -> NDArray:

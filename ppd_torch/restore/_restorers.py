@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from ppd_torch.imaging import Formulation, smooth_form, split_form
 from ppd_torch.operators._linalg import per_item
-from ppd_torch.restore._clipping import saturated, with_noise_unclipped
+from ppd_torch.restore._clipping import saturated, solid_black, with_noise_unclipped
 from ppd_torch.restore._light import to_encoded, to_linear
 from ppd_torch.restore._plan import Plan
 from ppd_torch.restore._settings import Settings
-from ppd_torch.solvers import ADMM, ChambollePock, Result, Status, solve
+from ppd_torch.solvers import ADMM, PPD, ChambollePock, Luo, Result, Status, solve
 from ppd_torch.solvers._choice import Setting
 from ppd_torch.solvers._run import Plan as RunPlan
 
@@ -34,7 +34,8 @@ def restore(
     observed: Tensor, mask: Tensor | None, kernel: Tensor, plans: Sequence[Plan], settings: Settings
 ) -> Restored:
     """`observed` is (B, C, H, W) in floating point, and is left as it is."""
-    clipped = None
+    given, clipped = observed, None
+    black = None if settings.prior == "wavelet" else solid_black(observed, mask, plans)
     if settings.prior in ("frame", "tv") and not settings.poisson:
         clipped = saturated(observed, plans)
         observed = with_noise_unclipped(observed, plans)
@@ -50,7 +51,9 @@ def restore(
     pictures = torch.addcmul(offset, result.pictures, scale)
     if settings.poisson:
         pictures.clamp_(min=0)
-    return result._replace(pictures=to_encoded(pictures) if settings.linear_light else pictures)
+    if settings.linear_light:
+        pictures = to_encoded(pictures)
+    return result._replace(pictures=pictures if black is None else given.where(black, pictures))
 
 
 def _by_solver(
@@ -77,11 +80,13 @@ def _by_solver(
         result = _by_default_method(stated, deltas, plans[0].tuning.updates, mask, settings)
     else:
         # Steps without a closed form would otherwise be solved to rounding error, very slowly.
+        closed = stated.problem.A.orthonormal_rows
         step_error = _STEP_ERROR * stated.start[0].numel() ** 0.5
         result = solve(
             *(stated.problem, method, stated.start),
             max_iter=settings.iterations or _MOST_UPDATES,
             tol=0 if settings.iterations else None,
+            step="inner-loop" if isinstance(method, PPD | Luo) and not closed else None,
             inner_tol=lambda _: step_error,
         )
     return Restored(stated.picture(result.x), result.iterations, result.status)

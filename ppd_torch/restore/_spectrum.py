@@ -8,25 +8,27 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-_QUIET_SHARE = 0.2
+_SHELLS = (0, 0.2, 0.45, 0.65, 0.78, 0.87)  # quantiles of the signal that is let through
+QUIETEST, SHELLS = 0, slice(1, len(_SHELLS) - 1)
+NOTCHES, SURROUNDINGS = slice(len(_SHELLS) - 1, None, 2), slice(len(_SHELLS), None, 2)
 _RINGS = (0.02, 0.09, 0.15, 0.23, 0.35)  # cycles per pixel
 _CONTRAST_BAND = (0.02, 0.15)
 _NOTCH_DEPTH = 0.2  # of |K|², against its surroundings
-_SURROUNDINGS = 5  # frequency bins each way
+_NEARBY = 5  # frequency bins each way
 
 
 @dataclass(frozen=True)
 class Response:
     """A kernel as seen through a Hann window, for a scene whose power falls as 1/|f|².
 
-    Band 0 holds the frequencies with the least signal. Pairs follow, one for each ring in
-    which the kernel has notches: the notches, then their surroundings.
+    The first bands are shells of ever more signal. Pairs follow, one for each ring in which
+    the kernel has notches: the notches, then their surroundings.
     """
 
     taper: NDArray  # (h, w), of unit energy
     averages: NDArray  # (bands, frequencies): each row averages over one band
     expected: NDArray  # (bands,): the geometric mean of |K|²/|f|²
-    leak: float  # the mean of |K|² on band 0
+    leak: float  # the mean of |K|² on the quietest band
     coarse: NDArray  # indices of the frequencies on which contrast is measured
     coarse_expected: float  # the mean of |K|²/|f|² on them
     energy: float  # the mean of |K|²: 1 without blur
@@ -60,7 +62,8 @@ def _response(taps: bytes, size: tuple[int, ...], shape: tuple[int, ...]) -> Res
     frequency[0, 0] = 0.5 / max(shape)
     expected = passed / frequency**2
 
-    bands = [expected <= np.quantile(expected, _QUIET_SHARE)]
+    edges = np.quantile(expected, _SHELLS, method="nearest")
+    bands = [(expected >= low) & (expected <= high) for low, high in pairwise(edges)]
     notches = (passed < _NOTCH_DEPTH * _smooth(passed)) & (_smooth(passed) > 1e-3)
     for inner, outer in pairwise(_RINGS):
         notch = notches & (frequency >= inner) & (frequency < outer)
@@ -70,14 +73,14 @@ def _response(taps: bytes, size: tuple[int, ...], shape: tuple[int, ...]) -> Res
     def half(plane: NDArray) -> NDArray:
         return plane[:, : shape[1] // 2 + 1].ravel()
 
-    averages = np.stack([half(band) / half(band).sum() for band in bands])
+    averages = np.stack([half(band) / max(half(band).sum(), 1e-9) for band in bands])
     low, high = _CONTRAST_BAND
     coarse = np.flatnonzero(half((frequency >= low) & (frequency <= max(high, 3 / max(shape)))))
     return Response(
         taper=np.outer(*tapers).astype(np.float32),
         averages=averages.astype(np.float32),
         expected=np.exp((averages * np.log(half(expected))).sum(1)),
-        leak=float(passed[bands[0]].mean()),
+        leak=float(passed[bands[QUIETEST]].mean()),
         coarse=coarse,
         coarse_expected=float(half(expected)[coarse].mean()),
         energy=float(np.square(kernel).sum((1, 2)).mean()),
@@ -98,7 +101,7 @@ def _radius(mass: NDArray) -> float:
 
 
 def _smooth(plane: NDArray) -> NDArray:
-    shifts = range(-_SURROUNDINGS, _SURROUNDINGS + 1)
+    shifts = range(-_NEARBY, _NEARBY + 1)
     for axis in (0, 1):
         plane = np.mean([np.roll(plane, shift, axis) for shift in shifts], axis=0)
     return plane

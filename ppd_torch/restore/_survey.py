@@ -6,8 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppd_torch.restore._jpeg import quantiser_step
-from ppd_torch.restore._noise import correlated_noise, flat_block_noise, halve, notch_noise
+from ppd_torch.restore._noise import (
+    correlated_noise,
+    flat_block_noise,
+    halve,
+    notch_noise,
+    shell_noise,
+)
 from ppd_torch.restore._spectrum import (
+    QUIETEST,
     Power,
     Response,
     fine_contrast,
@@ -18,6 +25,8 @@ from ppd_torch.restore._spectrum import (
 
 _STOPPED = 0.02  # |K|² below which a band shows the noise
 _JPEG_NOISE = 0.55  # the white noise that does the same harm, per quantiser step
+_KERNEL_ERROR = 0.01  # and per unit of contrast, for the best kernel that one can hope for
+_UNBLURRED_HARM, _CORRELATED_HARM = 0.25, 1.25
 
 
 @dataclass(frozen=True)
@@ -62,23 +71,28 @@ def survey(windows: NDArray, valid: NDArray, kernel: NDArray) -> Survey:
     power = measure_power(luminance, valid & _varies(luminance), blur)
     step = quantiser_step(windows)
 
-    noise = _white_noise(luminance, None if step else difference, valid, power, blur)
-    signal = max(power.coarse - noise**2, 0.1 * power.coarse, 1e-20)
+    stops = blur.leak < _STOPPED and min(luminance.shape[1:]) >= 16
+    if stops:
+        white = float(np.sqrt(power.bands[QUIETEST]))
+    else:
+        white = flat_block_noise(luminance, valid)
+        if difference is not None and not step:  # JPEG smooths the colours.
+            white = min(white, 1.05 * flat_block_noise(difference, valid))
+    signal = max(power.coarse - white**2, 0.1 * power.coarse, 1e-20)
     contrast = float(np.sqrt(signal / blur.coarse_expected))
-    white = noise
-    correlated = correlated_noise(luminance if difference is None else difference)
-    # Grey texture looks like correlated noise, unless the blur would have removed it.
-    texture = 0.5 * contrast * blur.textured**0.5
-    if correlated > max(1.3 * noise, texture if difference is None else 0):
-        noise = correlated
+    noise = max(white, _not_white(luminance, difference, power, blur, contrast, white, stops))
+    if stops:
+        saturated = np.count_nonzero(windows == 1) / windows.size
+        noise = max(noise, _misfit(power, blur, white, saturated))
     copies = channels if grey else 1
-    # Without a blur to undo, nothing amplifies the error of compression.
-    jpeg_noise = _JPEG_NOISE * step * max(1 - blur.energy, 0) ** 0.5
-    gain = wiener_gain(blur, max(noise, jpeg_noise) / contrast)
+    # Without a blur to undo, nothing amplifies the errors of compression and of the kernel.
+    floor = max(_JPEG_NOISE * step, _KERNEL_ERROR * contrast / copies**0.5)
+    floor *= max(1 - blur.energy, 0) ** 0.5
+    gain = wiener_gain(blur, max(noise, floor * copies**0.5) / contrast)
     return Survey(
         blur,
         mean=low + span * float(luminance.mean()) / channels**0.5,
-        noise=span * max(noise / copies**0.5, jpeg_noise),
+        noise=span * max(noise / copies**0.5, floor),
         contrast=span * contrast,
         colourfulness=0.0 if grey else _colourfulness(halve(halve(windows)), white),
         fineness=fine_contrast(power, blur, gain, white) / contrast,
@@ -86,13 +100,32 @@ def survey(windows: NDArray, valid: NDArray, kernel: NDArray) -> Survey:
     )
 
 
-def _white_noise(
-    luminance: NDArray, difference: NDArray | None, valid: NDArray, power: Power, blur: Response
+def _not_white(
+    luminance: NDArray,
+    difference: NDArray | None,
+    power: Power,
+    blur: Response,
+    contrast: float,
+    white: float,
+    stops: bool,
 ) -> float:
-    if blur.leak < _STOPPED and min(luminance.shape[1:]) >= 16:
-        return max(float(np.sqrt(power.bands[0])), notch_noise(power, blur))
-    noise = flat_block_noise(luminance, valid)
-    return noise if difference is None else min(noise, 1.05 * flat_block_noise(difference, valid))
+    """The harm of noise that is stronger at middle frequencies than at the highest, or zero."""
+    level = correlated_noise(luminance if difference is None else difference)
+    # Grey texture looks like such noise, unless the blur would have removed it.
+    if difference is None and level < 0.5 * contrast * blur.textured**0.5:
+        level = 0.0
+    if stops:
+        level = max(level, shell_noise(power, blur, contrast))
+    return _CORRELATED_HARM * level if level > 1.4 * white else 0.0
+
+
+def _misfit(power: Power, blur: Response, white: float, saturated: float) -> float:
+    """The harm of what the kernel does not explain."""
+    notch = notch_noise(power, blur) / (1 + 10 * saturated)  # Clipping fills the notches too.
+    # Edges that escaped the blur, such as a frame's, show only in the arithmetic mean.
+    unblurred = float((power.spectrum * blur.averages[QUIETEST]).sum()) ** 0.5
+    # Near the noise a full notch may be chance; well above it, the kernel is surely wrong.
+    return max(notch, 3 * notch - 2.1 * white, _UNBLURRED_HARM * unblurred)
 
 
 def _varies(windows: NDArray) -> NDArray:
