@@ -120,13 +120,14 @@ class LearnedDeblur(nn.Module):
     ) -> Tensor:
         """Move to the units and colours that the stages were trained in, and back."""
         mass = kernel.sum((-2, -1), keepdim=True)
+        observed = _with_noise_unclipped(observed, noise)
         excess = (noise / MOST_NOISE).clamp_min(1)
         noise = noise.clamp(LEAST_NOISE, MOST_NOISE)
         basis = opponent_basis(observed.shape[1], observed)
         gain = (3 / observed.shape[1]) ** 0.5  # Grey gets the luminance of its RGB copy.
         centred = mix(basis, (observed - 0.5) * (gain / excess))
         canvas = lay_out(centred, kernel / mass, mask, wraps)
-        start = warm_start(canvas, weight=gain * 1.6 * noise.flatten() ** 1.5)
+        start = warm_start(canvas, gain * 1.6 * noise.flatten() ** 1.5, self.training)
         restored = canvas.crop(self._iterate(canvas, start, gain * noise))
         return (mix(basis.T, restored) * (excess / gain) + 0.5) / mass
 
@@ -155,6 +156,16 @@ class LearnedDeblur(nn.Module):
         colour = torch.full_like(level, canvas.observed.shape[1] == 3)
         settings = self.settings(torch.stack([level, colour, *passed], 1))
         return settings.reshape(len(noise), self.stages, -1, 1, 1).unbind(1)
+
+
+def _with_noise_unclipped(observed: Tensor, noise: Tensor) -> Tensor:
+    """Move pixels at exactly 0 or 1 out to the mean of the tail that clipping cut off.
+
+    That mean follows from the share of such pixels nearby. A solid area of them is not noise.
+    """
+    side = (observed == 1).to(observed.dtype) - (observed == 0).to(observed.dtype)
+    share = avg_pool2d(pad(side.abs(), (2, 2, 2, 2), "replicate"), 5, stride=1)
+    return observed + side * noise * (0.4 + 0.9 * share) * (1 - share**4)
 
 
 def _as_colour(planes: Tensor, count: int) -> Tensor:

@@ -13,10 +13,19 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ppd_torch.nn._minres import minres
-from ppd_torch.operators._linalg import Approximation, flat, length, per_item, ratio
+from ppd_torch.operators._linalg import (
+    Approximation,
+    flat,
+    fourier_multiply,
+    is_uniform,
+    length,
+    per_item,
+    ratio,
+)
 from ppd_torch.operators._memo import frozen
 from ppd_torch.solvers import SaddleProblem
 from ppd_torch.solvers._residual import FLOOR, Residual
+from ppd_torch.solvers._step import FourierAlpha
 
 SLACK = 100  # How far rounding may leave the true residual above the one that MINRES tracks.
 
@@ -39,7 +48,7 @@ class _FixedPoint:
 
     def __init__(self, problem: SaddleProblem, x: Tensor, y: Tensor) -> None:
         self.problem, self.shapes = problem, (x.shape, y.shape)
-        self.tau, self.sigma = _balanced_steps(problem, x, y)
+        self.tau, self.sigma, self.whitening = _scaling(problem, x, y)
         self.z = _join(x, y).detach()
         self.steps = _join(per_item(self.tau, x).expand_as(x), per_item(self.sigma, y).expand_as(y))
 
@@ -84,11 +93,20 @@ class _FixedPoint:
         root = self.steps.sqrt()
         x_root, y_root = self.split(root)
         signed = _join(x_root, -y_root)
-        found = minres(
-            lambda a: signed * S(a / root + remainder(a / root)), signed * S(v), tol, max_iter
-        )
+
+        def symmetric(a: Tensor) -> Tensor:
+            u = self._precondition(a) / root
+            return self._precondition(signed * S(u + remainder(u)))
+
+        found = minres(symmetric, self._precondition(signed * S(v)), tol, max_iter)
         _warn_of_failure(found, v, tol, max_iter)
-        return v - remainder(found.solution / root)
+        return v - remainder(self._precondition(found.solution) / root)
+
+    def _precondition(self, a: Tensor) -> Tensor:
+        if self.whitening is None:
+            return a
+        x, y = self.split(a)
+        return _join(fourier_multiply(x, self.whitening), y)
 
 
 def _warn_of_failure(found: Approximation, v: Tensor, tol: float, max_iter: int) -> None:
@@ -124,6 +142,17 @@ def _join(x: Tensor, y: Tensor) -> Tensor:
 
 
 @torch.no_grad()
+def _scaling(problem: SaddleProblem, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The two step lengths and, where an FFT gives it, the inverse root of ADMM's α."""
+    tau, sigma = _balanced_steps(problem, x, y)
+    is_picture = x.ndim > 2 and problem.f._is_zero and problem.G._is_zero
+    spectrum = problem.F._hessian_spectrum(x) if is_picture else None
+    if spectrum is None or is_uniform(spectrum, x):
+        return tau, sigma, None
+    sigma = ratio(length(y), length(problem.A(x))).clamp(1e-3 * sigma, sigma)
+    return tau, sigma, (per_item(tau, x) * FourierAlpha(problem, 1 / sigma, x).spectrum) ** -0.5
+
+
 def _balanced_steps(problem: SaddleProblem, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """Step lengths for x and y that give each block of the linear system a norm near one."""
     # The sizes that the data implies stand in for an x or a y that vanishes.

@@ -1,6 +1,6 @@
 """The classical restoration that the learned prior starts from.
 
-The weights were trained on exactly this start, so its constants belong to them, and do not
+The weights were trained on this start, so its constants belong to them, and do not
 follow those of ``prior="frame"``.
 """
 
@@ -18,14 +18,15 @@ from ppd_torch.solvers._exact_steps import Splitting
 from ppd_torch.solvers._fused import fused_step
 from ppd_torch.solvers._step import Coefficients, FourierAlpha, Step
 
-UPDATES = 8
+# The later updates change little but the border, so training saves itself the time.
+UPDATES, TRAINING_UPDATES = 20, 8
 RELAXATION = 1.7
 DATA_PENALTY, PRIOR_PENALTY = 0.3, 20.0  # The latter in units of the weight.
 LEVEL_SHARES = [1.0, 0.3]
 CHANNEL_GAINS = [1.0, 2.0, 2.0]  # Chrominance counts twice.
 
 
-def warm_start(canvas: Canvas, weight: Tensor) -> Tensor:
+def warm_start(canvas: Canvas, weight: Tensor, training: bool) -> Tensor:
     """A few ADMM updates on the data term plus `weight` (B,) times the frame prior."""
     b = canvas.observed
     gains = b.new_tensor(CHANNEL_GAINS[: b.shape[1]])[:, None, None]
@@ -40,6 +41,6 @@ def warm_start(canvas: Canvas, weight: Tensor) -> Tensor:
     if is_readable(x):
         step = fused_step(step, x, None) or step
     state = step.start(x, None)
-    for _ in range(UPDATES):
+    for _ in range(TRAINING_UPDATES if training else UPDATES):
         state = step.advance(state, c)
     return step.primal(state) / gains

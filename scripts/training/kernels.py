@@ -21,7 +21,7 @@ def chance(probability: float) -> bool:
 
 def random_kernel(size: int) -> Tensor:
     """Camera shake, a line, a Gaussian, a disk or no blur, as (size, size) of sum 1."""
-    draws = [_shake, _line, _gaussian, _disk, _identity]
+    draws = [shake, _line, _gaussian, _disk, _identity]
     odds = [0.36, 0.05, 0.45, 0.08, 0.06] if size <= 11 else [0.8, 0.07, 0.07, 0.05, 0.01]
     kernel = draws[int(torch.multinomial(torch.tensor(odds), 1))](size)
     return kernel / kernel.sum()
@@ -48,7 +48,7 @@ def _trace(path: Tensor, dwell: Tensor, size: int) -> Tensor:
     return (rows * dwell[:, None]).T @ columns
 
 
-def _shake(size: int) -> Tensor:
+def shake(size: int) -> Tensor:
     """A hand's path: a few harmonics with falling amplitudes, travelled at an uneven pace."""
     harmonics = torch.arange(1, 9)
     waves = (math.pi * torch.linspace(0, 1, 200)[:, None] * harmonics).cos()

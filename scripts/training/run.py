@@ -77,7 +77,8 @@ class Run:
         layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
         if not history.validation:
             self._save()
-        bar = tqdm(total=1.0, bar_format=layout, mininterval=1, disable=self.rank > 0)
+        before = min(1.0, max(len(history.losses) / steps, history.seconds / seconds))
+        bar = tqdm(total=1.0, initial=before, bar_format=layout, miniters=0, disable=self.rank > 0)
         with bar, _deferred_signals() as signals:
             while True:
                 step, start = len(history.losses), time.monotonic()
