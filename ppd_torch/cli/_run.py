@@ -1,11 +1,13 @@
 """The commands deblur, denoise and degrade, from the plan to the report."""
 
+import gc
 import hashlib
 import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,6 +43,7 @@ def run(options: Namespace) -> int:
     rules = Rules(settings, limits, options.depth, mask, options.overwrite)
 
     # The usage is sound as far as can be told without torch, which takes seconds to import.
+    _import_torch()
     from ppd_torch.cli._batches import Batcher
     from ppd_torch.cli._device import choose_device, link_to
     from ppd_torch.cli._ranks import join_ranks
@@ -59,6 +62,18 @@ def run(options: Namespace) -> int:
             return 0
         batcher = Batcher(task, link_to(device), options.memory * 1e9, options.tile)
         return _process(plan, batcher, rules, ranks, options)
+
+
+def _import_torch() -> None:
+    """Its many objects live for good, so spare the garbage collector its passes over them."""
+    if "torch" in sys.modules or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        import_module("torch")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _check_extra_outputs(options: Namespace) -> None:
