@@ -84,7 +84,7 @@ def second_experiment() -> dict[str, Solver]:
 
 
 class EveryBand(optim.Prior):
-    """deepinv's wavelet transform with the paper's penalty. Its own prior spares the coarse band."""
+    """deepinv's transform with the paper's penalty. Its own prior spares the coarse band."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -5,13 +5,18 @@ from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
-from paper.output import arguments, reference, write_curves, write_table
+from paper.output import arguments, reference, traced, write_curves, write_table
 from paper.problems import CONJUGATE_GRADIENTS, constrained_least_squares
 
 import ppd_torch as ppd
 
 GRIDS = {"coarse": ((1, 5.25), (1, 15)), "fine": ((0.1, 0.15), (1, 5))}  # α, then δ.
-MEASURES = "objective", "residual", "feasibility", "gap"
+MEASURES = "objective", "feasibility", "gap"
+METHODS = {
+    "PPD, α = 1, δ = 1": ppd.PPD(schedule=ppd.LinearBeta(beta=1.0, alpha=1.0, delta=1.0)),
+    "PPD, α = 0.1, δ = 3": ppd.PPD(schedule=ppd.LinearBeta(beta=1.0, alpha=0.1, delta=3.0)),
+    "Chambolle-Pock": ppd.ChambollePock(),
+}
 
 
 def heat_maps(problem: ppd.SaddleProblem, updates: int, points: int, folder: Path) -> None:
@@ -35,18 +40,16 @@ def heat_maps(problem: ppd.SaddleProblem, updates: int, points: int, folder: Pat
 
 
 def curves(problem: ppd.SaddleProblem, updates: int) -> dict[str, ppd.Result]:
-    common = {"max_iter": updates, "tol": 0, "record": MEASURES}
-    common["solution"] = reference(problem, 1e-9)
-    runs = {
-        f"PPD, α = {alpha:g}, δ = {delta:g}": ppd.solve(
-            problem,
-            ppd.PPD(schedule=ppd.LinearBeta(1.0, alpha, delta)),
-            **common,
-            **CONJUGATE_GRADIENTS,
+    solution, runs = reference(problem, 1e-9), {}
+    start = torch.zeros_like(solution.x), torch.zeros_like(solution.y)
+    for label, method in METHODS.items():
+        inner = CONJUGATE_GRADIENTS if isinstance(method, ppd.PPD) else {}
+        runs[label], iterates = traced(
+            problem, method, start, updates, record=MEASURES, solution=solution, **inner
         )
-        for alpha, delta in [(1.0, 1.0), (0.1, 3.0)]
-    }
-    return runs | {"Chambolle-Pock": ppd.solve(problem, ppd.ChambollePock(), **common)}
+        slopes = [problem.f.gradient(x) + problem.A.adjoint(y) for x, y in iterates]
+        runs[label].history["optimality"] = torch.stack(slopes).norm(dim=-1)
+    return runs
 
 
 def main() -> None:

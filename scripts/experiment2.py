@@ -4,7 +4,7 @@ import argparse
 from itertools import cycle, pairwise
 
 import torch
-from paper.output import arguments, reference, write_curves
+from paper.output import arguments, reference, traced, write_curves
 from paper.problems import RIDGE, TIGHT, gaussian, sparse_recovery
 from torch import Tensor
 
@@ -42,18 +42,11 @@ def main() -> None:
     best = problem.f(solution.x) + problem.F(solution.x)
     runs = {}
     for label, method in METHODS.items():
-        iterates = [start]
-        run = runs[label] = ppd.solve(
-            problem,
-            method,
-            *start,
-            max_iter=args.iterations,
-            tol=0,
-            callback=lambda _, x, y, iterates=iterates: iterates.append((x, y)),
-            record=MEASURES,
-            solution=solution,
+        run, iterates = traced(
+            problem, method, start, args.iterations, record=MEASURES, solution=solution
         )
-        run.history["objective error"] = (run.history["objective"] - best).abs()
+        runs[label] = run
+        run.history["error"] = (run.history["objective"] - best).abs()
         run.history |= printed_residuals(problem, iterates, method.restart)
     write_curves(runs, args.out, "curves")
     print("The schedule breaks:", *ppd.check_assumption(TIGHT, L_F=RIDGE), sep="\n  ")

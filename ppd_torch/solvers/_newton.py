@@ -1,12 +1,13 @@
 """The step by semismooth Newton."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ppd_torch.functions import Function
-from ppd_torch.operators._linalg import Scalar, dot, flat, length, per_item, select
+from ppd_torch.operators._linalg import Scalar, dot, flat, length, per_item
 from ppd_torch.solvers._inexact import (
     InexactStep,
     InnerLimits,
@@ -82,7 +83,9 @@ class Newton(InexactStep):
 
     def advance(self, state: State, c: Coefficients) -> State:
         equation = _Equation(self.problem, state, c)
-        point = equation.at(state.y)
+        y, p = state.y, equation.p
+        # The multiplier that x feels is y + p dy, which settles long before y does.
+        point = equation.at(y if state.guess is None else y + (state.guess - y) / p)
         first_error = error = length(point.H)
         count = torch.zeros_like(error, dtype=torch.long)
         for remaining in range(self.limits.max_iter or MAX_ITER, -1, -1):
@@ -90,10 +93,11 @@ class Newton(InexactStep):
             if not (remaining and active.any()):
                 break
             direction = per_item(active, point.z) * equation.direction(point, self.dense)
-            point = _line_search(equation, point, direction)
+            t = per_item(_armijo(equation, point, direction), y)
+            point = equation.at(point.z + t * direction)
             error, count = length(point.H), count + active
         effort = Effort(torch.zeros_like(error), error.detach(), count, active)
-        return State(point.u, point.z, effort=effort)
+        return State(point.u, point.z, effort=effort, guess=y + p * (point.z - y))
 
 
 class _Equation:
@@ -132,27 +136,32 @@ class _Equation:
 
         return -solve_iteratively(jacobian, point.H, CG_REDUCTION * length(point.H))[0]
 
+    def slope_along(self, point: _Point, d: Tensor) -> Callable[[float], Tensor]:
+        """t ↦ φ'(t) = <H(z + td), d>, at the cost of one prox."""
+        back = self.A.adjoint(d)
+        shift, pull = self.reach * back, shaped(self.q, back) * back
+        first, curvature = dot(point.H, d), dot(d, self.delta * d + self.g._hessian(d))
 
-def _line_search(equation: _Equation, start: _Point, direction: Tensor) -> _Point:
-    """Backtrack until Armijo's condition φ(t) - φ(0) ≤ ν t φ'(0) is certain.
+        def slope(t: float) -> Tensor:
+            u = self.f.prox(point.argument.add(shift, alpha=-t), self.eta)
+            return first + t * curvature - dot(pull, u - point.u)
+
+        return slope
+
+
+@torch.no_grad()
+def _armijo(equation: _Equation, point: _Point, direction: Tensor) -> Tensor:
+    """The first of t = 1, ρ, ρ², ... for which φ(t) - φ(0) ≤ ν t φ'(0) is certain.
 
     Differences of φ drown in rounding long before H does, so the test uses slopes alone. They
     grow with t, which gives φ(t) - φ(0) ≤ t (ρ φ'(ρt) + (1 - ρ) φ'(t)).
     """
-    needed = DECREASE * dot(start.H, direction)
-    chosen, searching = start, needed < 0
-    trial = equation.at(start.z + direction)
-    slope = dot(trial.H, direction)
+    slope, needed = equation.slope_along(point, direction), DECREASE * dot(point.H, direction)
+    t, searching, far = torch.ones_like(needed), needed < 0, slope(1.0)
     for backtracks in range(1, MOST_BACKTRACKS):
-        shorter = equation.at(start.z + BACKTRACK**backtracks * direction)
-        shorter_slope = dot(shorter.H, direction)
-        accepted = searching & (BACKTRACK * shorter_slope + (1 - BACKTRACK) * slope <= needed)
-        if accepted.all():
-            return trial
-        if accepted.any():
-            chosen = _Point(*(select(accepted, *pair) for pair in zip(trial, chosen, strict=True)))
-        searching = searching & ~accepted
+        near = slope(BACKTRACK**backtracks)
+        searching &= near.lerp(far, 1 - BACKTRACK) > needed
         if not searching.any():
             break
-        trial, slope = shorter, shorter_slope
-    return chosen
+        t, far = t.masked_fill(searching, BACKTRACK**backtracks), near
+    return t

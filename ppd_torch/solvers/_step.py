@@ -104,6 +104,7 @@ class State(NamedTuple):
     origin: tuple[Tensor, Tensor] | None = None  # The relaxed point, where the next step starts.
     effort: Effort | None = None
     previous: tuple[Tensor, Tensor] | None = None  # Where the last step started.
+    guess: Tensor | None = None  # For the next inner solve.
 
 
 class Step:
@@ -163,7 +164,7 @@ class Mirror(Step):
 
     def advance(self, state: State, c: Coefficients) -> State:
         swapped = c._replace(alpha=c.delta, delta=c.alpha, p=c.q, q=c.p)  # type: ignore[arg-type]
-        y, x, _, effort, _ = self.mirrored.advance(State(state.y, state.x), swapped)
-        if effort is not None:
+        new = self.mirrored.advance(State(state.y, state.x, guess=state.guess), swapped)
+        if (effort := new.effort) is not None:
             effort = effort._replace(primal_error=effort.dual_error, dual_error=effort.primal_error)
-        return State(x, y, effort=effort)
+        return new._replace(x=new.y, y=new.x, effort=effort)

@@ -4,10 +4,14 @@ import argparse
 import csv
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import Tensor
 
 import ppd_torch as ppd
+
+Point = tuple[Tensor, Tensor]
 
 
 def arguments(parser: argparse.ArgumentParser, name: str) -> argparse.Namespace:
@@ -21,11 +25,22 @@ def arguments(parser: argparse.ArgumentParser, name: str) -> argparse.Namespace:
     return args
 
 
-def reference(problem: ppd.SaddleProblem, tol: float, **options: object) -> ppd.Result:
-    solution = ppd.solve(problem, tol=tol, **options)  # type: ignore[arg-type]
+def reference(problem: ppd.SaddleProblem, tol: float, **options: Any) -> ppd.Result:
+    solution = ppd.solve(problem, tol=tol, **options)
     if not solution.converged.all():
         raise SystemExit(f"no reference solution: {solution.messages[0]}")
     return solution
+
+
+def traced(
+    problem: ppd.SaddleProblem, method: Any, start: Point, updates: int, **options: Any
+) -> tuple[ppd.Result, list[Point]]:
+    """A run and all its iterates."""
+    iterates = [start]
+    run = ppd.solve(
+        problem, method, *start, updates, 0, lambda _, x, y: iterates.append((x, y)), **options
+    )
+    return run, iterates
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
