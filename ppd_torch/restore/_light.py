@@ -20,6 +20,6 @@ def to_encoded(linear: Tensor) -> Tensor:
 
 
 def noise_gain(encoded: Tensor) -> float:
-    """The factor by which `to_linear` multiplies small errors, as a root mean square."""
+    """How `to_linear` scales small errors: a geometric mean, as shadows count."""
     slope = 2.4 / 1.055 * ((encoded.abs() + 0.055) / 1.055) ** 1.4
-    return float(slope.clamp(min=1 / _TOE_SLOPE).square().mean().sqrt())
+    return float(slope.clamp(min=1 / _TOE_SLOPE).log().mean().exp())

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ppd_torch.imaging import Formulation, smooth_form, split_form
 from ppd_torch.operators._linalg import per_item
@@ -17,6 +17,9 @@ from ppd_torch.restore._settings import Settings
 from ppd_torch.solvers import ADMM, PPD, ChambollePock, Luo, Result, Status, solve
 from ppd_torch.solvers._choice import Setting
 from ppd_torch.solvers._run import Plan as RunPlan
+
+if TYPE_CHECKING:
+    from ppd_torch.nn import LearnedDeblur
 
 _TOLERANCE = 0.05  # A picture stops changing visibly long before its dual variable settles.
 _MOST_UPDATES = 100
@@ -132,7 +135,7 @@ def _by_network(
 
 
 @lru_cache
-def _network(device: torch.device) -> nn.Module:
+def _network(device: torch.device) -> "LearnedDeblur":
     from ppd_torch.nn import LearnedDeblur
 
     return LearnedDeblur.pretrained().to(device, torch.float32)

@@ -63,7 +63,10 @@ def _response(taps: bytes, size: tuple[int, ...], shape: tuple[int, ...]) -> Res
     expected = passed / frequency**2
 
     edges = np.quantile(expected, _SHELLS, method="nearest")
-    bands = [(expected >= low) & (expected <= high) for low, high in pairwise(edges)]
+    # The slack keeps frequencies that tie by symmetry together, whatever the rounding.
+    bands = [
+        (expected >= 0.9999 * low) & (expected <= 1.0001 * high) for low, high in pairwise(edges)
+    ]
     notches = (passed < _NOTCH_DEPTH * _smooth(passed)) & (_smooth(passed) > 1e-3)
     for inner, outer in pairwise(_RINGS):
         notch = notches & (frequency >= inner) & (frequency < outer)

@@ -12,7 +12,7 @@ from ppd_torch.restore._survey import Survey
 _LEAST_NOISE = 1e-3  # of the contrast
 
 # Against the frame prior's: the weight, and ADMM's threshold.
-_PRIOR_FACTORS = {"frame": (1.0, 1.0), "tv": (0.6, 2.2), "wavelet": (0.8, 2.5)}
+_PRIOR_FACTORS = {"frame": (1.0, 1.0), "tv": (0.6, 2.2), "wavelet": (0.9, 2.8)}
 
 
 class Tuning(NamedTuple):
@@ -37,7 +37,11 @@ def tune(found: Survey, channels: int, prior: str, weight: float | None, strengt
     band = _within(float(wiener_gain(found.blur, ratio).mean()), 0.005, 1) / 0.25
     sharpness = _within(found.blur.energy, 1e-3, 1) / 0.05
     fineness = _within(found.fineness, 0.2, 1.6) / 0.6
-    coupling = (channels / found.copies) ** 0.28  # Noise lengthens a group as it gains members.
+    chroma = coupling = 1.0
+    if prior != "wavelet":  # Its norm takes each coefficient alone.
+        chroma = _chroma(found.colourfulness, noisiness, fineness) if channels == 3 else 1.0
+        # Noise lengthens a group as it gains members.
+        coupling = channels**0.55 * chroma**-0.25 if found.copies == 1 else 1.0
 
     weight_factor, threshold_factor = _PRIOR_FACTORS[prior]
     automatic = 0.154 * noise * noisiness**0.69 * sharpness**0.36 * band**0.2 * fineness**-0.97
@@ -46,11 +50,6 @@ def tune(found: Survey, channels: int, prior: str, weight: float | None, strengt
     # ADMM shrinks coefficients by δ times the weight, and is quickest when that suits the picture.
     threshold = 4 * noise * noisiness**-0.68 * sharpness**-0.23 * band**0.35
     threshold *= threshold_factor * coupling
-    chroma = 1.0
-    if channels == 3 and prior != "wavelet":
-        colourfulness = _within(found.colourfulness, 0.05, 1)
-        chroma = 3.7 * noisiness**-0.24 * fineness**0.58 * (colourfulness / 0.2) ** -0.35
-        chroma = _within(chroma, 1, 1 / colourfulness)  # Unrelated channels are treated alike.
     return Tuning(
         weight=weight,
         coarse_share=min(0.15 * noisiness**0.29 * sharpness**-0.5, 1),
@@ -59,6 +58,12 @@ def tune(found: Survey, channels: int, prior: str, weight: float | None, strengt
         prior_delta=threshold / _within(weight, automatic / 1e3, automatic * 30) if noise else 1.0,
         updates=_updates(found.blur, ratio),
     )
+
+
+def _chroma(colourfulness: float, noisiness: float, fineness: float) -> float:
+    colourfulness = _within(colourfulness, 0.05, 1)
+    chroma = 3.7 * noisiness**-0.24 * fineness**0.58 * (colourfulness / 0.2) ** -0.35
+    return _within(chroma, 1, 1 / colourfulness)  # Unrelated channels are treated alike.
 
 
 def _updates(blur: Response, noise_to_contrast: float) -> int:
