@@ -60,7 +60,7 @@ def rate(observed: Tensor, clock: Clock) -> None:
         peaks.append(peak_megabytes(clock.device))
     print(f"Peak memory: {peaks[1]:.0f} MB after 50 updates, {peaks[2]:.0f} MB after 1000")
     print("One iteration, set-up included (ms)   fused   plain  deepinv   deepinv / fused")
-    blur, counts = deepinv_peers.circular_blur(observed), (300, 20, 20)
+    blur, counts = deepinv_peers.circular_blur(observed), (400, 10, 15)
     for wavelet in ("haar", "db4"):
         times = clock.medians(
             partial(published, observed, wavelet, counts[0]),
@@ -108,7 +108,7 @@ def peers(observed: Tensor, truth: Tensor, clock: Clock) -> dict[str, Trace]:
     curves = {
         "ppd.deblur": [point(ours, rounds=7)],
         "ppd.deblur, 2 to 40 updates": [
-            point(partial(ours, iterations=n)) for n in (2, 4, 7, 20, 40)
+            point(partial(ours, iterations=n)) for n in (2, 4, 7, 10, 20, 40)
         ],
         "scikit-image unsupervised_wiener": [point(partial(by_channel, wiener))],
         "scikit-image richardson_lucy, up to 30": [point(partial(by_channel, f)) for f in lucy],
@@ -123,9 +123,7 @@ def peers(observed: Tensor, truth: Tensor, clock: Clock) -> dict[str, Trace]:
         rows[name], way = min((p, way) for way in ways for p in traces[way] if p[1] >= level)
         curves[f"deepinv TV, {way.solver}"] = traces[way]
         print(f"{name}: {way}")
-    print(
-        f"Observed: {psnr(observed, truth):.2f} dB                            ms    PSNR  time / ours"
-    )
+    print(f"Observed: {psnr(observed, truth):.2f} dB".ljust(47) + "ms    PSNR  time / ours")
     for name, (seconds, score) in rows.items():
         print(
             f"  {name:39} {1e3 * seconds:7.0f} {score:7.2f} {seconds / rows['ppd.deblur'][0]:12.1f}"
@@ -141,7 +139,7 @@ def sizes(observed: Tensor, clock: Clock) -> None:
         calls = [partial(published, batch, "haar", updates) for updates in (2, 42)]
         calls.append(partial(ppd.deblur, batch, KERNEL))
         few, many, whole = (
-            clock.medians(*calls, rounds=3) if side < 2048 else map(clock.once, calls)
+            clock.medians(*calls, rounds=3) if side < 4096 else map(clock.once, calls)
         )
         costs.append(1e9 * np.array([whole, (many - few) / 40]) / (count * side**2))
         print(f"  {count:2} of {side:4}² {costs[-1][0]:13.0f} {costs[-1][1]:22.2f}")
@@ -160,14 +158,14 @@ def mosaic(picture: Tensor, count: int, side: int) -> Tensor:
 def plot(curves: dict[str, Trace], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7, 4), layout="constrained")
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
     for name, curve in curves.items():
         style = {"marker": "*", "markersize": 14, "zorder": 3} if name == "ppd.deblur" else {}
         axes.plot(*zip(*curve, strict=True), **({"marker": "."} | style), label=name)
     axes.set(xscale="log", xlabel="seconds", ylabel="PSNR over the whole frame (dB)")
     axes.grid(alpha=0.3)
-    axes.legend(fontsize=8)
+    figure.legend(loc="outside lower center", ncols=2, fontsize=8, frameon=False)
     figure.savefig(path, dpi=110)
 
 

@@ -39,7 +39,7 @@ class SplitPass:
             lines = aligned((count, line), dtype)
             lines[:] = 0
             parts = (part.ravel()[margin:] for part in np.split(lines, ends))
-            sums, offsets = np.empty((items, 3, width), dtype), np.empty(taps, np.intp)
+            sums, offsets = aligned((items, 3, width), dtype), np.empty(taps, np.intp)
             self.workspaces.append(Workspace._make((*parts, offsets, sums, line)))
 
     def advance(self, x: Tensor, start: bool, out: Tensor | None, add: bool) -> None:

@@ -93,7 +93,7 @@ def _filter_tables(low: Sequence[float], line: int, dtype: type) -> Filters:
 
 def _gram_tables(gram: Bands | None, dtype: type) -> Gram:
     if gram is None:
-        nothing = np.zeros(0, dtype)
+        nothing: np.ndarray = np.zeros(0, dtype)
         return Gram(nothing, nothing, nothing, np.zeros(0, np.intp), 1, 0, 0, 0, 0)
     planes, height, length = gram.columns.shape
     columns = np.zeros((planes, -(-height // GROUP), length + GROUP - 1, GROUP))
@@ -103,7 +103,7 @@ def _gram_tables(gram: Bands | None, dtype: type) -> Gram:
     middle = gram.rows[:, gram.rows.shape[1] // 2]
     rows = np.pad(middle, ((0, 0), (0, -middle.shape[1] % SLIDE)))
     ends = _end_tables(gram.rows - middle[:, None], 1e-15 * np.abs(middle).max(1))
-    tables = (table.astype(dtype).ravel() for table in (columns, rows, ends))
+    tables: list[np.ndarray] = [part.astype(dtype).ravel() for part in (columns, rows, ends)]
     count, edge = ends.shape[2:]
     sizes = planes, columns.shape[2], rows.shape[1], middle.shape[1] // 2, edge
     return Gram._make((*tables, np.arange(count, dtype=np.intp) * edge, *sizes))

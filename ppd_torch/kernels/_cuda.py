@@ -139,7 +139,7 @@ class SplitPass:
 
 
 def _is_cheap(bank: FilterBank) -> bool:
-    return np.count_nonzero(bank.taps.any(0)) <= _MOST_TAPS
+    return int(np.count_nonzero(bank.taps.any(0))) <= _MOST_TAPS
 
 
 BACKEND = Backend(WaveletPass, SplitPass, RealFourier, _is_cheap, is_proven=False)

@@ -35,8 +35,7 @@ def _add(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(arguments[0], [arguments[1]])
 
 
-@intrinsic
-def pointers(typing_context: Any, record: Any) -> Any:
+def _pointers(typing_context: Any, record: Any) -> Any:
     """The same tuple, with each array in it replaced by a pointer to its first element."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -44,7 +43,7 @@ def pointers(typing_context: Any, record: Any) -> Any:
             if isinstance(kind, types.Array):
                 return context.make_array(kind)(context, builder, value).data
             if isinstance(kind, types.BaseTuple):
-                parts = map(convert, kind, cgutils.unpack_tuple(builder, value))
+                parts = map(convert, kind.types, cgutils.unpack_tuple(builder, value))
                 return context.make_tuple(builder, _converted(kind), list(parts))
             return value
 
@@ -53,12 +52,15 @@ def pointers(typing_context: Any, record: Any) -> Any:
     return _converted(record)(record), emit
 
 
+pointers: Any = intrinsic(_pointers)
+
+
 def _converted(kind: Any) -> Any:
     if isinstance(kind, types.Array):
         if kind.layout != "C":
             raise TypeError("kernels take contiguous arrays")
         return PointerType(kind.dtype)
     if isinstance(kind, types.BaseTuple):
-        parts = [_converted(part) for part in kind]
+        parts = [_converted(part) for part in kind.types]
         return types.BaseTuple.from_types(parts, getattr(kind, "instance_class", None))
     return kind

@@ -1,5 +1,7 @@
 """The Triton kernels of the wavelet pass. Each program takes BLOCK samples of one plane."""
 
+from typing import TypeAlias
+
 import triton
 import triton.language as tl
 
@@ -9,7 +11,7 @@ RULE = tl.constexpr(len(WaveletRule._fields))
 U_X, U_S, OUT_X, OUT_S, CLIP_Y, CLIP_U, Y_CLIP, Y_Y, BACK_NEW, BACK_OLD = map(
     tl.constexpr, range(len(WaveletRule._fields))
 )
-Block = tl.tensor  # A pointer, a number, or BLOCK of either.
+Block: TypeAlias = tl.tensor  # A pointer, a number, or BLOCK of either.
 
 
 @triton.jit

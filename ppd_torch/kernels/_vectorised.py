@@ -67,7 +67,7 @@ def _unpacked(builder: Any, kind: Any, value: Any) -> Any:
 
 
 def _dtype(rows: Any) -> Any:
-    return (rows[0] if isinstance(rows, types.BaseTuple) else rows).dtype
+    return (rows.types[0] if isinstance(rows, types.BaseTuple) else rows).dtype
 
 
 def _register_bytes(context: Any) -> int:

@@ -52,6 +52,7 @@ class FusedSplitting(Step):
     """`Splitting`, whose coefficients never change, in one pass a block and one FFT round trip."""
 
     check_every = Splitting.check_every
+    transform: Tensor | None  # Of the state's x, where a blur goes by FFT.
 
     def __init__(self, plain: Step, backend: Backend) -> None:
         super().__init__(plain.problem)
@@ -139,7 +140,8 @@ class FusedSplitting(Step):
         return _HalfStep(x, is_first=y is None)
 
     def _block(self, operator: LinearOperator, g: Function, delta: Tensor, x: Tensor) -> _Block:
-        bank, spectra = filter_bank(operator, x), ()
+        bank = filter_bank(operator, x)
+        spectra: tuple[Tensor, ...] = ()
         if bank is not None and is_blur(operator) and not self.backend.is_cheap(bank):
             spectrum = operator._transfer(x)
             back = spectrum.conj() * (self.inverse * per_item(-1 / delta, x))

@@ -4,6 +4,7 @@ Types are matched exactly, because a subclass may compute something else.
 """
 
 import functools
+from typing import TypeGuard
 
 import numpy as np
 import torch
@@ -27,7 +28,7 @@ def unconjugated(g: Function) -> Function | None:
     return g.function if type(g) is Conjugate else None
 
 
-def is_blur(operator: LinearOperator) -> bool:
+def is_blur(operator: LinearOperator) -> TypeGuard[Blur]:
     return type(operator) in (Blur, GaussianBlur)
 
 
@@ -71,15 +72,17 @@ def gram_bands(F: Function, like: Tensor) -> Bands | None:
     factors = rank_one(per_plane(kernel * weight.sqrt(), like).detach().cpu().numpy())
     if factors is None:
         return None
-    return Bands(*map(_gram_band, factors, like.shape[-2:], [boundary] * 2))
+    (columns, rows), (height, width) = factors, like.shape[-2:]
+    return Bands(_gram_band(columns, height, boundary), _gram_band(rows, width, boundary))
 
 
 def _gram_band(taps: np.ndarray, size: int, boundary: str) -> np.ndarray:
     """The band of M*M along one axis: read off a short signal, then stretched in the middle."""
     short, reach = min(size, 4 * taps.shape[1]), taps.shape[1] - 1
-    blur = Blur(np.where(taps.any(1)[:, None], taps, 1).astype(np.float64)[:, None], boundary)
+    is_used = np.abs(taps).sum(1, keepdims=True) > 0  # Blur refuses taps that are all zero.
+    blur = Blur(np.where(is_used, taps, 1).astype(np.float64)[:, None], boundary)
     impulses = torch.eye(short, dtype=torch.float64, device="cpu").expand(len(taps), -1, -1)
-    responses = blur(impulses).numpy() * taps.any(1)[:, None, None]  # Blur refuses zero taps.
+    responses = blur(impulses).numpy() * is_used[:, None]
     gram = responses @ responses.swapaxes(1, 2)
     row = np.arange(short)[:, None]
     band = gram[:, row, (row + np.arange(-reach, reach + 1)) % short]

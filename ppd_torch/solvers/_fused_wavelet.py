@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from ppd_torch.functions import L1, LeastSquares
 from ppd_torch.kernels._interfaces import Backend, Rules, WaveletRule
 from ppd_torch.operators import WaveletTransform
 from ppd_torch.operators._base import item_maxima
-from ppd_torch.operators._linalg import length, per_item
+from ppd_torch.operators._linalg import Scalar, length, per_item
 from ppd_torch.solvers._exact_steps import ClosedForm, Explicit
 from ppd_torch.solvers._fused_tables import (
     each_item,
@@ -48,6 +48,7 @@ class _WaveletStep(Step):
 
     def start(self, x: Tensor, y: Tensor | None) -> Any:
         A, F, norm = self.problem.A, self.problem.F, self.problem.g.conjugate()
+        assert isinstance(A, WaveletTransform) and isinstance(norm, L1)
         x = x.detach().clone(memory_format=torch.contiguous_format)
         self.gram, self.spare = gram_bands(F, x), torch.empty_like(x)
         self.fourier = self.backend.fourier(x)
@@ -61,6 +62,7 @@ class _WaveletStep(Step):
     @cached_property
     def shift(self) -> Tensor:
         """∇F(0), for a least-squares term."""
+        assert isinstance(self.problem.F, LeastSquares)
         return torch.neg(self.problem.F._pull(self.spare), out=torch.empty_like(self.spare))
 
     @cached_property
@@ -118,7 +120,7 @@ class FusedClosedForm(_WaveletStep):
         return type(plain) is ClosedForm and _WaveletStep.replaces(plain, x)
 
     def advance(self, state: State, c: Coefficients) -> State:
-        alpha, delta, p, q = c[:4]
+        alpha, delta, p, q = cast(tuple[Scalar, ...], c[:4])
         x, y = state.x, state.y
         if needs_gradient(x, alpha, delta, p, q):
             return self.plain.advance(state, c)

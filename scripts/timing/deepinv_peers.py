@@ -11,7 +11,7 @@ from torch import Tensor
 
 from timing.clock import KERNEL, Clock, Trace, made_periodic, psnr
 
-WEIGHTS = 5e-4, 8e-4
+WEIGHTS = 5e-4, 8e-4, 1.2e-3
 
 
 def circular_blur(like: Tensor) -> Any:
@@ -89,9 +89,9 @@ class TotalVariation(NamedTuple):
 
 def candidates() -> Iterator[TotalVariation]:
     """The neighbourhood of the quickest settings in a wider search, which had ADMM too."""
-    for weight, step in product(WEIGHTS, (40.0, 80.0, 160.0)):
-        yield TotalVariation("PDCP", weight, step, 15)
+    for weight, step in product(WEIGHTS, (40.0, 80.0)):
+        yield TotalVariation("PDCP", weight, step, 12)
     for weight in WEIGHTS:
-        yield TotalVariation("DRS", weight, 50.0, 15, 1, 0.3)
-        yield TotalVariation("FISTA", weight, 1.0, 50, 1, 0.3)
-        yield TotalVariation("FISTA", weight, 1.0, 50, 1, 1.0)
+        yield TotalVariation("DRS", weight, 50.0, 12, 1, 0.3)
+        yield TotalVariation("FISTA", weight, 1.0, 42, 1, 0.3)
+        yield TotalVariation("FISTA", weight, 1.0, 42, 1, 1.0)

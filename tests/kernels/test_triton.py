@@ -46,10 +46,12 @@ def test_an_unproven_back_end_checks_itself(method, is_sound):
     x = rand(1, 1, 8, 8)
     problem = wavelet_problem(x, None) if isinstance(method, str) else split_problem(x, dense(3, 3))
     random_state = torch.get_rng_state()
-    with mock.patch.object(kernels, "backend", lambda _: backend):
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always")
-            runs = [solve_and_spy(problem, method, x, max_iter=3) for _ in range(2)]
+    with (
+        mock.patch.object(kernels, "backend", lambda _: backend),
+        warnings.catch_warnings(record=True) as said,
+    ):
+        warnings.simplefilter("always")
+        runs = [solve_and_spy(problem, method, x, max_iter=3) for _ in range(2)]
     assert [step is not None for _, step in runs] == [is_sound] * 2
     assert ["failed their check" in str(w.message) for w in said] == ([] if is_sound else [True])
     assert torch.equal(torch.get_rng_state(), random_state)
