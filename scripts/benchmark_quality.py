@@ -2,7 +2,8 @@
 
     python scripts/benchmark_quality.py FOLDER            against scikit-image and deepinv
     python scripts/benchmark_quality.py FOLDER weight     the automatic weight against the best
-    python scripts/benchmark_quality.py FOLDER camera     JPEG, wrong kernels, clipping and more
+    python scripts/benchmark_quality.py FOLDER jpeg       observations saved as JPEG
+    python scripts/benchmark_quality.py FOLDER camera     wrong kernels, clipping and more
 
 The blur sees past the frame, and the noisy result is clipped and rounded to 8 bits. Scores
 cover the whole frame. `deblur` is told neither the noise level nor a weight.
@@ -10,6 +11,7 @@ cover the whole frame. `deblur` is told neither the noise level nor a weight.
 
 import argparse
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +21,9 @@ from restoration.camera import MOTION, TROUBLES
 from restoration.peers import PEERS, Peer, with_padding
 from restoration.scenes import (
     Case,
+    as_jpeg,
     best_score,
+    each_psnr,
     mean_psnr,
     photographed,
     print_header,
@@ -83,12 +87,22 @@ def compare_weights(scenes: list[Tensor]) -> None:
         print_row(str(noise), automatic, best, best - automatic)
 
 
+def compare_jpeg(scenes: list[Tensor]) -> None:
+    print_header("blur", "quality", "observed", "restored", "least gain")
+    kernels = {"Gaussian": KERNELS["Gaussian"], "motion": MOTION, "slight": gaussian_kernel(1.0)}
+    for (name, kernel), quality in product(kernels.items(), (75, 90)):
+        cases = [photographed(scene, kernel, 0.005) for scene in scenes]
+        cases = [case._replace(observed=as_jpeg(case.observed, quality)) for case in cases]
+        before, after = each_psnr(unchanged, cases), each_psnr(ours, cases)
+        print_row(name, quality, before.mean(), after.mean(), (after - before).min())
+
+
 def compare_troubles(scenes: list[Tensor]) -> None:
     print_header("", "observed", "default", "with the option", "least gain", "best `strength`")
     for name, (simulate, options) in TROUBLES.items():
         cases = [simulate(scene) for scene in scenes]
-        before = np.array([psnr(case.observed, case.truth) for case in cases])
-        after = np.array([psnr(ours(case, **options or {}), case.truth) for case in cases])
+        before = each_psnr(unchanged, cases)
+        after = each_psnr(partial(ours, **options or {}), cases)
         scores: tuple[object, object] = after.mean(), ""
         if options is not None:
             scores = mean_psnr(ours, [case._replace(mask=None) for case in cases]), after.mean()
@@ -97,7 +111,12 @@ def compare_troubles(scenes: list[Tensor]) -> None:
 
 
 def main() -> None:
-    tables = {"peers": compare_with_peers, "weight": compare_weights, "camera": compare_troubles}
+    tables = {
+        "peers": compare_with_peers,
+        "weight": compare_weights,
+        "jpeg": compare_jpeg,
+        "camera": compare_troubles,
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

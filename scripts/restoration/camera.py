@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ppd_torch.operators import disk_kernel, gaussian_kernel, motion_kernel
 from ppd_torch.restore._light import to_encoded, to_linear
-from restoration.scenes import Case, as_jpeg, blurred, demosaiced, eight_bit, noisy, photographed
+from restoration.scenes import Case, blurred, demosaiced, eight_bit, noisy, photographed
 
 GAUSSIAN = gaussian_kernel(2.0)
 MOTION = motion_kernel(15, 30)
@@ -17,14 +17,6 @@ MOTION = motion_kernel(15, 30)
 class Trouble(NamedTuple):
     simulate: Callable[[Tensor], Case]
     options: dict[str, Any] | None = None
-
-
-def _compressed(quality: int) -> Trouble:
-    def simulate(scene: Tensor) -> Case:
-        case = photographed(scene, GAUSSIAN, 0.005)
-        return case._replace(observed=as_jpeg(case.observed, quality))
-
-    return Trouble(simulate)
 
 
 def _misjudged(true: Tensor, told: Tensor) -> Trouble:
@@ -57,8 +49,6 @@ def _blurred_light(scene: Tensor) -> Case:
 
 
 TROUBLES = {
-    "JPEG, quality 75": _compressed(75),
-    "JPEG, quality 90": _compressed(90),
     "demosaiced noise": Trouble(_bayer),
     "Gaussian 10% too wide": _misjudged(GAUSSIAN, gaussian_kernel(2.2)),
     "disk 10% too large": _misjudged(disk_kernel(4.0), disk_kernel(4.4)),

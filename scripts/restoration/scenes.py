@@ -78,8 +78,12 @@ def psnr(estimate: Tensor, truth: Tensor) -> float:
     return -10 * math.log10(float((estimate.clamp(0, 1) - truth.clamp(0, 1)).square().mean()))
 
 
+def each_psnr(restore: Callable[[Case], Tensor], cases: Sequence[Case]) -> np.ndarray:
+    return np.array([psnr(restore(case), case.truth) for case in cases])
+
+
 def mean_psnr(restore: Callable[[Case], Tensor], cases: Sequence[Case]) -> float:
-    return float(np.mean([psnr(restore(case), case.truth) for case in cases]))
+    return float(each_psnr(restore, cases).mean())
 
 
 def best_score(score: Callable[[float], float], guess: float, factor: float = 2**0.5) -> float:
