@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from ppd_torch.restore import deblur, estimate_noise
+    from ppd_torch.restore import DeblurInfo, deblur, estimate_noise
     from ppd_torch.solvers import (
         ADMM,
         PPD,
@@ -33,6 +33,7 @@ __all__ = [
     "ChambollePock",
     "CondatVu",
     "ConstantBeta",
+    "DeblurInfo",
     "GrowingSteps",
     "LinearBeta",
     "Luo",
@@ -56,7 +57,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.{name}")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = "restore" if name in ("deblur", "estimate_noise") else "solvers"
+    home = "restore" if name in ("DeblurInfo", "deblur", "estimate_noise") else "solvers"
     return getattr(import_module(f"{__name__}.{home}"), name)
 
 

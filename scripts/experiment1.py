@@ -31,7 +31,8 @@ def heat_maps(problem: ppd.SaddleProblem, updates: int, points: int, folder: Pat
         end = ppd.solve(problem, method, start, max_iter=updates, tol=0, **CONJUGATE_GRADIENTS)
         gap = problem.lagrangian(end.x, solution.y) - problem.lagrangian(solution.x, end.y)
         rows += [[name, *row] for row in torch.stack([alpha, delta, gap], dim=1).tolist()]
-        figure.colorbar(axes.pcolormesh(*ticks, gap.reshape(points, points).T))
+        table = gap.reshape(points, points).T
+        figure.colorbar(axes.pcolormesh(*map(torch.Tensor.numpy, [*ticks, table])))
         axes.set(xlabel="α", ylabel="δ", title=f"gap after {updates} updates")
         best = gap.argmin()
         print(f"{name} grid: least gap {gap[best]:.2e} at α = {alpha[best]:g}, δ = {delta[best]:g}")

@@ -37,7 +37,7 @@ def pictures(sharp: Tensor, b: Tensor, args: argparse.Namespace) -> None:
     for column, (title, batch) in zip(figure.subplots(3, 4).T, columns.items(), strict=True):
         column[0].set_title(title)
         for axes, picture in zip(column, batch, strict=True):
-            axes.imshow((picture / args.scale).clamp(0, 1).permute(1, 2, 0))
+            axes.imshow((picture / args.scale).clamp(0, 1).permute(1, 2, 0).numpy())
             axes.set_axis_off()
     figure.savefig(args.out / "pictures.png", dpi=150)
     write_table(args.out / "psnr.csv", ["", *NAMES], ([k, *row] for k, row in scores.items()))

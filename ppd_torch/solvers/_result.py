@@ -45,6 +45,11 @@ class Result:
             included, and one column for each item. It is NaN after an item has stopped.
     """
 
+    x: Tensor
+    iterations: Tensor
+    status: Tensor
+    history: dict[str, Tensor]
+
     def __init__(
         self,
         x: Tensor,

@@ -33,7 +33,7 @@ def parameters(function):
 def members(cls):
     for base in reversed(cls.__mro__):
         if base.__module__.startswith("ppd_torch"):
-            names = {*vars(base), *vars(base).get("__annotations__", ())}
+            names = {*vars(base), *vars(base).get("__annotations__", ())} - {"extra_repr"}
             yield from sorted(name for name in names if not name.startswith("_"))
 
 
