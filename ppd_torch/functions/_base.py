@@ -48,8 +48,8 @@ class Function(Memoising):
 
     def gradient(self, x: Tensor) -> Tensor:
         """∇h(x)."""
-        held = x, *self.parameters(), *self.buffers()
-        is_followed = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
+        # A graph that nobody needs would grow with every iteration.
+        is_followed = torch.is_grad_enabled() and (x.requires_grad or self.value(x).requires_grad)
         with torch.inference_mode(False), torch.enable_grad():
             point = x if is_followed and x.requires_grad else x.detach().clone().requires_grad_()
             return torch.autograd.grad(self.value(point).sum(), point, create_graph=is_followed)[0]

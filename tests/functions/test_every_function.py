@@ -97,6 +97,18 @@ def test_least_squares_prox_solves_its_normal_equations(boundary, dense_limit, m
     assert_close(x + step * weight.reshape(2, 1, 1, 1) * blur.adjoint(blur(x) - target), v)
 
 
+def test_the_automatic_gradient_keeps_a_graph_only_for_what_is_learned():
+    class Shifted(Function):
+        def value(self, x):
+            return (x - centre).square().sum(1) / 2
+
+    x, centre = torch.ones(1, 3), torch.zeros(3)
+    assert not Shifted().gradient(x).requires_grad
+    centre.requires_grad_()
+    Shifted().gradient(x).sum().backward()
+    assert_close(centre.grad, -torch.ones(3))
+
+
 def test_points_outside_a_domain_have_infinite_value():
     x = torch.tensor([[0.5, 1.0], [-0.5, 1.0]])
     for function in (NonNegative(), Box(0, 1), Poisson([0.0, 1.0])):
