@@ -42,7 +42,7 @@ def _pointers(typing_context: Any, record: Any) -> Any:
         def convert(kind: Any, value: Any) -> Any:
             if isinstance(kind, types.Array):
                 return context.make_array(kind)(context, builder, value).data
-            if isinstance(kind, types.BaseTuple):
+            if is_tuple(kind):
                 parts = map(convert, kind.types, cgutils.unpack_tuple(builder, value))
                 return context.make_tuple(builder, _converted(kind), list(parts))
             return value
@@ -55,12 +55,16 @@ def _pointers(typing_context: Any, record: Any) -> Any:
 pointers: Any = intrinsic(_pointers)
 
 
+def is_tuple(kind: Any) -> bool:
+    return isinstance(kind, types.BaseTuple)
+
+
 def _converted(kind: Any) -> Any:
     if isinstance(kind, types.Array):
         if kind.layout != "C":
             raise TypeError("kernels take contiguous arrays")
         return PointerType(kind.dtype)
-    if isinstance(kind, types.BaseTuple):
+    if is_tuple(kind):
         parts = [_converted(part) for part in kind.types]
         return types.BaseTuple.from_types(parts, getattr(kind, "instance_class", None))
     return kind

@@ -16,6 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ppd_torch.kernels._pointers import is_tuple
 from ppd_torch.kernels._vectors import Span, Vector, loop
 
 
@@ -60,14 +61,14 @@ def _converted(kind: Any, dtype: Any) -> Any:
 
 
 def _unpacked(builder: Any, kind: Any, value: Any) -> Any:
-    if not isinstance(kind, types.BaseTuple):
+    if not is_tuple(kind):
         return value
     parts = cgutils.unpack_tuple(builder, value)
     return kind.instance_class(*parts) if hasattr(kind, "instance_class") else parts
 
 
 def _dtype(rows: Any) -> Any:
-    return (rows.types[0] if isinstance(rows, types.BaseTuple) else rows).dtype
+    return (rows.types[0] if is_tuple(rows) else rows).dtype
 
 
 def _register_bytes(context: Any) -> int:

@@ -89,6 +89,9 @@ class FusedSplitting(Step):
             fourier.multiply(self.transform, u, block.spectra[1], add=True)
         return _HalfStep(fourier.invert(self.transform), is_first=False)
 
+    def primal(self, state: Any) -> Tensor:
+        return state.x.clone()  # The caller may change it before asking for y.
+
     def dual(self, state: Any) -> Tensor:
         if not isinstance(state, _HalfStep):
             return self.plain.start(state.x, state.y).y
@@ -131,7 +134,7 @@ class FusedSplitting(Step):
         self.spatial = [block for block in self.blocks if not block.spectra]
         self.spectral = [block for block in self.blocks if block.spectra]
         if y is None:
-            x = x.clone()  # It is handed out as the first iterate.
+            x = x.clone()  # As in `primal`.
         else:
             for block, part, image in zip(self.blocks, A.split(y), A.split(A(x)), strict=True):
                 block.split.u.view(part.shape).copy_(per_item(block.delta, part) * part - image)

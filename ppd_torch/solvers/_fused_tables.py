@@ -136,9 +136,14 @@ def prox_table(g: Function, output: Tensor, delta: Tensor) -> Balls | Misfit | N
         )
         clipped = None if h.clipped is None else h.clipped.expand(shape).contiguous()
         basis = basis if h.basis is None else h.basis.to(output).contiguous()
-        return Misfit(gains, h.target.to(output).expand(shape).contiguous(), mask, clipped, basis)
+        return Misfit(gains, _copy(h.target.to(output).expand(shape)), mask, clipped, basis)
     if type(h) is LeastSquares and h._is_elementwise and is_uniform(h._weight(output), output):
         scaled = delta * each_item(h._weight(output), output)
-        target = h._fitted("target", output).expand_as(output).contiguous()
+        target = _copy(h._fitted("target", output).expand_as(output))
         return Misfit(scaled / (1 + scaled), target, None, None, basis)
     return None
+
+
+def _copy(target: Tensor) -> Tensor:
+    """y is computed when it is first read, by which time the caller may have reused the target."""
+    return target.clone(memory_format=torch.contiguous_format)

@@ -195,6 +195,9 @@ class FusedWaveletADMM(_WaveletStep):
         sigma = 1 / state.delta
         return WaveletRule(u_x=2.0, u_s=-1.0, clip_y=1.0, clip_u=sigma, y_clip=rho, y_y=1 - rho)
 
+    def primal(self, state: Any) -> Tensor:
+        return state.x.clone()  # The caller may change it before asking for y.
+
     def dual(self, state: Any) -> Tensor:
         if state.y is None:
             x, y = state.origin

@@ -177,6 +177,17 @@ def test_a_callback_keeps_each_iterate():
             assert result.x.data_ptr() != x.data_ptr()
 
 
+@pytest.mark.parametrize("is_split", [True, False])
+def test_a_late_y_ignores_later_changes(is_split):
+    x = rand(1, 1, 8, 8)
+    problem = split_problem(x, dense(3, 3)) if is_split else wavelet_problem(x, None)
+    expected, result = (solve(problem, ADMM(2.0), x, max_iter=3, tol=0) for _ in range(2))
+    y = expected.y
+    for tensor in (x, result.x, *problem.buffers()):
+        tensor.zero_()
+    torch.testing.assert_close(result.y, y)
+
+
 def test_divergence_is_reported_and_stays_within_its_item():
     x = rand(2, 1, 16, 16).float()
     problem = wavelet_problem(x, separable(3, 3, 2, 1) * torch.tensor([1, 30]).view(2, 1, 1, 1))
