@@ -69,14 +69,17 @@ def _deepinv(picture: Tensor, kernel: Tensor, prior: object, weight: float, step
 def total_variation(picture: Tensor, kernel: Tensor, weight: float) -> Tensor:
     from deepinv.optim import TVPrior
 
-    return _deepinv(picture, kernel, TVPrior(n_it_max=5), weight, step=0.03 / weight)
+    prior = TVPrior(n_it_max=3)
+    # Each prox starts where the last ended; with the default step it would need far longer.
+    prior.TVModel.tau, prior.TVModel.rho = 0.3, 1.5
+    return _deepinv(picture, kernel, prior, weight, step=0.03 / weight)
 
 
 def wavelets(picture: Tensor, kernel: Tensor, weight: float) -> Tensor:
     from deepinv.optim import WaveletPrior
 
     # This prior thresholds at a tenth of the weight that it is given.
-    return _deepinv(picture, kernel, WaveletPrior(wv="db4"), 10 * weight, step=0.05 / weight)
+    return _deepinv(picture, kernel, WaveletPrior(wv="db4"), 10 * weight, step=0.02 / weight)
 
 
 PEERS = {
