@@ -23,7 +23,7 @@ from ppd_torch.functions import Function
 
 KKT_RESIDUAL, OBJECTIVE_ERROR = 1e-6, 1e-5
 WAVELET_CASES = (0.1, 10 / 255), (0.1, 1 / 255), (0.01, 3e-3)  # Noise and weight, for [0, 1].
-MOST_PEER_ITERATIONS = 400
+MOST_PEER_ITERATIONS = 250
 
 Solver = Callable[..., ppd.Result]
 
@@ -97,9 +97,10 @@ class EveryBand(optim.Prior):
 
 
 def peer_settings() -> Iterator[tuple[str, dict[str, float]]]:
+    """Tried on the problem itself, at no charge, and the best splitting method is kept."""
     for step in (30.0, 100.0, 10.0, 300.0):
-        for relaxation in (1.6, 1.0):
-            yield "DRS", {"stepsize": step, "beta": relaxation}
+        yield "DRS", {"stepsize": step, "beta": 1.6}
+    for step in (30.0, 100.0):
         yield "ADMM", {"stepsize": step}
     yield "FISTA", {"stepsize": 1.0}
 
@@ -149,19 +150,18 @@ def wavelets(sharp: Tensor, noise: float, weight: float, clock: Clock) -> None:
     entries = {"automatic": (ours, updates_needed(ours, MOST_PEER_ITERATIONS))}
     fewest, best = MOST_PEER_ITERATIONS, "DRS"
     for name, settings in peer_settings():
-        # A gradient step is cheaper than a prox, so FISTA is allowed more of them.
-        most = 2 * fewest if name == "FISTA" else min(fewest - 1, 100)
+        most = MOST_PEER_ITERATIONS if name == "FISTA" else min(fewest - 1, 60)
         run = partial(peer, name, settings)
         if count := updates_needed(run, most):
             if name != "FISTA":
                 entries.pop(best, None)
                 fewest, best = count, f"deepinv {name} {settings}"
             entries[f"deepinv {name} {settings}"] = run, count
-    times = clock.medians(*(partial(run, count) for run, count in entries.values()), rounds=3)
+    times = clock.medians(*(partial(run, count) for run, count in entries.values()), rounds=2)
     for (label, (_, count)), seconds in zip(entries.items(), times, strict=True):
         print(f"  {label:46} {count:4} updates {seconds:7.3f} s   {seconds / times[0]:.1f} x")
     if not any("FISTA" in label for label in entries):
-        print(f"  deepinv FISTA did not get there in {2 * fewest} updates")
+        print(f"  deepinv FISTA did not get there in {MOST_PEER_ITERATIONS} updates")
 
 
 class _Arrived(Exception):

@@ -12,7 +12,6 @@ from ppd_torch.solvers._run import Run
 from ppd_torch.solvers._step import Delta, Step, operators
 
 FIRST_PENALTY = 0.03  # A*δ⁻¹A against the curvature of F.
-FIRST_WINDOW, WINDOW_GROWTH = 3, 0.25
 LATE = 40  # Updates.
 LARGEST_CHANGE = 10.0
 
@@ -38,15 +37,21 @@ def adapted_deltas(step: Step, run: Run) -> Iterator[tuple[Delta, int]]:
         norms = torch.stack([or_one(block._norms(start[0])) for block in operators(A)])
         deltas = norms**2 / torch.where(curvature > 0, curvature, norms)
     while True:
-        yield tuple(deltas), max(FIRST_WINDOW, int(WINDOW_GROWTH * run.k))
+        yield tuple(deltas), _window(run.k)
         with torch.no_grad():
             before, point = point, position()
             recent = or_one(_slopes(A, before, point) / deltas)
             if run.k < LATE:
-                change = (recent * or_one(_slopes(A, start, point) / deltas)) ** (1 / 2)
+                overall = recent if before is start else or_one(_slopes(A, start, point) / deltas)
+                change = (recent * overall) ** (1 / 2)
             else:
                 change = recent ** (1 / 4) * or_one(ratio(*kkt.parts(*point))) ** (1 / 8)
             deltas = deltas * change.clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
+
+
+def _window(k: int) -> int:
+    """A look costs more than a fused update, so there are few: at k = 3, 9, 27, 47, 67, 87, ..."""
+    return max(3, min(2 * k, 20), k // 4)
 
 
 def _slopes(A: LinearOperator, before: Point, after: Point) -> Tensor:
