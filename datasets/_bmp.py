@@ -13,7 +13,7 @@ from ppd_torch.datasets._metadata import Metadata
 from ppd_torch.datasets._picture import Page, Picture, rescale
 
 _INCHES_PER_METRE = 1 / 0.0254
-_FILE_HEADER, _CORE_HEADER, _PLAIN_HEADER, _FULL_HEADER = 14, 12, 40, 124
+_FILE_HEADER, _CORE_HEADER, _SHORT_HEADER, _PLAIN_HEADER, _FULL_HEADER = 14, 12, 16, 40, 124
 _FIELDS, _JPEG, _PNG, _ALPHA_FIELDS = 3, 4, 5, 6
 _EMBEDDED_PROFILE, _SRGB = b"DEBM", b"BGRs"
 
@@ -31,6 +31,10 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
     if header_size >= _FULL_HEADER and header[70:74] == _EMBEDDED_PROFILE:
         start, length = struct.unpack_from("<II", header, 126)
         icc = data[_FILE_HEADER + start :][:length]
+    if header_size == _SHORT_HEADER:  # OS/2 may leave out the fields that are zero.
+        start = int.from_bytes(data[10:14], "little") + _PLAIN_HEADER - _SHORT_HEADER
+        header_size = _PLAIN_HEADER
+        data = struct.pack("<10sII12s24x", data[:10], start, header_size, data[18:30]) + data[30:]
     samples = _decode(data, header_size, height, width)
     return Picture("bmp", [Page.from_stored(samples, Metadata.found(icc, dpi=dpi))])
 
