@@ -97,7 +97,10 @@ class _WaveletStep(Step):
         return self.spare
 
     def residual(self, state: Any, c: Coefficients, kkt: Residual) -> Tensor:
-        x, y = self.primal(state).contiguous(), self.dual(state)
+        return self.residual_at(state.x, self.dual(state), kkt)
+
+    def residual_at(self, x: Tensor, y: Tensor, kkt: Residual) -> Tensor:
+        x = x.contiguous()
         slope, x_norm, y_norm = self.slope(x), length(x), length(y)
         sizes = kkt.floored(Sizes(x_norm, y_norm, torch.maximum(y_norm, length(slope)), x_norm))
         step = (sizes.y / sizes.y_force).nan_to_num(1).clamp(1 / LONGEST_STEP, LONGEST_STEP)
@@ -204,3 +207,12 @@ class FusedWaveletADMM(_WaveletStep):
             state.y = y.clone()
             self.run(state.x, state.y, x, self._dual_rule(state, 1.0), gram=False)
         return state.y
+
+    def thresholded(self, state: Any) -> Tensor | None:
+        """W* prox_{δh}(Wx + δy) for g = h*, in one pass; None unless the last step was fused."""
+        if not isinstance(state, _HalfStep):
+            return None
+        x, delta = state.x, state.delta
+        rule = WaveletRule(u_x=1.0, out_x=1.0, clip_y=1.0, clip_u=1 / delta, y_clip=1.0, y_y=0.0)
+        rule = rule._replace(back_new=-delta, back_old=delta)
+        return self.run(x, self.dual(state).clone(), x, rule, gram=False).clone()
