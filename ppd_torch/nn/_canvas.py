@@ -1,6 +1,6 @@
 """An observation on the periodic grid where the learned prior works."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 from torch.nn.functional import pad
@@ -18,7 +18,6 @@ class Canvas:
 
     observed: Tensor
     mask: Tensor
-    kernel: Tensor
     spectrum: Tensor
     power: Tensor
     margins: tuple[int, int, int, int]
@@ -32,8 +31,18 @@ class Canvas:
         """The share of each pixel's light that missed the observed pixels."""
         return 1 - fourier_multiply(self.mask, self.spectrum.conj())
 
+    def turned(self) -> "Canvas":
+        """The data term of `turn(x)`."""
+        observed, mask = turn(self.observed), turn(self.mask)
+        return replace(self, observed=observed, mask=mask, spectrum=self.spectrum.conj())
+
     def crop(self, x: Tensor) -> Tensor:
         return pad(x, [-margin for margin in self.margins])
+
+
+def turn(x: Tensor) -> Tensor:
+    """x[-i, -j]: half a turn about the first pixel, which also regroups the 2×2 blocks."""
+    return x.flip(-2, -1).roll((1, 1), (-2, -1))
 
 
 def lay_out(observed: Tensor, kernel: Tensor, mask: Tensor, wraps: bool) -> Canvas:
@@ -44,7 +53,7 @@ def lay_out(observed: Tensor, kernel: Tensor, mask: Tensor, wraps: bool) -> Canv
         margins = (*_margins(width, kernel.shape[-1]), *_margins(height, kernel.shape[-2]))
         observed, mask = pad(observed, margins, "replicate"), pad(mask, margins)
     spectrum = transfer_function(kernel, observed.shape[-2:])
-    return Canvas(observed, mask, kernel, spectrum, spectrum.real**2 + spectrum.imag**2, margins)
+    return Canvas(observed, mask, spectrum, spectrum.real**2 + spectrum.imag**2, margins)
 
 
 def _margins(size: int, taps: int) -> tuple[int, int]:

@@ -12,7 +12,7 @@ from ppd_torch.functions._observed import mix
 from ppd_torch.imaging._colour import opponent_basis
 from ppd_torch.imaging._grid import fill_holes
 from ppd_torch.nn._arguments import check_images, without_autocast
-from ppd_torch.nn._canvas import Canvas, lay_out
+from ppd_torch.nn._canvas import Canvas, lay_out, turn
 from ppd_torch.nn._prox_network import ProxNetwork
 from ppd_torch.nn._storage import load
 from ppd_torch.nn._warm_start import warm_start
@@ -37,9 +37,10 @@ class LearnedDeblur(nn.Module):
 
         z = prox_{D/ρ}(v - γu) + γu,    v⁺ = v + network(v, z - v),    u⁺ = z - v⁺
 
-    where D(x) = ‖mask (kernel * x - observed)‖² / 2. The penalties ρ and the factors γ are
-    learned functions of the noise level and the kernel. The layer computes in the dtype of its
-    parameters, also under autocast. `pretrained()` gives it the weights of the model card.
+    where D(x) = ‖mask (kernel * x - observed)‖² / 2. The penalties ρ and the factors γ are learned
+    functions of the noise level and the kernel. In `eval()` mode the result is the mean of two
+    passes, one of them upside down. The layer computes in the dtype of its parameters, also under
+    autocast. `pretrained()` gives it the weights of the model card.
 
     Args:
         stages: How many iterations are unrolled.
@@ -126,9 +127,15 @@ class LearnedDeblur(nn.Module):
         basis = opponent_basis(observed.shape[1], observed)
         gain = (3 / observed.shape[1]) ** 0.5  # Grey gets the luminance of its RGB copy.
         centred = mix(basis, (observed - 0.5) * (gain / excess))
-        canvas = lay_out(centred, kernel / mass, mask, wraps)
-        start = warm_start(canvas, gain * 1.6 * noise.flatten() ** 1.5, self.training)
-        restored = canvas.crop(self._iterate(canvas, start, gain * noise))
+        kernel = kernel / mass
+        canvas = lay_out(centred, kernel, mask, wraps)
+        start = warm_start(canvas, kernel, gain * 1.6 * noise.flatten() ** 1.5, self.training)
+        restored = self._iterate(canvas, start, gain * noise)
+        if not self.training:
+            restored = (
+                restored + turn(self._iterate(canvas.turned(), turn(start), gain * noise))
+            ) / 2
+        restored = canvas.crop(restored)
         return (mix(basis.T, restored) * (excess / gain) + 0.5) / mass
 
     def _iterate(self, canvas: Canvas, v: Tensor, noise: Tensor) -> Tensor:

@@ -26,14 +26,14 @@ LEVEL_SHARES = [1.0, 0.3]
 CHANNEL_GAINS = [1.0, 2.0, 2.0]  # Chrominance counts twice.
 
 
-def warm_start(canvas: Canvas, weight: Tensor, training: bool) -> Tensor:
+def warm_start(canvas: Canvas, kernel: Tensor, weight: Tensor, training: bool) -> Tensor:
     """A few ADMM updates on the data term plus `weight` (B,) times the frame prior."""
     b = canvas.observed
     gains = b.new_tensor(CHANNEL_GAINS[: b.shape[1]])[:, None, None]
     radii = weight[:, None] * b.new_tensor(LEVEL_SHARES)
     data = Observed(b, canvas.mask > 0)
     prior = GroupL1(radii[:, None, :, None, None, None], dim=(1, 3))
-    stack = Stack([Blur(canvas.kernel / gains), HaarDetails(levels=2)], b.shape[1:])
+    stack = Stack([Blur(kernel / gains), HaarDetails(levels=2)], b.shape[1:])
     problem = frozen(SaddleProblem(stack, g=[data.conjugate(), prior.conjugate()]))
     x, delta = b * gains, (1 / DATA_PENALTY, 1 / (PRIOR_PENALTY * weight))
     c = Coefficients(FourierAlpha(problem, delta, x), delta, 0.0, 2.0, RELAXATION)

@@ -91,7 +91,7 @@ class DenoiserProx(Function):
 
     Use it as f, as `g=DenoiserProx(...).conjugate()` with A = I, or as the `prox` of
     `UnrolledPPD(prior=None)`. Few denoisers are the prox of a convex function, so run a fixed
-    number of updates (`tol=0`) of a named method.
+    number of updates (`tol=0`) of a method with a fixed step, such as `ADMM(delta=1.0)`.
 
     Args:
         denoiser: A module called as `denoiser(images, sigma)`, as deepinv's are.
