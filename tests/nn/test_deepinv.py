@@ -77,9 +77,11 @@ def test_a_denoiser_that_is_a_prox_gives_that_proxs_result():
 def test_their_denoisers_restore_and_train():
     physics = deepinv.physics.Blur(KERNEL, padding="circular")
     blurred = physics(square()) + 0.05 * torch.randn(2, 1, 16, 16)
-    prox = DenoiserProx(deepinv.models.TVDenoiser(tau=0.3, n_it_max=30), sigma=0.02)
-    restored = SolverReconstructor(prox, method=ADMM(1.0), max_iter=10, tol=0)(blurred, physics)
-    assert (restored - square()).norm() < 0.7 * (blurred - square()).norm()
+    prox = DenoiserProx(deepinv.models.TVDenoiser(tau=0.3, n_it_max=10), sigma=0.02)
+    restored = SolverReconstructor(prox, method=ADMM(1.0), max_iter=80, tol=0)(blurred, physics)
+    # At step 1 this denoiser is the prox of 0.02 times the total variation.
+    expected = SolverReconstructor(GroupL1(0.02), Gradient(), "admm", 150)(blurred, physics)
+    torch.testing.assert_close(restored, expected, rtol=0, atol=0.02)
 
     cnn = deepinv.models.DnCNN(1, 1, depth=3, nf=4, pretrained=None)
     net = UnrolledPPD(2, prior=None, prox=DenoiserProx(cnn, sigma=0.05))
