@@ -18,10 +18,11 @@ from ppd_torch.solvers._lifting import Lifted, lifted
 from ppd_torch.solvers._momentum import momentum_plan
 from ppd_torch.solvers._ppd import PPD
 from ppd_torch.solvers._problem import SaddleProblem
-from ppd_torch.solvers._residual import FLOOR
+from ppd_torch.solvers._residual import FLOOR, Residual
 from ppd_torch.solvers._run import Method, Plan, Run
 from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers._step import Coefficients, Step
+from ppd_torch.solvers._whitening import Whitened, Whitening
 
 FEWEST_CHEAP_UPDATES = 300  # Or two for each unknown, which cost less than a few Jacobians.
 LIMITS = InnerLimits(max_iter=30, reduction=0.03)
@@ -55,6 +56,15 @@ class Automatic(Method):
 
 def _proximal_plan(setting: Setting) -> Plan | None:
     problem, x = setting.problem, setting.x
+    if not Whitening.applies(problem, x):
+        return _newton_plan(setting)
+    whitening = Whitening(problem, x)
+    plan = _newton_plan(setting._replace(problem=frozen(whitening.problem)))
+    return plan and plan._replace(step=Whitened(problem, plan.step, whitening))
+
+
+def _newton_plan(setting: Setting) -> Plan | None:
+    problem, x = setting.problem, setting.x
     working, larger = _fully_implicit(problem, x), None
     if working is None and not problem.f._is_zero and is_small(x, dual_like(problem, x)):
         larger = lifted(problem, x)
@@ -66,7 +76,7 @@ def _proximal_plan(setting: Setting) -> Plan | None:
     if isinstance(step, InnerLoop):
         return None
     shown = step if larger is None else Lifted(problem, step, x)
-    return Plan(shown, lambda run: _proximal_rule(step, run), forgiving=True)
+    return Plan(shown, lambda run: _proximal_rule(step, Residual(problem, x), run), forgiving=True)
 
 
 def _fully_implicit(problem: SaddleProblem, x: Tensor) -> SaddleProblem | None:
@@ -82,7 +92,7 @@ def _implicit(h: Function, H: Function, like: Tensor) -> tuple[Function | None, 
     return (h, H) if H._is_affine else (merged(h, H, like), None)
 
 
-def _proximal_rule(step: Step, run: Run) -> Iterator[Coefficients]:
+def _proximal_rule(step: Step, kkt: Residual, run: Run) -> Iterator[Coefficients]:
     """p = q = 1, which is PPD at β = 0 and converges for any α and δ, the sooner the smaller.
 
     They are a stiffness times the ratios that balance the two conditions at the current point.
@@ -97,9 +107,10 @@ def _proximal_rule(step: Step, run: Run) -> Iterator[Coefficients]:
             sizes = [length(step.primal(run.state)), length(step.dual(run.state))]
             x_size, y_size = (
                 torch.maximum(size, FLOOR * implied)
-                for size, implied in zip(sizes, run.kkt.implied, strict=True)
+                for size, implied in zip(sizes, kkt.implied, strict=True)
             )
         balance = or_one(ratio(y_size, x_size))
+        before = run.residual
         yield Coefficients(stiffness * norm * balance, stiffness * norm / balance, 1.0, 1.0)
         effort = step.effort(run.state)
         factor = torch.full_like(norm, SOFTEN)
@@ -107,6 +118,8 @@ def _proximal_rule(step: Step, run: Run) -> Iterator[Coefficients]:
             factor = factor.masked_fill(effort.iterations > EASY, SOFTEN**0.5)
             factor = factor.masked_fill(effort.iterations > HARD, 1.0)
             factor = factor.masked_fill(effort.exhausted, 1 / SOFTEN)
-        # Rounding leaves a residual of about eps / stiffness.
+        # Rounding leaves a residual of about eps / stiffness, and then shows as a rise.
+        is_noise = (run.residual > before) & (run.residual < eps**0.4)
+        factor = factor.masked_fill(is_noise, 1 / SOFTEN)
         floor = (ROUNDING * eps / run.residual).nan_to_num(1).clamp(min=eps**0.4)
         stiffness = torch.maximum(stiffness * factor, floor).clamp(max=1)

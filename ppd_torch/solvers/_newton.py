@@ -90,6 +90,8 @@ class Newton(InexactStep):
         count = torch.zeros_like(error, dtype=torch.long)
         for remaining in range(self.limits.max_iter or MAX_ITER, -1, -1):
             active = error > self._tolerance(c, first_error, equation.size_of_terms(point))
+            # The floor under the tolerance is a cautious one, so every step gets one iteration.
+            active |= (count == 0) & (error > (c.tolerance or 0))
             if not (remaining and active.any()):
                 break
             direction = per_item(active, point.z) * equation.direction(point, self.dense)

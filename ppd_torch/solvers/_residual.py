@@ -68,9 +68,12 @@ class Residual:
         """Raise norms that vanish at the solution, where rounding would rule the ratio."""
         x, y = self.peaks or (length(self.like.detach()), norms.y)
         self.peaks = torch.maximum(x, norms.x), torch.maximum(y, norms.y)
+        # Where A*y or Ax is the only term of its condition, it vanishes though y or x does not.
+        f, F, g, G = self.problem.f, self.problem.F, self.problem.g, self.problem.G
+        shares = [1.0 if h._is_zero and H._is_zero else FLOOR for h, H in ((g, G), (f, F))]
         x, y = (
-            FLOOR * torch.where(implied > 0, implied, FLOOR * peak)
-            for implied, peak in zip(self.implied, self.peaks, strict=True)
+            FLOOR * torch.where(implied > 0, implied, share * peak)
+            for implied, share, peak in zip(self.implied, shares, self.peaks, strict=True)
         )
         norm = self.problem.A._norms(self.like)
         return Sizes(*map(torch.maximum, norms, (x, y, norm * y, norm * x)))
@@ -80,15 +83,15 @@ class Residual:
     def implied(self) -> tuple[Tensor, Tensor]:
         """The sizes of x and y that the smooth terms imply; zero if they imply none."""
         problem, x = self.problem, torch.zeros_like(self.like)
-        norm = problem.A._norms(x)
+        y, norm = dual_like(problem, x), problem.A._norms(x)
         x_slope, x_curvature = _at_zero(x, problem.f, problem.F)
-        y_slope, y_curvature = x.new_zeros(len(x)), x.new_zeros(len(x))
-        if _smooth(problem.g, problem.G):
-            y_slope, y_curvature = _at_zero(dual_like(problem, x), problem.g, problem.G)
+        y_slope, y_curvature = _at_zero(y, problem.g, problem.G)
         x_size = torch.maximum(ratio(x_slope, x_curvature), ratio(y_slope, norm))
         y_size = torch.maximum(ratio(y_slope, y_curvature), ratio(x_slope, norm))
         # Without an objective y* may be zero, and y has no units of its own.
-        x_curvature = torch.where(x_curvature > 0, x_curvature, norm * _is_flat(problem.f, x))
+        if problem.F._is_affine and not problem.G._is_zero:
+            is_flat = _is_flat(problem.f, x) & _is_flat(problem.g.conjugate(), y)
+            x_curvature = x_curvature + norm * is_flat
         return (
             torch.where(x_size > 0, x_size, ratio(y_curvature * y_size, norm)),
             torch.where(y_size > 0, y_size, ratio(x_curvature * x_size, norm)),

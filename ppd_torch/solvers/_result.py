@@ -15,6 +15,7 @@ class Status(IntEnum):
     DIVERGED = 2
     INFEASIBLE = 3
     INNER_MAX_ITER = 4
+    ROUNDING = 5
 
     @property
     def message(self) -> str:
@@ -31,6 +32,7 @@ _MESSAGES = {
     Status.INFEASIBLE: "no x meets the constraints; check or relax them",
     Status.INNER_MAX_ITER: "a step could not be solved to its tolerance; raise inner_max_iter "
     "or inner_tol, or name another step",
+    Status.ROUNDING: "rounding error keeps the residual above tol; raise tol, or use float64",
 }
 
 

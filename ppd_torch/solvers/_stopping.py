@@ -27,7 +27,8 @@ class Stopping:
         self.kept: tuple[Tensor, Tensor] | None = None  # Of the items that stopped early.
         self.finished = False
         self.next_check, self.next_review = run.step.check_every, FIRST_REVIEW
-        self.reviewed: Tensor | None = None
+        self.least = x0.new_full((len(x0),), torch.inf)  # The least residual so far.
+        self.reviewed: Tensor | None = None  # And what that was at the last review.
 
     @property
     def running(self) -> Tensor:
@@ -49,14 +50,26 @@ class Stopping:
 
     def _judge(self, verdict: Tensor, last: bool) -> None:
         run, residual = self.run, self.run.residual
-        if self.reviewed is not None and (last or run.k >= self.next_review):
-            stalled = self.running & (residual > self.tol) & (residual > STALLED * self.reviewed)
-            verdict.masked_fill_(self._infeasible(stalled), Status.INFEASIBLE)
-        if run.k >= self.next_review:
-            self.reviewed, self.next_review = residual, 2 * run.k
+        self.least = torch.fmin(self.least, residual)
+        if last or run.k >= self.next_review:
+            self._review(verdict)
         verdict.masked_fill_(residual <= self.tol, Status.CONVERGED)
         if not residual.isfinite().all():
             verdict.masked_fill_(~(length(run.x) + length(run.y)).isfinite(), Status.DIVERGED)
+
+    def _review(self, verdict: Tensor) -> None:
+        """Each time k has doubled, find out why an item has made no progress."""
+        k = self.run.k
+        if self.reviewed is not None:
+            stalled = (
+                self.running & (self.least > self.tol) & (self.least >= STALLED * self.reviewed)
+            )
+            eps = torch.finfo(self.least.dtype).eps
+            is_noise = self.least < max(eps**0.6, 1e4 * eps)
+            if k >= max(self.next_review, 4 * FIRST_REVIEW):
+                verdict.masked_fill_(stalled & is_noise, Status.ROUNDING)
+            verdict.masked_fill_(self._infeasible(stalled), Status.INFEASIBLE)
+        self.reviewed, self.next_review = self.least, 2 * k
 
     def _infeasible(self, suspects: Tensor) -> Tensor:
         if not suspects.any():

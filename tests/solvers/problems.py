@@ -79,6 +79,14 @@ def linear_program(random):
     )
 
 
+def least_deviations(random):
+    A, b, x = random.normal(size=(40, 12)), random.normal(size=40), cp.Variable(12)
+    return Case(
+        SaddleProblem(Matrix(A), g=L1().conjugate(), G=Linear(b)),
+        cp.Problem(cp.Minimize(cp.norm1(A @ x - b))),
+    )
+
+
 def inequalities(random):
     A, b, c = random.normal(size=(8, 10)), random.uniform(size=8), 3 * random.normal(size=10)
     x = cp.Variable(10)

@@ -20,6 +20,7 @@ EVERY_PROBLEM = [
     ("total_variation", {}),
     ("total_variation", {"term": "f", "size": 12}),
     ("linear_program", {}),
+    ("least_deviations", {}),
     ("inequalities", {}),
     ("huber", {}),
     ("photon_counts", {}),
@@ -94,6 +95,17 @@ def test_the_units_of_the_data_do_not_matter(constrained, operator, data, cost):
     assert scaled.converged.all()
     assert abs(int(scaled.iterations - plain.iterations)) <= 10
     assert_close(scaled.x / data, plain.x, atol=1e-7, rtol=0)
+
+
+def test_scaled_and_repeated_equations_give_the_same_solution():
+    case = make("sparse_recovery")
+    mixing = torch.diag(torch.logspace(-4, 4, 12, dtype=torch.float64)).repeat(3, 1)
+    A, b = Matrix(mixing @ case.problem.A.matrix), mixing @ case.problem.G.slope
+    problem = ppd.SaddleProblem(A, case.problem.f, case.problem.F, G=Linear(b))
+    result = ppd.solve(problem, tol=1e-9, max_iter=30)
+    assert result.converged.all()
+    assert_close(result.x[0], case.solution(), atol=1e-6, rtol=0)
+    assert ppd.solve(problem, None, result.x, result.y, tol=1e-8).iterations.tolist() == [1]
 
 
 @pytest.mark.parametrize("boundary", ["circular", "symmetric"])

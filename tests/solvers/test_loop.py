@@ -134,6 +134,13 @@ def test_a_problem_without_an_objective_converges(f, method):
     assert_close(problem.A(result.x)[0], problem.G.slope)
 
 
+@pytest.mark.parametrize("build", [constrained, wavelet])
+def test_a_tolerance_below_rounding_ends_the_run_early(build):
+    result = ppd.solve(build(torch.randn(1, 16)), tol=1e-12)
+    assert result.status.tolist() == [Status.ROUNDING]
+    assert int(result.iterations) < 1000
+
+
 def test_an_unbounded_problem_never_converges():
     ones = torch.ones(1, 2).double()
     problem = ppd.SaddleProblem(Matrix([[1.0, -1]]), NonNegative(), Linear(-ones), G=Linear([1.0]))
