@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ppd_torch.restore._settings import Settings
 
-_SIDE = 1024
+_SIDE = 1152
 _MOST_UNTILED = 2**22  # pixels, where tiles would change the boundary
 _PIXELS_AT_ONCE = {"cpu": 2**18}
 _ALIGNMENT = 8  # Every tile must see the wavelet blocks where the whole picture has them.

@@ -56,4 +56,4 @@ def test_tiles_cover_the_picture_once(width, side, reach, boundary):
 def test_a_large_picture_is_tiled_unasked():
     picture = torch.zeros(()).expand(1, 3, 4000, 6000)
     for spans in tiling(picture, torch.ones(9, 9), Settings()):
-        assert max(len(span.read) for span in spans) < 1100
+        assert max(len(span.read) for span in spans) < 1200
