@@ -12,7 +12,7 @@ from ppd_torch.operators._linalg import length, or_one, ratio
 from ppd_torch.operators._memo import frozen
 from ppd_torch.solvers._admm import ADMM
 from ppd_torch.solvers._choice import Setting, implicit_step, is_small
-from ppd_torch.solvers._inexact import ROUNDING, InnerLimits
+from ppd_torch.solvers._inexact import InnerLimits
 from ppd_torch.solvers._inner_loop import InnerLoop
 from ppd_torch.solvers._lifting import Lifted, lifted
 from ppd_torch.solvers._momentum import momentum_plan
@@ -121,5 +121,5 @@ def _proximal_rule(step: Step, kkt: Residual, run: Run) -> Iterator[Coefficients
         # Rounding leaves a residual of about eps / stiffness, and then shows as a rise.
         is_noise = (run.residual > before) & (run.residual < eps**0.4)
         factor = factor.masked_fill(is_noise, 1 / SOFTEN)
-        floor = (ROUNDING * eps / run.residual).nan_to_num(1).clamp(min=eps**0.4)
+        floor = (2 * eps / run.residual).nan_to_num(1).clamp(min=eps**0.4)
         stiffness = torch.maximum(stiffness * factor, floor).clamp(max=1)

@@ -67,7 +67,7 @@ class Stopping:
             eps = torch.finfo(self.least.dtype).eps
             is_noise = self.least < max(eps**0.6, 1e4 * eps)
             if k >= max(self.next_review, 4 * FIRST_REVIEW):
-                verdict.masked_fill_(stalled & is_noise, Status.ROUNDING)
+                verdict.masked_fill_((stalled & is_noise) | (self.least < 8 * eps), Status.ROUNDING)
             verdict.masked_fill_(self._infeasible(stalled), Status.INFEASIBLE)
         self.reviewed, self.next_review = self.least, 2 * k
 
