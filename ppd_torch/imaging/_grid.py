@@ -6,8 +6,6 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from ppd_torch.operators._linalg import ratio
 
-_SLACK = 4  # Pixels that no observation sees, so that opposite edges need not agree.
-
 
 def grid_length(least: int) -> int:
     """The first length from `least` on that is rich in twos and has only small other factors."""
@@ -27,7 +25,9 @@ def _is_smooth(length: int) -> bool:
 
 def enlarged_grid(picture: Tensor, kernel: Tensor) -> tuple[int, int]:
     """A grid on which circular convolution never carries one edge of the picture to another."""
-    rows, columns = (picture.shape[dim] + kernel.shape[dim] - 1 + _SLACK for dim in (-2, -1))
+    # Pixels that no observation sees, so that the prior does not tie opposite edges together.
+    slack = min(max(3 * max(kernel.shape[-2:]) // 4, 4), 20)
+    rows, columns = (picture.shape[dim] + kernel.shape[dim] - 1 + slack for dim in (-2, -1))
     return grid_length(rows), grid_length(columns)
 
 

@@ -33,10 +33,10 @@ class Span(NamedTuple):
 def tiling(pixels: Tensor, kernel: Tensor, settings: Settings) -> tuple[list[Span], list[Span]]:
     """The rows and the columns of tiles. They depend on sizes alone."""
     sizes = pixels.shape[-2:]
-    overlaps = [2 * side + 32 for side in kernel.shape[-2:]]
+    overlaps = [2 * side + min(max(2 * side + 20, 32), 80) for side in kernel.shape[-2:]]
     side, most = settings.tile, 0.0
     if side is None:
-        side = max(_SIDE, 6 * max(overlaps))
+        side = max(_SIDE, 4 * max(overlaps))
         most = 1.2 * side**2 if settings.boundary == "unknown" else _MOST_UNTILED
     if not side or math.prod(sizes) <= most or max(sizes) <= max(side, 3 * max(overlaps)):
         return [_whole(sizes[0])], [_whole(sizes[1])]
