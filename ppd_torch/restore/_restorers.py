@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _TOLERANCE = 0.05  # A picture stops changing visibly long before its dual variable settles.
 _MOST_UPDATES = 100
-_STEP_ERROR = 1e-2  # per pixel, of the picture's range
+_STEP_ERROR = 3e-4  # per pixel, of the picture's range
 _CONSTRAINT_DELTA = 30.0
 
 

@@ -36,6 +36,13 @@ class InnerLoop(InexactStep):
         y_centre = delta * y - self.problem.G.gradient(y) - (q - 1) * image
         terms = length(x / tau) + length(p * pull) + length(y / sigma) + length(q * image)
 
+        if state.guess is not None:  # x + q dx and y + p dy settle long before x and y do.
+            x, y = (
+                x.lerp(state.guess[0], 1 / shaped(c.q, x)),
+                y.lerp(state.guess[1], 1 / shaped(c.p, y)),
+            )
+            pull, image = A.adjoint(y), A(x)
+
         best, tolerance = None, None
         budget = self.limits.max_iter or MAX_ITER
         for count in range(1, budget + 1):
@@ -58,7 +65,11 @@ class InnerLoop(InexactStep):
                 if not best[2].exhausted.any():
                     break
             x, y, image, pull = x_next, y_next, image_next, pull_next
-        return State(x, y) if best is None else State(best[0], best[1], effort=best[2])
+        if best is None:
+            return State(x, y)
+        x, y, effort = best
+        guess = state.x.lerp(x, shaped(c.q, x)), state.y.lerp(y, shaped(c.p, y))
+        return State(x, y, effort=effort, guess=guess)
 
 
 def _update(

@@ -104,7 +104,7 @@ class State(NamedTuple):
     origin: tuple[Tensor, Tensor] | None = None  # The relaxed point, where the next step starts.
     effort: Effort | None = None
     previous: tuple[Tensor, Tensor] | None = None  # Where the last step started.
-    guess: Tensor | None = None  # For the next inner solve.
+    guess: Any = None  # For the next inner solve.
 
 
 class Step:
