@@ -159,7 +159,7 @@ def test_an_exhausted_inner_solver_says_so(name, step):
     assert "inner_max_iter" in result.messages[0]
 
 
-@pytest.mark.parametrize("method", ["ppd", None])
+@pytest.mark.parametrize("method", ["ppd", "admm"])
 @pytest.mark.parametrize("step", [None, "closed-form"])
 def test_memory_does_not_grow_with_the_iterations(method, step):
     alive = {}
