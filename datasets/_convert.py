@@ -101,7 +101,7 @@ def to_gray(page: Page) -> np.ndarray:
     """The (H, W, 1) luma of the page, as floats."""
     if page.model == "gray":
         return rescale(page.pixels[..., :1], np.float32)
-    return rescale(to_rgb(page).pixels[..., :3], np.float32) @ _LUMA[:, None]
+    return np.einsum("...c,c", rescale(to_rgb(page).pixels[..., :3], np.float32), _LUMA)[..., None]
 
 
 def _through_profile(pixels: np.ndarray, model: str, icc: bytes | None) -> np.ndarray | None:

@@ -49,12 +49,13 @@ def solid_black(observed: Tensor, mask: Tensor | None, plans: Sequence[Plan]) ->
 
 def _eroded(area: Tensor) -> Tensor:
     """The pixels whose four neighbours lie in the area too."""
+    area = area.view(torch.uint8)  # For which torch has vectorised code.
     inside = area.clone()
     for dim in (-2, -1):
         length = area.shape[dim] - 1
         for here, neighbour in ((0, 1), (1, 0)):
             inside.narrow(dim, here, length).bitwise_and_(area.narrow(dim, neighbour, length))
-    return inside
+    return inside.view(torch.bool)
 
 
 def _column(values: Sequence[float], like: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ What gives it away is that the DCT coefficients of its blocks lie on a lattice.
 """
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from ppd_torch.restore._noise import blocks
@@ -56,12 +57,18 @@ def _block_phase(luma: NDArray) -> int:
     return (int(jumps[: jumps.size // 8 * 8].reshape(-1, 8).mean(0).argmax()) + 2) % 8
 
 
+def _product(left: NDArray, right: NDArray) -> NDArray:
+    """By torch: NumPy's BLAS threads would go on spinning on the cores that the solver needs."""
+    with torch.autocast("cpu", enabled=False):
+        return (torch.from_numpy(left).float() @ torch.from_numpy(right).float()).numpy()
+
+
 def _lattice_step(luma: NDArray) -> float:
-    coefficients = np.abs(_BASIS.astype(np.float32) @ blocks(luma, 8).reshape(-1, 64).T)
+    coefficients = np.abs(_product(_BASIS, blocks(luma, 8).reshape(-1, 64).T))
     bins = np.rint(coefficients * _BINS_PER_LEVEL).astype(np.intp)
     counts = np.stack([np.bincount(row, minlength=len(_VALUES))[: len(_VALUES)] for row in bins])
     # Each value counts by its square root, so that a repeated pattern is not taken for a lattice.
     votes = np.sqrt(counts, dtype=np.float32)
-    score = (votes @ _AGREEMENT) / (votes @ _NON_ZERO + 8)
+    score = _product(votes, _AGREEMENT) / (_product(votes, _NON_ZERO) + 8)
     found = score.max(1) > 0.35
     return float(_STEPS[score.argmax(1)][found].mean()) if found.sum() >= 3 else 0.0

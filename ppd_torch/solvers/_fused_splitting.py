@@ -113,7 +113,8 @@ class FusedSplitting(Step):
             return False
         # Where α has been raised to its floor, x⁺ depends on x and not on u alone.
         spectrum = c.alpha.spectrum
-        least, most = flat(spectrum.expand(len(x), *spectrum.shape[1:])).aminmax(dim=1)
+        values = flat(spectrum.expand(len(x), *spectrum.shape[1:]))
+        least, most = values.amin(1), values.amax(1)
         return bool((least > 1.01 * most * torch.finfo(x.dtype).eps ** ALPHA_FLOOR_POWER).all())
 
     def _first_step(self, x: Tensor, y: Tensor | None, c: Coefficients) -> _HalfStep:
