@@ -38,7 +38,7 @@ class WaveletPass:
             # Haar filters see nothing outside their strip, which therefore stays in the cache.
             strip = max(2**levels, GROUP)
             ring = strip - 1
-        elif planes % self.threads and planes < 4 * self.threads:
+        elif planes < self.threads:
             # Too few planes to go round: threads share each one, and meet after every stage.
             self.stages, strip = [(n, n + 1) for n in range(stages)], max(2**levels, GROUP)
         self.sizes = height, width, levels, strip
