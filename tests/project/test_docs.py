@@ -32,7 +32,9 @@ def offline_folder(tmp_path, monkeypatch):
     write_image("photo.png", torch.rand(3, 48, 64))
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
 def test_the_code_of_a_page_runs(page):
     namespace = {"__name__": "page"}
     for block in blocks(page):
