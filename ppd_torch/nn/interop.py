@@ -117,8 +117,9 @@ class SolverReconstructor(Reconstructor):
         method, max_iter, tol: As for `solve`.
 
     Example:
+        >>> physics = OperatorPhysics(GaussianBlur(5, 1.0))
         >>> model = SolverReconstructor(GroupL1(0.01), Gradient())
-        >>> restored = model(physics(x), physics)
+        >>> restored = model(physics(torch.rand(1, 1, 16, 16)), physics)
     """
 
     def __init__(
