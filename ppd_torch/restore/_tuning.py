@@ -67,10 +67,10 @@ def _chroma(colourfulness: float, noisiness: float, fineness: float) -> float:
 
 
 def _updates(blur: Response, noise_to_contrast: float) -> int:
-    """Enough to come within 0.1 or 0.2 dB of the limit. The unseen rim converges last."""
+    """Enough to come within about 0.1 dB of the limit. The unseen rim converges last."""
     if blur.radius > 3.6:
         return 30 if blur.radius > 8 else 20
-    return int(_within(1 / noise_to_contrast, 8, 20)) if blur.radius > 2 else 10
+    return int(_within(1 / noise_to_contrast, 9, 20)) if blur.radius > 2 else 10
 
 
 def _within(value: float, low: float, high: float) -> float:
