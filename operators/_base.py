@@ -70,6 +70,11 @@ class LinearOperator(Memoising):
         with torch.no_grad():
             return tuple(self(self._example(input_shape)).shape[1:])
 
+    def _output_like(self, x: Tensor) -> Tensor:
+        """Zeros in the shape of Ax, which take no memory."""
+        shape = self._once("output", x, lambda: self._output_shape(tuple(x.shape[1:])))
+        return x.new_zeros(()).expand(len(x), *shape)
+
     def _norms(self, like: Tensor) -> Tensor:
         """An upper bound on ‖A‖ for each item of a batch shaped as `like`."""
         if self.orthonormal_rows or self.orthonormal_columns:

@@ -1,7 +1,7 @@
 """Linear algebra on batches. The first axis counts items, which never affect one another."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,6 +33,11 @@ def length(x: Tensor) -> Tensor:
 def per_item(values: Tensor, like: Tensor) -> Tensor:
     """One value per item, shaped to broadcast against `like`."""
     return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def shaped(value: Any, like: Tensor) -> Scalar:
+    """A number, or one for each item, ready to multiply `like`."""
+    return per_item(value, like) if isinstance(value, Tensor) else value
 
 
 def is_uniform(values: Tensor, like: Tensor) -> bool:

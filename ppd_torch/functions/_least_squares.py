@@ -18,6 +18,7 @@ from ppd_torch.operators._linalg import (
     length,
     per_item,
     ratio,
+    shaped,
     total,
 )
 from ppd_torch.operators._memo import hold
@@ -46,7 +47,7 @@ class LeastSquares(Weighted):
         hold(self, "target", real_tensor(target, "the target"))
 
     def value(self, x: Tensor) -> Tensor:
-        misfit = self.operator(x) - self._fitted("target", self._output(x))
+        misfit = self.operator(x) - self._fitted("target", self.operator._output_like(x))
         return total(self._weight(misfit) * misfit**2) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -58,7 +59,7 @@ class LeastSquares(Weighted):
             return rhs / (1 + step * self._weight(v))
         if (spectrum := self._hessian_spectrum(v)) is not None:
             return fourier_divide(rhs, 1 + step * spectrum)
-        if max(v[0].numel(), self._output(v)[0].numel()) <= DENSE_LIMIT:
+        if max(v[0].numel(), self.operator._output_like(v)[0].numel()) <= DENSE_LIMIT:
             return self._prox_by_svd(rhs, step)
         tolerance = 8 * torch.finfo(v.dtype).eps * length(rhs)
         return conjugate_gradients(
@@ -69,7 +70,7 @@ class LeastSquares(Weighted):
         _, values, rows = self._once(
             "svd", rhs, lambda: torch.linalg.svd(self._root(rhs), full_matrices=False)
         )
-        curvature = (step.reshape(-1, 1) if isinstance(step, Tensor) else step) * values**2
+        curvature = shaped(step, values) * values**2
         lost = (flat(rhs)[:, None] @ rows.mT) * (curvature / (1 + curvature))[:, None]
         return rhs - (lost @ rows).reshape(rhs.shape)
 
@@ -83,32 +84,27 @@ class LeastSquares(Weighted):
     def _example(self) -> Tensor | None:
         return self.operator.adjoint(self.target) if self.target.ndim else None
 
-    def _output(self, like: Tensor) -> Tensor:
-        """A stand-in for Mx that takes no memory."""
-        shape = self._once("shape", like, lambda: self.operator._output_shape(like.shape[1:]))
-        return like.new_zeros(()).expand(len(like), *shape)
-
     def _pull(self, like: Tensor) -> Tensor:
         """M*(weight target), the gradient at zero with its sign changed."""
 
         def compute() -> Tensor:
-            output = self._output(like)
+            output = self.operator._output_like(like)
             weighted = self._weight(output) * self._fitted("target", output)
             return self.operator.adjoint(weighted.expand_as(output))
 
         return self._once("pull", like, compute)
 
     def _uniform_weight(self, like: Tensor) -> Tensor | None:
-        output = self._output(like)
+        output = self.operator._output_like(like)
         weight = self._weight(output)
         return per_item(weight, like) if is_uniform(weight, output) else None
 
     def _largest_weight(self, like: Tensor) -> Tensor:
-        output = self._output(like)
+        output = self.operator._output_like(like)
         return item_maxima(self._weight(output), output)
 
     def _root(self, like: Tensor) -> Tensor:
-        output = self._output(like)
+        output = self.operator._output_like(like)
         weight = flat(self._weight(output).expand_as(output))
         return weight.sqrt()[..., None] * self.operator._dense(like)
 
@@ -123,7 +119,11 @@ class LeastSquares(Weighted):
         return self.operator.adjoint(self._weight(image) * image)
 
     def _hessian_matrix(self, like: Tensor) -> Tensor:
-        return self._once("hessian", like, lambda: self._root(like).mT @ self._root(like))
+        def compute() -> Tensor:
+            root = self._root(like)
+            return root.mT @ root
+
+        return self._once("hessian", like, compute)
 
     def _hessian_spectrum(self, like: Tensor) -> Tensor | None:
         def compute() -> Tensor | None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ppd_torch.functions._base import Function
-from ppd_torch.operators._linalg import Scalar, is_uniform, per_item
+from ppd_torch.operators._linalg import Scalar, is_uniform, shaped
 from ppd_torch.operators._stack import Stack
 
 
@@ -32,7 +32,7 @@ class Separable(Function):
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         triples = zip(self._pairs(v), self._steps(step), strict=True)
-        return self._join([h.prox(part, _shaped(own, part)) for (h, part), own in triples])
+        return self._join([h.prox(part, shaped(own, part)) for (h, part), own in triples])
 
     @property
     def _has_prox(self) -> bool:
@@ -43,7 +43,7 @@ class Separable(Function):
 
     def _conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
         pairs = self._pairs(v)
-        return self._join([h.conjugate().prox(part, _shaped(step, part)) for h, part in pairs])
+        return self._join([h.conjugate().prox(part, shaped(step, part)) for h, part in pairs])
 
     def _example(self) -> Tensor | None:
         for function, shape in zip(self._blocks(), self._shapes, strict=True):
@@ -62,10 +62,6 @@ class Separable(Function):
         if not isinstance(step, Tensor) or step.ndim == 0 or step.shape[-1] == 1:
             return [step] * len(self._shapes)
         return [step[..., start] for start in [0, *accumulate(map(math.prod, self._shapes[:-1]))]]
-
-
-def _shaped(step: Scalar, like: Tensor) -> Scalar:
-    return per_item(step, like) if isinstance(step, Tensor) else step
 
 
 class Tilted(Function):

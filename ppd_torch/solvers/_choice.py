@@ -62,7 +62,7 @@ def _linear(side: _Side, solver: str) -> Step | None:
 
 def _fft(side: _Side) -> Step | None:
     step, A, f = _linear(side, "fft"), side.problem.A, side.problem.f
-    if step is None or A.gram_spectrum(side.x) is None or f._hessian_spectrum(side.x) is None:
+    if step is None or not A._is_fourier_diagonal(side.x) or f._hessian_spectrum(side.x) is None:
         return None
     return step
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._linalg import fourier_divide, total
+from ppd_torch.operators._linalg import fourier_divide, shaped, total
 from ppd_torch.solvers._residual import FLOOR, Residual, relative
-from ppd_torch.solvers._step import Coefficients, FourierAlpha, State, Step, shaped, spread
+from ppd_torch.solvers._step import Coefficients, FourierAlpha, State, Step, spread
 
 
 class ClosedForm(Step):

@@ -11,6 +11,7 @@ from ppd_torch import kernels
 from ppd_torch.operators._checks import is_readable
 from ppd_torch.solvers._fused_check import is_trusted
 from ppd_torch.solvers._fused_splitting import FusedSplitting
+from ppd_torch.solvers._fused_tables import needs_gradient
 from ppd_torch.solvers._fused_wavelet import FusedClosedForm, FusedWaveletADMM
 from ppd_torch.solvers._step import Step
 
@@ -40,5 +41,6 @@ def _is_inference(plain: Step, x: Tensor, y: Tensor | None) -> bool:
         return False
     start = [x] if y is None else [x, y]
     tensors = chain(start, plain.problem.parameters(), plain.problem.buffers())
-    needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    return not needs_gradient and all(type(t) in (Tensor, torch.nn.Parameter) for t in start)
+    return not needs_gradient(*tensors) and all(
+        type(t) in (Tensor, torch.nn.Parameter) for t in start
+    )

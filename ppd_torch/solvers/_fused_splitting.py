@@ -151,7 +151,7 @@ class FusedSplitting(Step):
             back = spectrum.conj() * (self.inverse * per_item(-1 / delta, x))
             spectra = spectrum_table(spectrum, x), spectrum_table(back, x)
             operator, bank = Identity(), IDENTITY
-        output = x.new_zeros(()).expand(len(x), *operator._output_shape(tuple(x.shape[1:])))
+        output = operator._output_like(x)
         prox, relaxation = prox_table(g, output, delta), self.coefficients.relaxation
         if bank is None or prox is None:
             return _Block(_PlainSplit(output, operator, g, delta, relaxation), delta, spectra)

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._linalg import length, per_item, select
+from ppd_torch.operators._linalg import length, per_item, select, shaped
 from ppd_torch.solvers._inexact import InexactStep
-from ppd_torch.solvers._step import Coefficients, Effort, State, blocks, shaped, spread
+from ppd_torch.solvers._step import Coefficients, Effort, State, blocks, spread
 
 MAX_ITER = 20_000
 CHECK_EVERY = 5

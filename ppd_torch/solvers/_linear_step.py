@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._linalg import fourier_divide, length
+from ppd_torch.operators._linalg import fourier_divide, length, shaped
 from ppd_torch.solvers._inexact import (
     InexactStep,
     InnerLimits,
@@ -12,7 +12,7 @@ from ppd_torch.solvers._inexact import (
     solve_iteratively,
 )
 from ppd_torch.solvers._problem import SaddleProblem
-from ppd_torch.solvers._step import Coefficients, Effort, State, shaped
+from ppd_torch.solvers._step import Coefficients, Effort, State
 
 
 class LinearSystem(InexactStep):

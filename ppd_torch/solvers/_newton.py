@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.functions import Function
-from ppd_torch.operators._linalg import Scalar, dot, flat, length, per_item
+from ppd_torch.operators._linalg import Scalar, dot, flat, length, per_item, shaped
 from ppd_torch.solvers._inexact import (
     InexactStep,
     InnerLimits,
@@ -16,7 +16,7 @@ from ppd_torch.solvers._inexact import (
     solve_iteratively,
 )
 from ppd_torch.solvers._problem import SaddleProblem
-from ppd_torch.solvers._step import Coefficients, Effort, State, shaped
+from ppd_torch.solvers._step import Coefficients, Effort, State
 
 MAX_ITER = 300
 DECREASE, BACKTRACK = 0.2, 0.6  # Armijo's ν and ρ.

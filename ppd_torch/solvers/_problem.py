@@ -9,6 +9,7 @@ from ppd_torch.functions._quadratic import Zero
 from ppd_torch.functions._sums import Separable
 from ppd_torch.operators import LinearOperator, Stack
 from ppd_torch.operators._base import check_operator
+from ppd_torch.operators._linalg import dot
 from ppd_torch.operators._memo import Memoising
 
 
@@ -46,7 +47,7 @@ class SaddleProblem(Memoising):
 
     def lagrangian(self, x: Tensor, y: Tensor) -> Tensor:
         """The function above, with one value for each item."""
-        coupling = (self.A(x) * y).flatten(1).sum(1)
+        coupling = dot(self.A(x), y)
         return self.f.value(x) + self.F.value(x) + coupling - self.g.value(y) - self.G.value(y)
 
     def _mirror(self) -> "SaddleProblem":

@@ -42,22 +42,9 @@ class Residual:
     @torch.no_grad()
     def parts(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The residuals of the conditions on x and on y."""
-        problem = self.problem
-        return self._parts(x, y, problem.A(x), problem.A.adjoint(y), problem.F.gradient(x))
-
-    @torch.no_grad()
-    def from_products(
-        self, x: Tensor, y: Tensor, image: Tensor, pull: Tensor, slope: Tensor
-    ) -> Tensor:
-        """The residual, given Ax, A*y and ∇F(x)."""
-        return torch.maximum(*self._parts(x, y, image, pull, slope))
-
-    def _parts(
-        self, x: Tensor, y: Tensor, image: Tensor, pull: Tensor, slope: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        f, g, G = self.problem.f, self.problem.g, self.problem.G
-        x_terms = [pull, slope, *_gradients(x, f)]
-        y_terms = [-image, *_gradients(y, G, g)]
+        A, f, g, G = self.problem.A, self.problem.f, self.problem.g, self.problem.G
+        x_terms = [A.adjoint(y), self.problem.F.gradient(x), *_gradients(x, f)]
+        y_terms = [-A(x), *_gradients(y, G, g)]
         sizes = self.floored(Sizes(length(x), length(y), _largest(x_terms), _largest(y_terms)))
         return (
             _natural(f, x, sum(x_terms[1:], x_terms[0]), sizes.x, sizes.x_force),

@@ -26,9 +26,7 @@ def starting_point(problem: SaddleProblem, x0: Any, y0: Any) -> tuple[Tensor, Te
 
 
 def dual_like(problem: SaddleProblem, x: Tensor) -> Tensor:
-    """Zeros in the shape of Ax, which take no memory."""
-    shape = problem._once("dual", x, lambda: problem.A._output_shape(tuple(x.shape[1:])))
-    return x.new_zeros(()).expand(len(x), *shape)
+    return problem.A._output_like(x)
 
 
 def _given(point: Any, name: str) -> Tensor:

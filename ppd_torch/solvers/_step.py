@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ppd_torch.operators import LinearOperator, Stack
 from ppd_torch.operators._base import item_maxima
-from ppd_torch.operators._linalg import Scalar, per_item
+from ppd_torch.operators._linalg import Scalar, per_item, shaped
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._residual import Residual
 from ppd_torch.solvers._start import dual_like
@@ -22,11 +22,6 @@ from ppd_torch.solvers._start import dual_like
 ALPHA_FLOOR_POWER = 0.75
 
 Delta = Scalar | tuple[Scalar, ...]  # A tuple has one entry for each block of a stack.
-
-
-def shaped(value: Any, like: Tensor) -> Scalar:
-    """A number, or one for each item, ready to multiply `like`."""
-    return per_item(value, like) if isinstance(value, Tensor) else value
 
 
 def operators(A: LinearOperator) -> list[LinearOperator]:
