@@ -58,10 +58,15 @@ def _multiply(plan: Any, data: Any) -> None:
     first, last, add, height, half, planes, is_complex = plan
     out, z, spectrum, turns = pointers(data)
     for row in range(first, last):
-        p, k = row // height, row % height
+        p, n = row // height, row % height
+        k = height - 1 - n // 2 if n % 2 else n // 2  # Next to its mirror image, for the cache.
         mirror, table = height - k if k else 0, p % planes * height
         for j in range(2):  # Column 0 is its own mirror image, so it goes alone.
-            length, at, back = half - 1 if j else 1, 2 * (row * half + j), 2 * half if j else 2
+            length, at, back = (
+                half - 1 if j else 1,
+                2 * ((p * height + k) * half + j),
+                2 * half if j else 2,
+            )
             rows = out + at, z + at, z + (2 * (p * height + mirror) * half + back - 1)
             near, far = (table + k) * (half + 1) + j, (table + mirror) * (half + 1) + half - j
             angle = turns + j, turns + (half + j)

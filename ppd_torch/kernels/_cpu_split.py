@@ -23,7 +23,7 @@ class SplitPass:
         dtype, bands = numpy_dtype(like.dtype), bank.taps.shape[1]
         self.u = torch.from_numpy(aligned((items, channels, bands, height, width), dtype))
         self.forward, self.adjoint = stencils(bank, dtype)
-        self.prox = _prox_tables(prox, bands, dtype)
+        self.prox = _prox_tables(prox, bank, dtype)
         rules = np.stack([np.full(items, relaxation, dtype), array(-1 / delta)], 1)
         self.sizes, self.rows = (channels, height, width), items * height
 
@@ -88,7 +88,7 @@ def _member_tables(
     ).ravel()
 
 
-def _prox_tables(prox: Balls | Misfit, bands: int, dtype: type) -> Prox:
+def _prox_tables(prox: Balls | Misfit, bank: FilterBank, dtype: type) -> Prox:
     def table(tensor: Tensor | None, dtype: type = dtype) -> np.ndarray:
         return (
             np.empty(0, dtype)
@@ -98,10 +98,9 @@ def _prox_tables(prox: Balls | Misfit, bands: int, dtype: type) -> Prox:
 
     nothing, no_flags = table(None), table(None, np.uint8)
     if isinstance(prox, Balls):
-        group = bands // prox.radii.shape[1]
-        return Prox(
-            group, table(prox.radii), nothing, nothing, no_flags, no_flags, nothing, 0, 0, 0
-        )
+        group = bank.taps.shape[1] // prox.radii.shape[1]
+        no_misfit = nothing, nothing, no_flags, no_flags, nothing, 0, 0, 0
+        return Prox(group, table(prox.radii), *no_misfit, int(bank.is_haar and group == 3))
     items, _, height, width = prox.target.shape
     clipped, has_clipped = no_flags, np.zeros(items * height, np.uint8)
     if prox.clipped is not None:

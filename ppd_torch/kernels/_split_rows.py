@@ -22,6 +22,7 @@ class Prox(NamedTuple):
     height: int
     width: int
     is_masked: int
+    is_haar: int = 0  # Whether these are the default prior's balls, with a kernel of their own.
 
 
 class Workspace(NamedTuple):
@@ -46,12 +47,17 @@ class Job(NamedTuple):
     width: int
 
 
-def _point(at: Span, job: Job, band: Any, z: Vector) -> Vector:
+def point(at: Span, job: Job, band: Any, z: Vector) -> Vector:
     """u + 2z."""
     u = at.step(job.u, band, job.plane)
     with at.when(job.start, 1):
         at[u] = -z
     return at[u] + z * 2
+
+
+def ball_scale(at: Span, radius: Vector, square: Vector) -> Vector:
+    """What projects a point of this squared length onto the ball; 1 for 0 / 0."""
+    return at.spread(1.0).at_most(radius / square.sqrt())
 
 
 def _finish(at: Span, job: Job, band: Any, z: Vector, projection: Vector) -> None:
@@ -79,10 +85,10 @@ def project(at: Span, lines: Pointer, stash: Pointer, job: Job, ball: Any, radiu
         taps = taps, at.step(offsets, first_offset), at.step(values, first_value)
         (z,) = at.filter(lines, taps)
         held[at.step(stash, n, line)] = z
-        point = _point(at, job, band, z)
-        squares.add(point * point)
+        ahead = point(at, job, band, z)
+        squares.add(ahead * ahead)
         at.prefetch(at.step(at.step(job.u, band, job.plane), job.width))
-    scale = at.spread(1.0).at_most(at.spread(radius) / squares.value.sqrt())  # 1 for 0 / 0
+    scale = ball_scale(at, at.spread(radius), squares.value)
     for n in at.each(count):
         band, z = at.record(members, n, 4)[0], held[at.step(stash, n, line)]
         _finish(at, job, band, z, scale * (at[at.step(job.u, band, job.plane)] + z * 2))
@@ -92,12 +98,12 @@ def project(at: Span, lines: Pointer, stash: Pointer, job: Job, ball: Any, radiu
 def subtract_target(
     at: Span, error: Pointer, z: Pointer, target: Pointer, job: Job, c: Any
 ) -> None:
-    at[error] = _point(at, job, c, at[z]) - at[target]
+    at[error] = point(at, job, c, at[z]) - at[target]
 
 
 @vectorised(registers=2)
 def weigh(at: Span, error: Pointer, z: Pointer, weights: Pointer, job: Job, c: Any) -> None:
-    _point(at, job, c, at[z])
+    point(at, job, c, at[z])
     _finish(at, job, c, at[z], at[weights] * at[error])
 
 
@@ -120,3 +126,9 @@ def scale(at: Span, out: Pointer, row: Pointer, factor: Any, add: Any) -> None:
 def filter_row(at: Span, out: Pointer, source: Pointer, taps: Any, upcoming: Pointer) -> None:
     at.prefetch(upcoming)
     (at[out],) = at.filter(source, taps)
+
+
+@vectorised(registers=4)
+def slide_row(at: Span, out: Pointer, taps: Any, upcoming: Pointer) -> None:
+    at.prefetch(upcoming)
+    at[out] = at.slide(*taps)

@@ -6,11 +6,12 @@ rows at both ends of a thread's share depend on its neighbours, and wait for the
 
 from typing import Any
 
+from ppd_torch.kernels import _split_haar as haar
 from ppd_torch.kernels import _split_rows as rows
 from ppd_torch.kernels._compile import helper, kernel
 from ppd_torch.kernels._pointers import pointers
 from ppd_torch.kernels._rows import wrap, wrap_ends
-from ppd_torch.kernels._split_rows import SEAMS, Job, Prox, Workspace
+from ppd_torch.kernels._split_rows import ADVANCE, SEAMS, Job, Prox, Workspace
 from ppd_torch.kernels._stencil import Stencil
 
 
@@ -24,13 +25,15 @@ def sweep(
     plane, bands = height * width, f.outputs
     for row in range(first, last):
         b, i = row // height, row % height
-        if task != SEAMS:
-            at = b * channels * bands * plane + i * width
-            job = Job(
-                u + at, out + at, w.sums + 3 * b * width, rules + 2 * b, task, start, plane, width
-            )
+        at, item = b * channels * bands * plane + i * width, b * channels
+        job = Job(
+            u + at, out + at, w.sums + 3 * b * width, rules + 2 * b, task, start, plane, width
+        )
+        if task == ADVANCE and p.is_haar:
+            haar.advance(x + item * plane, p.scales + 2 * b, job, i, channels, height, w)
+        elif task != SEAMS:
             for c in range(channels):
-                n, z = b * channels + c, w.z + c * w.line
+                n, z = item + c, w.z + c * w.line
                 places = z, w.lines + c * f.lines * w.line, x + n * plane, job.u + c * plane
                 _apply(places, 0 if p.group else 1, n, i, height, width, f, w)
             count = channels * p.group
@@ -39,23 +42,17 @@ def sweep(
                 rows.project(width, w.lines, w.z, job, ball, p.scales[b * bands // p.group + group])
             if not p.group:
                 _misfit(job, b, i, channels, p, w)
-            i -= a.below
+        i -= 0 if task == SEAMS else a.below
         top, bottom = max(first - b * height, 0), min(last - b * height, height)
         is_inner = top + a.above <= i < bottom - a.below
         if a.outputs and task <= SEAMS and is_inner != (task == SEAMS):
-            for n in range(b * channels, (b + 1) * channels):
-                target = out + (n * plane + i * width)
-                _apply(
-                    (w.z, w.lines, u + n * bands * plane, target),
-                    a.outputs,
-                    n,
-                    i,
-                    height,
-                    width,
-                    a,
-                    w,
-                )
-                rows.scale(width, target, w.z, rules[2 * b + 1], add)
+            for n in range(item, item + channels):
+                target, source = out + (n * plane + i * width), u + n * bands * plane
+                if p.is_haar:
+                    haar.adjoint(target, source, job, i, height, add, w)
+                else:
+                    _apply((w.z, w.lines, source, target), a.outputs, n, i, height, width, a, w)
+                    rows.scale(width, target, w.z, job.rule[1], add)
 
 
 @helper
@@ -67,6 +64,11 @@ def _apply(
     values = s.values + p % s.planes * s.starts[s.lines + s.outputs]
     for n in range(s.lines + outputs):
         start, count, is_line = s.starts[n], s.starts[n + 1] - s.starts[n], n < s.lines
+        if s.is_dense and not is_line:
+            rows.slide_row(
+                width, out, (lines + s.shifts[start], count, values + start), wanted_next
+            )
+            continue
         for k in range(count):
             origin, shift = s.origins[start + k], s.shifts[start + k]
             if is_line:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppd_torch.kernels._tables import FilterBank, rank_one
+from ppd_torch.kernels._vectors import SLIDE
 
 Factor = tuple[int, np.ndarray]  # What a filter reads, and its (planes, length) taps.
 
@@ -27,6 +28,7 @@ class Stencil(NamedTuple):
     above: int  # How far the filters see, in rows up and down and in columns either way.
     below: int
     reach: int
+    is_dense: int  # Whether the one output is a run of adjacent taps, as `Span.slide` takes them.
 
 
 def stencils(bank: FilterBank, dtype: type) -> tuple[Stencil, Stencil]:
@@ -93,9 +95,13 @@ def _assemble(
     lines: list[list[Factor]], outputs: list[list[Factor]], top: int, left: int, dtype: type
 ) -> Stencil:
     starts, origins, shifts, values = [0], [], [], []
+    is_dense = len(outputs) == len(outputs[0]) == 1 and outputs[0][0][1].any(0).sum() > SLIDE
     for n, factors in enumerate(lines + outputs):
         for origin, taps in factors:
             used = np.flatnonzero(taps.any(0))
+            if is_dense and n == len(lines):
+                taps = np.pad(taps, ((0, 0), (0, -taps.shape[1] % SLIDE)))
+                used = np.arange(taps.shape[1])
             origins += [origin] * len(used)
             shifts += (used - (top if n < len(lines) else left)).tolist()
             values.append(taps[:, used])
@@ -112,4 +118,5 @@ def _assemble(
         above=-min(down),
         below=max(down),
         reach=max(map(abs, along)),
+        is_dense=int(is_dense),
     )

@@ -24,6 +24,7 @@ class FilterBank(NamedTuple):
     taps: np.ndarray  # (planes, bands, h, w)
     top: int
     left: int
+    is_haar: bool = False  # Whether the bands are two levels of undecimated Haar details.
 
 
 class Balls(NamedTuple):

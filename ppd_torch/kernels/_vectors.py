@@ -205,19 +205,28 @@ class Span:
         return [total.value for total in sums]
 
     def slide(self, line: Pointer, count: Any, values: Pointer) -> Vector:
-        """Σₖ values[k] · line[j + k], for a multiple of `SLIDE` taps and a line with a margin.
-
-        Loads that straddle cache lines are slow, so each serves several taps through shuffles.
-        """
-        whole, total = replace(self, mask=None), self.total()
+        """Σₖ values[k] · line[j + k], for a multiple of `SLIDE` taps and a line with a margin."""
+        total = self.total()
         for k in self.each(count, SLIDE):
-            here = self.step(line, k)
-            following = replace(whole, lanes=SLIDE - 1)[self.step(here, self.lanes)]
-            following = following.pick(n % (SLIDE - 1) for n in range(self.lanes))
-            samples = whole[here]
-            for n, weight in enumerate(self.numbers(self.step(values, k), range(SLIDE))):
-                total.add(weight * samples.pick(range(n, n + self.lanes), following))
+            weights = self.numbers(self.step(values, k), range(SLIDE))
+            for n, samples in enumerate(self.window(self.step(line, k), range(SLIDE))):
+                total.add(weights[n] * samples)
         return total.value
+
+    def window(self, line: Pointer, shifts: range) -> list[Vector]:
+        """line[j + n] for shifts n that count up or down from 0, on a line with a margin.
+
+        Loads that straddle cache lines are slow, so one serves all the shifts through shuffles.
+        """
+        whole, lanes, beyond = replace(self, mask=None), self.lanes, 2 ** (len(shifts) - 2)
+        first, size = lanes if shifts.step > 0 else -beyond, max(lanes, beyond)
+        edge = replace(whole, lanes=beyond)[self.step(line, first)]
+        edge = edge.pick(n % beyond for n in range(size))
+        own = whole[line].pick(n % lanes for n in range(size))
+        return [
+            own.pick((n if 0 <= n < lanes else size + n - first for n in range(s, s + lanes)), edge)
+            for s in shifts
+        ]
 
 
 def loop(builder: Any, start: Any, stop: Any, step: int) -> Iterator[Any]:

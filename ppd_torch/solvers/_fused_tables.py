@@ -97,7 +97,8 @@ def filter_bank(operator: LinearOperator, like: Tensor) -> FilterBank | None:
         taps = per_plane(operator._taps(like), like).detach().cpu().numpy()[:, None, ::-1, ::-1]
         return FilterBank(taps, (taps.shape[2] - 1) // 2, (taps.shape[3] - 1) // 2)
     if type(operator) is HaarDetails and operator.levels <= MOST_LEVELS:
-        return _impulse_response(HaarDetails, operator.levels, 2**operator.levels)
+        bank = _impulse_response(HaarDetails, operator.levels, 2**operator.levels)
+        return bank._replace(is_haar=operator.levels == 2)
     if type(operator) is Gradient and (operator.boundary, operator._input_ndim) == ("circular", 2):
         return _impulse_response(Gradient, "circular", 2)
     return None
