@@ -48,13 +48,13 @@ def tune(found: Survey, channels: int, prior: str, weight: float | None, strengt
     automatic *= weight_factor * coupling
     weight = strength * (automatic if weight is None else weight)
     # ADMM shrinks coefficients by δ times the weight, and is quickest when that suits the picture.
-    threshold = 4 * noise * noisiness**-0.68 * sharpness**-0.23 * band**0.35
+    threshold = 5.2 * noise * noisiness**-0.68 * sharpness**-0.23 * band**0.35
     threshold *= threshold_factor * coupling
     return Tuning(
         weight=weight,
         coarse_share=min(0.15 * noisiness**0.29 * sharpness**-0.5, 1),
         chroma=chroma,
-        data_delta=5.2 * noisiness**-0.4 * band**0.62 * sharpness**-0.42,
+        data_delta=2.1 * noisiness**-0.4 * band**0.62 * sharpness**-0.42,
         prior_delta=threshold / _within(weight, automatic / 1e3, automatic * 30) if noise else 1.0,
         updates=_updates(found.blur, ratio),
     )
@@ -70,7 +70,7 @@ def _updates(blur: Response, noise_to_contrast: float) -> int:
     """Enough to come within about 0.1 dB of the limit. The unseen rim converges last."""
     if blur.radius > 3.6:
         return 30 if blur.radius > 8 else 20
-    return int(_within(1 / noise_to_contrast, 9, 20)) if blur.radius > 2 else 10
+    return int(_within(0.8 / noise_to_contrast, 7, 16)) if blur.radius > 2 else 8
 
 
 def _within(value: float, low: float, high: float) -> float:
