@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ppd_torch.kernels._interfaces import Rules, WaveletRule
 from ppd_torch.kernels._memory import aligned, array, numpy_dtype, padded
+from ppd_torch.kernels._queues import queues
 from ppd_torch.kernels._tables import Bands, quadrature_pair
 from ppd_torch.kernels._threads import share_out, thread_count
 from ppd_torch.kernels._vectors import SLIDE
@@ -14,6 +15,7 @@ from ppd_torch.kernels._wavelet_rows import GROUP, RULE, Filters, Gram, Workspac
 from ppd_torch.kernels._wavelet_sweep import sweep
 
 _TALLEST_STRIP = 32
+_SMALL_UNIT = 1 << 15  # Samples that a thread can wait for without giving up.
 
 
 class WaveletPass:
@@ -32,19 +34,21 @@ class WaveletPass:
         self.filters = _filter_tables(low, line, dtype)
         self.bounds = array(bounds), *bounds.shape[:2]
 
-        stages, strip, ring = 2 * levels + 1, height, -1
-        self.stages = [(0, stages)]
+        self.stages = self.together = 2 * levels + 1
+        strip, ring = height, -1
         if len(low) == 2 and 2**levels <= _TALLEST_STRIP:
             # Haar filters see nothing outside their strip, which therefore stays in the cache.
             strip = max(2**levels, GROUP)
             ring = strip - 1
         elif planes < self.threads:
             # Too few planes to go round: threads share each one, and meet after every stage.
-            self.stages, strip = [(n, n + 1) for n in range(stages)], max(2**levels, GROUP)
+            self.together, strip = 1, max(2**levels, GROUP)
         self.sizes = height, width, levels, strip
         self.units = planes * -(-height // strip)
+        self.has_small_units = self.threads == 1 or strip * width <= _SMALL_UNIT
 
-        shared = aligned((planes, levels + 1, height, pitch), dtype) if self.stages[1:] else None
+        is_shared = self.together < self.stages
+        shared = aligned((planes, levels + 1, height, pitch), dtype) if is_shared else None
         self.workspaces = []
         for _ in range(self.threads):
             bands = aligned((1, levels + 1, strip, pitch), dtype) if shared is None else shared
@@ -56,23 +60,34 @@ class WaveletPass:
     def __call__(
         self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Rules, gram: bool
     ) -> None:
-        data = self._data(out, x, y, shift, rules)
-        for stages in self.stages:
-            self._run(stages, data, self.gram if gram else self.no_gram)
+        table = array(rules) if isinstance(rules, Tensor) else np.array(rules, self.dtype)
+        self._run((out, x, y, shift), table, 1, self.stages, self.gram if gram else self.no_gram)
+
+    def repeat(
+        self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Sequence[WaveletRule]
+    ) -> None:
+        if self.has_small_units:
+            table: np.ndarray = np.array(rules, self.dtype).ravel()
+            self._run((out, x, y, shift), table, len(rules), self.stages, self.gram)
+            return
+        for rule in rules:
+            self(out, x, y, shift, rule, gram=True)
+            out, x = x, out
 
     def gradient(self, out: Tensor, x: Tensor, shift: Tensor) -> None:
-        self._run((0, 1), self._data(out, x, out, shift, WaveletRule(out_s=1.0)), self.gram)
+        self._run((out, x, out, shift), np.array(WaveletRule(out_s=1.0), self.dtype), 1, 1, self.gram)
 
-    def _data(self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Rules) -> tuple:
-        table = array(rules) if isinstance(rules, Tensor) else np.array(rules, self.dtype)
-        return array(out), array(x), array(y), array(shift), table, len(table) // RULE, *self.bounds
+    def _run(
+        self, tensors: Sequence[Tensor], rules: np.ndarray, updates: int, stages: int, gram: Gram
+    ) -> None:
+        table = queues(self.units, self.threads, updates * -(-stages // self.together))
+        data = table, *map(array, tensors), rules, len(rules) // (updates * RULE), self.bounds
 
-    def _run(self, stages: tuple[int, int], data: tuple[object, ...], gram: Gram) -> None:
-        def work(share: int, first: int, last: int) -> None:
-            plan = first, last, *stages, *self.sizes
+        def work(share: int, *_: int) -> None:
+            plan = share, self.threads, updates, stages, self.together, self.sizes
             sweep(plan, data, gram, self.filters, self.workspaces[share])
 
-        share_out(work, self.units, self.threads)
+        share_out(work, self.threads, self.threads)
 
 
 def _filter_tables(low: Sequence[float], line: int, dtype: type) -> Filters:

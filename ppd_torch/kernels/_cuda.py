@@ -60,6 +60,13 @@ class WaveletPass:
         with torch.cuda.device_of(x):
             self.replay((gram, *(tensor.data_ptr() for tensor in (out, x, y, shift))), launch)
 
+    def repeat(
+        self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Sequence[WaveletRule]
+    ) -> None:
+        for rule in rules:
+            self(out, x, y, shift, rule, gram=True)
+            out, x = x, out
+
     def gradient(self, out: Tensor, x: Tensor, shift: Tensor) -> None:
         self._mix(out, x.view_as(self.bands), shift, self.gradient_rule, gram=True)
 

@@ -49,6 +49,11 @@ class WaveletPass(Protocol):
     ) -> None:
         """Write `out` and update y in place; with G = 0 unless `gram`."""
 
+    def repeat(
+        self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Sequence[WaveletRule]
+    ) -> None:
+        """Apply each rule in turn, with G. After each, x and `out` change places."""
+
     def gradient(self, out: Tensor, x: Tensor, shift: Tensor) -> None:
         """Write Gx + shift."""
 

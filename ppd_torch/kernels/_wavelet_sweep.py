@@ -5,6 +5,7 @@ from typing import Any
 from ppd_torch.kernels import _wavelet_rows as rows
 from ppd_torch.kernels._compile import helper, kernel
 from ppd_torch.kernels._pointers import Pointer, pointers
+from ppd_torch.kernels._queues import finish_unit, may_begin, next_unit
 from ppd_torch.kernels._rows import wrap, wrap_ends
 from ppd_torch.kernels._wavelet_rows import GROUP, RULE, Filters, Gram, Rows, Workspace
 
@@ -13,35 +14,59 @@ Strip = tuple[int, int, int, int]  # From and to which row or pair of rows, in w
 
 @kernel
 def sweep(plan: Any, data: Any, gram: Gram, filters: Filters, workspace: Workspace) -> None:
-    """Run some stages on some strips: stage 0 is the gradient, then each level down and up."""
-    first, last, first_stage, last_stage, height, width, levels, strip = plan
-    out, x, y, shift, rules, rule_count, bounds, bound_count, bound_rows = pointers(data)
+    """Take part in some updates, between which x and `out` change places.
+
+    Stage 0 is the gradient, then each level down and up. Threads meet after every `together`.
+    """
+    share, threads, updates, stages, together, sizes = plan
+    table, out, x, y, shift, rules, rule_count, bounds = pointers(data)
     g, f, w = pointers((gram, filters, workspace))
+    turn = 0
+    for update in range(updates):
+        arrays = out, x, y, shift, rules + update * rule_count * RULE, rule_count, bounds
+        for stage in range(0, stages, together):
+            if not may_begin(table, turn, threads):
+                return
+            unit = next_unit(table, turn, share, threads)
+            while unit >= 0:
+                _strip(unit, stage, min(stage + together, stages), sizes, arrays, g, f, w)
+                finish_unit(table)
+                unit = next_unit(table, turn, share, threads)
+            turn += 1
+        out, x = x, out
+
+
+@helper
+def _strip(
+    unit: int, first: int, last: int, sizes: Any, arrays: Any, g: Gram, f: Filters, w: Workspace
+) -> None:
+    """Run the stages from `first` up to `last` on one strip."""
+    height, width, levels, strip = sizes
+    out, x, y, shift, rules, rule_count, (bounds, bound_count, bound_rows) = arrays
     strips, level_size = (height + strip - 1) // strip, w.rows * w.pitch
-    for unit in range(first, last):
-        p, top = unit // strips, unit % strips * strip
-        bottom, plane = min(top + strip, height), p * height * width
-        bands = w.bands + p % w.planes * (levels + 1) * level_size
-        rule, bound = rules + p % rule_count * RULE, bounds + p % bound_count * bound_rows * width
-        for stage in range(first_stage, last_stage):
-            if stage == 0:
-                planes = bands, out + plane, x + plane, shift + plane
-                _load(planes, rule, p % g.planes, (top, bottom, height, width), g, w)
-                continue
-            n = stage - 1 if stage <= levels else 2 * levels - stage
-            part = top >> n + 1, -(-bottom >> n + 1), -(-height >> n), -(-width >> n)
-            fine, coarse = bands + n * level_size, bands + (n + 1) * level_size
-            is_haar = f.analysis[0] == 2 and part[3] % 2 == 0
-            if stage <= levels:
-                dual = y + plane, width, bound, width if bound_rows > 1 else 0, rule
-                _descend(coarse, fine, n, n + 1 == levels, is_haar, dual, part, f, w)
-            else:
-                _ascend(fine if n else out + plane, coarse, n == 0, is_haar, part, f, w)
+    p, top = unit // strips, unit % strips * strip
+    bottom, plane = min(top + strip, height), p * height * width
+    bands = w.bands + p % w.planes * (levels + 1) * level_size
+    rule, bound = rules + p % rule_count * RULE, bounds + p % bound_count * bound_rows * width
+    for stage in range(first, last):
+        if stage == 0:
+            planes = bands, out + plane, x + plane, shift + plane, y + plane
+            _load(planes, rule, p % g.planes, (top, bottom, height, width), g, w)
+            continue
+        n = stage - 1 if stage <= levels else 2 * levels - stage
+        part = top >> n + 1, -(-bottom >> n + 1), -(-height >> n), -(-width >> n)
+        fine, coarse = bands + n * level_size, bands + (n + 1) * level_size
+        is_haar = f.analysis[0] == 2 and part[3] % 2 == 0
+        if stage <= levels:
+            dual = y + plane, width, bound, width if bound_rows > 1 else 0, rule
+            _descend(coarse, fine, n, n + 1 == levels, is_haar, dual, part, f, w)
+        else:
+            _ascend(fine if n else out + plane, coarse, n == 0, is_haar, part, f, w)
 
 
 @helper
 def _load(planes: Rows, rule: Pointer, p: int, part: Strip, g: Gram, w: Workspace) -> None:
-    u, out, x, shift = planes
+    u, out, x, shift, y = planes
     top, bottom, height, width = part
     for i in range(top, bottom):
         if g.column_taps and i % GROUP == 0:
@@ -54,7 +79,8 @@ def _load(planes: Rows, rule: Pointer, p: int, part: Strip, g: Gram, w: Workspac
                 wrap_ends(w.lines + n * w.line, width, g.reach)
         line, mixed = w.lines + (i % GROUP * w.line - g.reach), u + (i & w.ring) * w.pitch
         row, soon = i * width, (i + 2) * width
-        upcoming = out + soon, shift + soon, x + (soon + (g.reach + 6) * width)
+        details = y + ((i >> 1) + (i & 1) * (height + 1 >> 1)) * width
+        upcoming = out + soon, shift + soon, x + (soon + (g.reach + 6) * width), details
         taps = line, g.row_taps, g.rows + p * g.row_taps
         rows.mix(width, (mixed, out + row, x + row, shift + row), taps, rule, upcoming)
         for end in range(2 if g.edge else 0):

@@ -31,6 +31,8 @@ from ppd_torch.solvers._step import (
     blocks,
 )
 
+MOST_DEFERRED = 16
+
 
 class _WaveletStep(Step):
     """What both steps share: the pass, the gradient and the residual."""
@@ -97,7 +99,7 @@ class _WaveletStep(Step):
         return self.spare
 
     def residual(self, state: Any, c: Coefficients, kkt: Residual) -> Tensor:
-        return self.residual_at(state.x, self.dual(state), kkt)
+        return self.residual_at(self.primal(state), self.dual(state), kkt)
 
     def residual_at(self, x: Tensor, y: Tensor, kkt: Residual) -> Tensor:
         x = x.contiguous()
@@ -115,21 +117,36 @@ class _WaveletStep(Step):
         )
 
 
+@dataclass
+class _Deferred:
+    """x and y, and the updates that they are still owed."""
+
+    x: Tensor
+    y: Tensor
+    rules: list[WaveletRule]
+
+
 class FusedClosedForm(_WaveletStep):
-    """`ClosedForm` in one pass over x and y, which includes ∇F if the blur is separable."""
+    """`ClosedForm` in one pass over x and y, which includes ∇F if the blur is separable.
+
+    Then updates wait until an iterate is read, so that the kernel takes several in one call.
+    """
 
     @staticmethod
     def replaces(plain: Step, x: Tensor) -> bool:
         return type(plain) is ClosedForm and _WaveletStep.replaces(plain, x)
 
-    def advance(self, state: State, c: Coefficients) -> State:
-        alpha, delta, p, q = cast(tuple[Scalar, ...], c[:4])
+    def advance(self, state: Any, c: Coefficients) -> Any:
+        alpha, delta, p, q = numbers = cast(tuple[Scalar, ...], c[:4])
+        can_wait = self.gram is not None and not any(isinstance(n, Tensor) for n in numbers)
+        if isinstance(state, _Deferred) and (not can_wait or len(state.rules) == MOST_DEFERRED):
+            state = self._settled(state)
         x, y = state.x, state.y
-        if needs_gradient(x, alpha, delta, p, q):
-            return self.plain.advance(state, c)
+        if needs_gradient(x, *numbers):
+            return self.plain.advance(self._settled(state), c)
         shift = self.slope(x) if self.gram is None else self.shift
         if needs_gradient(shift):  # F holds a learned tensor that it did not register.
-            return self.plain.advance(state, c)
+            return self.plain.advance(self._settled(state), c)
         w = alpha * delta + p * q
         rule = WaveletRule(
             u_x=alpha / w,
@@ -143,8 +160,26 @@ class FusedClosedForm(_WaveletStep):
             back_new=-p / alpha,
             back_old=(p - 1) / alpha,
         )
+        if can_wait:
+            return _Deferred(x, y, [*getattr(state, "rules", ()), rule])
         x_next, self.spare = self.run(x, y, shift, rule, gram=True), x
         return State(x_next, y)
+
+    def primal(self, state: Any) -> Tensor:
+        return self._settled(state).x
+
+    def dual(self, state: Any) -> Tensor:
+        return self._settled(state).y
+
+    def _settled(self, state: State | _Deferred) -> State:
+        if isinstance(state, State):
+            return state
+        if state.rules:
+            rules, state.rules = state.rules, []
+            self.wavelet_pass.repeat(self.spare, state.x, state.y, self.shift, rules)
+            if len(rules) % 2:
+                state.x, self.spare = self.spare, state.x
+        return State(state.x, state.y)
 
 
 @dataclass

@@ -149,6 +149,29 @@ def test_threads(threads):
         assert_same_as_plain(split_problem(x, kernel, clipped=True), SPLIT, x)
 
 
+@pytest.mark.parametrize("wavelet", ["haar", "db4"])
+@pytest.mark.parametrize("updates", [3, 37])
+def test_updates_that_nobody_watches(wavelet, updates, threads):
+    x = rand(1, 3, 43, 36)
+    problem = wavelet_problem(x, separable(5, 5), wavelet)
+    watched = assert_same_as_plain(problem, "ppd-a", x, updates=updates)
+    unwatched = solve(problem, "ppd-a", x, max_iter=updates, tol=0)
+    torch.testing.assert_close([unwatched.x, unwatched.y], [watched.x, watched.y], rtol=0, atol=0)
+
+
+def test_one_thread_finishes_if_the_others_start_late(monkeypatch, threads):
+    x = rand(1, 1, 43, 36)
+    problem = wavelet_problem(x, separable(5, 5), "db2")
+    expected = solve(problem, "ppd", x, max_iter=5, tol=0).x
+
+    def in_turn(work, count, threads):
+        for share in reversed(range(threads)):
+            work(share, share, share + 1)
+
+    monkeypatch.setattr("ppd_torch.kernels._cpu_wavelet.share_out", in_turn)
+    assert torch.equal(solve(problem, "ppd", x, max_iter=5, tol=0).x, expected)
+
+
 def test_items_stop_at_their_own_time(device):
     x = rand(3, 1, 16, 16).to(device)
     weights = torch.tensor([1e-4, 0.05, 1.0])
