@@ -118,7 +118,8 @@ def new_kernel(tmp_path, monkeypatch):
         def increment(row):
             row[0] += 1
 
-        increment.__module__ = "ppd_torch.kernels._test"
+        increment.__module__ = _compile.__name__
+        gc.collect()  # Or the last kernel would lend this one its environment.
         kernel, row = _compile.kernel(increment), np.zeros(1)
         kernel(row)
         assert row[0] == 1
