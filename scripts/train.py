@@ -43,6 +43,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--model", choices=LAYERS, default="learned")
     add("--stages", type=above(0), help="default: 5 for learned, 10 for unrolled")
     add("--width", type=above(0), default=32, help="learned: features at half resolution (32)")
+    add("--start-from", type=Path, metavar="WEIGHTS", help="a weights.pt of the same model")
     add("--variant", choices=["main", "a", "b"], default="main", help="unrolled: the iteration")
     length = parser.add_mutually_exclusive_group(required=True).add_argument
     length("--steps", type=above(0), default=math.inf, help="the length of the whole run")
@@ -90,7 +91,7 @@ def train(args: argparse.Namespace) -> None:
         args.seed,
     )
     pictures = [files[index] for index in range(len(files))]
-    run = Run(recipe, pictures, args.out, args.device, args.validation)
+    run = Run(recipe, pictures, args.out, args.device, args.validation, args.start_from)
     run.train(lr, args.steps, 60 * args.minutes, args.save_every, args.pause_after)
     if run.rank == 0:
         step, psnr = run.history.validation[-1]

@@ -29,10 +29,10 @@ def random_kernel(size: int) -> Tensor:
 
 def mismeasure(kernel: Tensor) -> Tensor:
     """The kernel a little turned, stretched, smeared and uneven, as a measured one is."""
-    warp = torch.eye(2, 3) + pad(0.04 * torch.randn(2, 2), (0, 1))
+    warp = torch.eye(2, 3) + pad(0.05 * torch.randn(2, 2), (0, 1))
     grid = affine_grid(warp[None], [1, 1, *kernel.shape], align_corners=False)
     wrong = grid_sample(kernel[None, None], grid, align_corners=False)[0, 0]
-    wrong = _soften(wrong, uniform(0.2, 0.55)) * (uniform(0, 0.2) * torch.randn_like(wrong)).exp()
+    wrong = _soften(wrong, uniform(0.1, 0.55)) * (uniform(0, 0.2) * torch.randn_like(wrong)).exp()
     return wrong / wrong.sum()
 
 

@@ -20,7 +20,7 @@ from training.samples import Batch, draw_batch
 from training.soap import Soap
 
 LAYERS = {"learned": "LearnedDeblur", "unrolled": "UnrolledPPD"}
-LOSS_FLOOR = 1e-4  # Keeps flat patches, whose error is tiny, from ruling the logarithm.
+LOSS_FLOOR = 0.03  # Per unit of noise. Keeps flat patches from ruling the logarithm.
 WARM_UP_STEPS = 60
 DECAY_SHARE = 0.75  # Of the run, at its end, over which the learning rate falls to zero.
 
@@ -52,7 +52,13 @@ class Run:
     """A model with its optimiser and history, continued from `folder` if a checkpoint is there."""
 
     def __init__(
-        self, recipe: Recipe, pictures: list[Tensor], folder: Path, device: str, validation: int
+        self,
+        recipe: Recipe,
+        pictures: list[Tensor],
+        folder: Path,
+        device: str,
+        validation: int,
+        first_weights: Path | None = None,
     ) -> None:
         self.recipe, self.folder, self.device = recipe, folder, device
         self.rank = distributed.get_rank() if distributed.is_initialized() else 0
@@ -65,6 +71,8 @@ class Run:
         self.validation = [self._draw(held_out, 1, recipe.patch + 48) for _ in range(validation)]
         if (folder / "checkpoint.pt").exists():
             self._resume(load(folder / "checkpoint.pt"))
+        elif first_weights is not None:
+            self._start_from(first_weights)
 
     def train(
         self, lr: float, steps: float, seconds: float, save_every: int, pause_after: float
@@ -100,7 +108,7 @@ class Run:
         # A batch depends on nothing but these three numbers, so a resumed run sees the same ones.
         torch.manual_seed(hash((self.recipe.seed, step, self.rank)) % 2**32)
         batch = self._draw(self.training, self.recipe.batch_size, self.recipe.patch)
-        loss = (self._errors(model, batch) + LOSS_FLOOR).log().mean()
+        loss = (self._errors(model, batch) + LOSS_FLOOR * batch.noise).log().mean()
         self.optimizer.zero_grad()
         loss.backward()
         if not nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
@@ -124,6 +132,15 @@ class Run:
         shared = torch.tensor(values, dtype=torch.float64, device=self.device)
         distributed.all_reduce(shared, distributed.ReduceOp.MAX)
         return shared.tolist()
+
+    def _start_from(self, path: Path) -> None:
+        stored = load(path)
+        if (stored["model"], stored["settings"]) != (self.recipe.model, self.recipe.settings):
+            raise ValueError(
+                f"{path} holds the model {stored['model']} with {stored['settings']}; "
+                "give the options that match it"
+            )
+        self.model.load_state_dict(stored["weights"])
 
     def _resume(self, checkpoint: dict[str, Any]) -> None:
         for name, value in asdict(self.recipe).items():

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.fft import irfft2, rfft2
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import interpolate
 from torchvision.transforms import v2
 
+from ppd_torch.operators import Blur
 from training.kernels import chance, log_uniform, mismeasure, random_kernel, uniform
 
 KERNEL_SIZES = (5, 7, 9, 9, 9, 11, 13, 15, 17, 19, 19, 21, 23, 27)
@@ -47,12 +47,11 @@ def draw_batch(
         plain: No wrapping round and no holes, for a model that cannot be told about them.
     """
     size = KERNEL_SIZES[int(torch.randint(len(KERNEL_SIZES), ()))]
-    grey = chance(0.45)
+    grey = chance(0.3)
     chosen = torch.randint(len(pictures), (count,))
-    sharp = torch.stack([_patch(pictures[index], side, grey) for index in chosen])
+    sharp = scene = torch.stack([_patch(pictures[index], side, grey) for index in chosen])
     kernel = torch.stack([random_kernel(size) for _ in range(count)])[:, None]
-    centred = pad(kernel, 2 * (0, side - size)).roll(2 * (-(size // 2),), (-2, -1))
-    blurred = irfft2(rfft2(sharp) * rfft2(centred), (side, side))
+    blurred = everywhere = Blur(kernel, "circular")(scene)
 
     # Most of a real picture is far from its border. A patch that wraps round stands for that part.
     boundary = "circular" if not plain and chance(0.55) else "unknown"
@@ -67,14 +66,17 @@ def draw_batch(
         noise = noise.hypot(torch.tensor(12**-0.5 / 255))
 
     # The restorer is told what a user could know: neither noise level nor kernel is exact.
+    kernel = torch.stack([mismeasure(k) if chance(0.16) else k for k in kernel[:, 0]])[:, None]
+    misfit = (Blur(kernel, "circular")(scene) - everywhere).std((1, 2, 3))
     noise = noise * (0.05 * torch.randn(count)).exp()
-    kernel = torch.stack([mismeasure(k) if chance(0.12) else k for k in kernel[:, 0]])[:, None]
+    # `deblur` counts a misfit as noise, when it notices one.
+    noise = noise.maximum(3 * torch.rand(count) * misfit * (torch.rand(count) < 0.5))
     mask = _holes(count, observed.shape[-1]) if not plain and chance(0.05) else None
     return Batch(sharp, observed, kernel, noise, boundary, mask)
 
 
 def _noise_level() -> float:
-    return log_uniform(0.008 if chance(0.8) else 0.0015, 0.12)
+    return log_uniform(0.007 if chance(0.55) else 0.0015, 0.12)
 
 
 def _patch(picture: Tensor, side: int, grey: bool) -> Tensor:

@@ -71,6 +71,15 @@ def test_a_checkpoint_of_the_first_release_resumes(train, tmp_path):
     assert train("old", "--steps", len(before) + 1)["history"]["losses"][:-1] == before != []
 
 
+def test_a_new_run_starts_from_given_weights(train, tmp_path):
+    first = train("first", "--steps", 3)
+    options = "--steps", 1, "--start-from", tmp_path / "first/weights.pt"
+    second = train("second", *options, "--lr", 1e-20)
+    torch.testing.assert_close(second["weights"], first["weights"])
+    with pytest.raises(SystemExit, match=r"'stages': 1.*give the options that match"):
+        train("deeper", *options, "--stages", 2)
+
+
 def test_training_an_unrolled_network_improves_it(train):
     run = train("run", "--model", "unrolled", "--steps", 30, "--lr", 0.3, "--noise", 0.1)
     UnrolledPPD(**run["settings"]).load_state_dict(run["weights"])
