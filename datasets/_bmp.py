@@ -9,10 +9,9 @@ from PIL import Image
 from PIL.BmpImagePlugin import BmpImageFile
 
 from ppd_torch.datasets._formats import Limits, damaged
-from ppd_torch.datasets._metadata import Metadata
+from ppd_torch.datasets._metadata import INCHES_PER_METRE, Metadata
 from ppd_torch.datasets._picture import Page, Picture, rescale
 
-_INCHES_PER_METRE = 1 / 0.0254
 _FILE_HEADER, _CORE_HEADER, _SHORT_HEADER, _PLAIN_HEADER, _FULL_HEADER = 14, 12, 16, 40, 124
 _FIELDS, _JPEG, _PNG, _ALPHA_FIELDS = 3, 4, 5, 6
 _EMBEDDED_PROFILE, _SRGB = b"DEBM", b"BGRs"
@@ -27,7 +26,7 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
     icc = dpi = None
     if header_size >= _PLAIN_HEADER:
         across, down = struct.unpack_from("<ii", header, 38)
-        dpi = across / _INCHES_PER_METRE, down / _INCHES_PER_METRE
+        dpi = across / INCHES_PER_METRE, down / INCHES_PER_METRE
     if header_size >= _FULL_HEADER and header[70:74] == _EMBEDDED_PROFILE:
         start, length = struct.unpack_from("<II", header, 126)
         icc = data[_FILE_HEADER + start :][:length]
@@ -101,7 +100,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
     has_alpha = page.alpha is not None
     header_size = _FULL_HEADER if has_alpha or icc else _PLAIN_HEADER
     start = _FILE_HEADER + header_size + len(palette)
-    density = [round(dots * _INCHES_PER_METRE) for dots in page.metadata.dpi or (0, 0)]
+    density = [round(dots * INCHES_PER_METRE) for dots in page.metadata.dpi or (0, 0)]
 
     file.write(struct.pack("<2sI4xI", b"BM", start + rows.size + len(icc), start))
     file.write(struct.pack("<IiiHH", header_size, width, height, 1, 8 * len(order)))

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 from torchvision.datasets import VisionDataset
 
-from ppd_torch.datasets._listing import list_folder
+from ppd_torch.datasets._listing import NO_IMAGES, list_folder
 from ppd_torch.datasets._tensors import check_mode, read_image
 
 
@@ -52,7 +52,7 @@ class ImageFiles(VisionDataset):
         if listing.unreadable:
             raise listing.unreadable[0][1]
         if not listing.images:
-            raise FileNotFoundError(f"{folder} holds no PNG, JPEG, TIFF, WebP, BMP or PNM file")
+            raise FileNotFoundError(f"{folder} {NO_IMAGES}")
         return [folder / path for path in listing.images]
 
     def __len__(self) -> int:

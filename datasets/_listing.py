@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ppd_torch.datasets._formats import format_of_name
 
+NO_IMAGES = "holds no PNG, JPEG, TIFF, WebP, BMP or PNM file"
 # What operating systems and file servers leave in folders, besides names that start with a dot.
 _CLUTTER = {
     "thumbs.db",

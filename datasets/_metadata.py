@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from PIL import Image
 
 EXIF_PREFIX = b"Exif\0\0"
+INCHES_PER_METRE = 1 / 0.0254
 ORIENTATION = 274
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))([1-8])""")
 

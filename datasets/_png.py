@@ -12,7 +12,7 @@ import imagecodecs
 import numpy as np
 
 from ppd_torch.datasets._formats import FORMATS, Limits, damaged
-from ppd_torch.datasets._metadata import Metadata
+from ppd_torch.datasets._metadata import INCHES_PER_METRE, Metadata
 from ppd_torch.datasets._picture import Page, Picture, rescale
 
 Chunk = tuple[bytes, bytes]
@@ -20,7 +20,6 @@ Chunk = tuple[bytes, bytes]
 _SIGNATURE = FORMATS["png"].signatures[0]
 _XMP = b"XML:com.adobe.xmp\0"
 _RAW_EXIF = (b"Raw profile type exif\0", b"Raw profile type APP1\0")
-_INCHES_PER_METRE = 1 / 0.0254
 # These stay true of changed pixels, though their names do not mark them as safe to copy.
 _COLOUR_CHUNKS = (b"iCCP", b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"sCAL")
 _LONGEST_TEXT = 2**26
@@ -216,7 +215,7 @@ def _read_metadata(chunks: list[Chunk]) -> Metadata:
                 exif = body
             elif name == b"pHYs" and body[8] == 1:
                 across, down = struct.unpack(">II", body[:8])
-                dpi = across / _INCHES_PER_METRE, down / _INCHES_PER_METRE
+                dpi = across / INCHES_PER_METRE, down / INCHES_PER_METRE
             elif name == b"iTXt" and body.startswith(_XMP):
                 text = rest[2:].split(b"\0", 2)[2]
                 xmp = _inflate(text) if rest[0] else text
@@ -235,6 +234,6 @@ def _metadata_chunks(metadata: Metadata) -> list[Chunk]:
     if metadata.xmp:
         chunks.append((b"iTXt", _XMP + bytes(4) + metadata.xmp))
     if metadata.dpi:
-        density = (round(dots * _INCHES_PER_METRE) for dots in metadata.dpi)
+        density = (round(dots * INCHES_PER_METRE) for dots in metadata.dpi)
         chunks.append((b"pHYs", struct.pack(">IIB", *density, 1)))
     return chunks

@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from ppd_torch.operators._checks import real_tensor
-from ppd_torch.operators._linalg import dense, largest_eigenvalue, per_item, squared_modulus
+from ppd_torch.operators._linalg import (
+    dense,
+    largest_eigenvalue,
+    per_item,
+    squared_modulus,
+    widest_dtype,
+)
 from ppd_torch.operators._memo import Memoising, hold
 
 
@@ -62,8 +68,7 @@ class LinearOperator(Memoising):
     def _example(self, input_shape: Sequence[int]) -> Tensor:
         held = next(chain(self.parameters(), self.buffers()), None)
         device = torch.device("cpu") if held is None else held.device
-        dtype = torch.float32 if device.type == "mps" else torch.float64
-        return torch.zeros((), dtype=dtype, device=device).expand(1, *input_shape)
+        return torch.zeros((), dtype=widest_dtype(device), device=device).expand(1, *input_shape)
 
     def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of one item's output. Override it to save the trial run."""

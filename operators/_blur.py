@@ -16,7 +16,13 @@ from ppd_torch.operators._checks import (
     real_tensor,
 )
 from ppd_torch.operators._convolution import Convolution, Fourier, fast_length, spatial_convolution
-from ppd_torch.operators._linalg import fourier_multiply, largest_eigenvalue
+from ppd_torch.operators._linalg import (
+    fourier_multiply,
+    largest_eigenvalue,
+    squared_modulus,
+    widened,
+    widest_dtype,
+)
 from ppd_torch.operators._memo import frozen, hold
 from ppd_torch.operators._padding import fold, pad
 from ppd_torch.operators._psf import gaussian_kernel
@@ -37,6 +43,15 @@ def kernel_tensor(kernel: Any) -> Tensor:
     if is_readable(kernel) and not kernel.flatten(-2).any(-1).all():
         raise ValueError("the kernel is all zero, so it would erase the picture; check its source")
     return kernel
+
+
+def check_fit(kernel: Tensor, images: Tensor) -> None:
+    check_broadcast(
+        kernel.shape[:-2],
+        images.shape[:-2],
+        f"kernels of shape {tuple(kernel.shape)} do not fit images of shape "
+        f"{tuple(images.shape)}; give (h, w), (C, h, w) per channel or (B, 1, h, w) per image",
+    )
 
 
 class Blur(LinearOperator):
@@ -112,12 +127,7 @@ class Blur(LinearOperator):
         kernel = self.kernel
         while kernel.ndim > like.ndim and len(kernel) == 1:
             kernel = kernel[0]
-        check_broadcast(
-            kernel.shape[:-2],
-            like.shape[:-2],
-            f"kernels of shape {tuple(kernel.shape)} do not fit images of shape "
-            f"{tuple(like.shape)}; give (h, w), (C, h, w) per channel or (B, 1, h, w) per image",
-        )
+        check_fit(kernel, like)
         return kernel.to(like)
 
     def _margins(self, dim: int) -> tuple[int, int]:
@@ -148,7 +158,7 @@ class Blur(LinearOperator):
 
     def _gram_ceiling(self, like: Tensor) -> Tensor:
         if self.boundary == "valid":  # Its rows are among the circular blur's.
-            return self._transfer(like).abs() ** 2
+            return squared_modulus(self._transfer(like))
         return super()._gram_ceiling(like)
 
     def _measure_norms(self, like: Tensor) -> Tensor:
@@ -163,7 +173,7 @@ class Blur(LinearOperator):
 
 def transfer_function(kernel: Tensor, size: Sequence[int]) -> Tensor:
     """The eigenvalues of circular convolution on a picture of this size, as `rfft2` orders them."""
-    wrapped = kernel.to(torch.promote_types(kernel.dtype, torch.float32))
+    wrapped = widened(kernel)
     if max(kernel.shape[-2:]) <= MOST_DFT_TAPS:
         rows = _dft_matrix(size[0], size[0], kernel.shape[-2], wrapped)
         columns = _dft_matrix(size[1], size[1] // 2 + 1, kernel.shape[-1], wrapped)
@@ -191,7 +201,7 @@ def _squared_norm_bound(kernel: Tensor, boundary: str, shape: Sequence[int]) -> 
     power iterations on v tighten this. They run on a small picture, which is then stretched
     in the middle until its edges no longer see each other, as on the real one.
     """
-    blur = frozen(Blur(kernel.abs().to(torch.promote_types(kernel.dtype, torch.float32)), boundary))
+    blur = frozen(Blur(widened(kernel.abs()), boundary))
     small = [min(shape[dim], 4 * kernel.shape[dim]) for dim in (-2, -1)]
     v = blur.kernel.new_ones(*kernel.shape[:-2], *small)
     for _ in range(NORM_ITERATIONS):
@@ -229,5 +239,5 @@ class GaussianBlur(Blur):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "GaussianBlur":
         # Follow `.to()` to its device but not to its dtype, which would round the taps for good.
         device = fn(self.kernel.float()).device
-        self.kernel = self.kernel.to(device, torch.float32 if device.type == "mps" else None)
+        self.kernel = self.kernel.to(device, widest_dtype(device))
         return self

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+from ppd_torch.operators._linalg import widest_dtype
+
 
 def is_readable(tensor: Tensor) -> bool:
     """Whether Python may branch on the values: not while tracing, nor for a fake tensor."""
@@ -33,7 +35,7 @@ def real_tensor(values: Any, name: str, *, infinite: bool = False) -> Tensor:
     if values.is_complex():
         raise TypeError(f"{name} must hold real numbers, not {values.dtype}")
     if not values.is_floating_point():
-        values = values.double()
+        values = values.to(widest_dtype(values.device))
     if is_readable(values) and values.numel():
         low, high = torch.aminmax(values.detach())
         if math.isnan(low) or not (infinite or (math.isfinite(low) and math.isfinite(high))):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.operators._checks import is_readable
-from ppd_torch.operators._linalg import fourier_multiply
+from ppd_torch.operators._linalg import fourier_multiply, widened
 from ppd_torch.operators._padding import pad
 
 # Each tap is one pass over the picture; this many cost about as much as two FFTs.
@@ -53,7 +53,7 @@ class Fourier:
         self.size = size
         self.grid = fast_length(size[0]), fast_length(size[1])
         self.reach = kernel.shape[-2] - 1, kernel.shape[-1] - 1
-        wide = kernel.to(torch.promote_types(kernel.dtype, torch.float32))
+        wide = widened(kernel)
         self.spectrum = torch.fft.rfft2(wide, s=self.grid)
 
     def shrink(self, x: Tensor) -> Tensor:
@@ -90,12 +90,12 @@ def rank_one_factors(kernel: Tensor) -> tuple[Tensor, Tensor] | None:
     return (column, row) if ((column * row - kernel).abs() <= slack).all() else None
 
 
-def fast_length(least: int) -> int:
-    """The first length from `least` on with no prime factor above 5."""
+def fast_length(least: int, primes: tuple[int, ...] = (2, 3, 5)) -> int:
+    """The first length from `least` on with no other prime factors than these."""
     length = least
     while True:
         rest = length
-        for prime in (2, 3, 5):
+        for prime in primes:
             while rest % prime == 0:
                 rest //= prime
         if rest == 1:

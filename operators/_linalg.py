@@ -10,6 +10,7 @@ LinearMap = Callable[[Tensor], Tensor]
 Scalar = float | Tensor  # One number for all, or one for each item.
 
 DENSE_LIMIT = 1500  # The most unknowns for which a matrix is formed and factorised.
+WITHOUT_FLOAT64 = {"mps"}
 LANCZOS_STEPS = 60
 LANCZOS_MARGIN = 1.01  # Ritz values approach the largest eigenvalue from below.
 
@@ -64,10 +65,18 @@ def squared_modulus(z: Tensor) -> Tensor:
     return torch.addcmul(z.real * z.real, z.imag, z.imag) if z.is_complex() else z * z
 
 
+def widened(x: Tensor) -> Tensor:
+    """In float32 at least: FFTs lack half precision, and it is too coarse to invert a blur."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
+
+
 def fourier_multiply(x: Tensor, spectrum: Tensor) -> Tensor:
     """Multiply by an operator that is diagonal on the grid of `rfft2`."""
-    wide = x.to(torch.promote_types(x.dtype, torch.float32))  # FFTs lack half precision.
-    return torch.fft.irfft2(torch.fft.rfft2(wide) * spectrum, s=x.shape[-2:]).to(x.dtype)
+    return torch.fft.irfft2(torch.fft.rfft2(widened(x)) * spectrum, s=x.shape[-2:]).to(x.dtype)
 
 
 def fourier_divide(x: Tensor, spectrum: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from ppd_torch.operators._linalg import widest_dtype
+
 Value = TypeVar("Value")
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
 
@@ -22,6 +24,13 @@ class Memoising(nn.Module):
         if key not in self._memo:
             self._memo[key] = compute()
         return self._memo[key]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """Numbers are held in float64, which must not keep `.to()` from a device that lacks it."""
+        target = fn(torch.zeros(1, dtype=torch.float32, device="cpu")).device
+        if widest_dtype(target) == torch.float64:
+            return super()._apply(fn, recurse)
+        return super()._apply(lambda x: fn(x.float() if x.dtype == torch.float64 else x), recurse)
 
 
 def frozen(module: AnyModule) -> AnyModule:

@@ -9,7 +9,7 @@ from pathlib import Path
 from ppd_torch.cli._console import UsageError, explain
 from ppd_torch.cli._records import is_own
 from ppd_torch.datasets._formats import FORMATS, format_of_name
-from ppd_torch.datasets._listing import list_folder
+from ppd_torch.datasets._listing import NO_IMAGES, list_folder
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,7 @@ def make_plan(options: Namespace) -> Plan:
     source = Path(options.input).expanduser()
     if not source.exists():
         raise UsageError(f"there is no file or folder {source}")
-    if options.format and options.depth not in (None, *FORMATS[options.format].depths):
-        raise UsageError(f"{options.format.upper()} cannot hold depth {options.depth}; choose TIFF")
+    _check_depth(options.format, options.depth)
     extras = {real(path) for path in (options.report, options.preview) if path}
     # With only --preview there is no OUT, and the jobs serve to name the pictures.
     target = None if options.output is None else Path(options.output).expanduser()
@@ -61,6 +60,11 @@ def real(path: Path) -> str:
     return os.path.normcase(os.path.realpath(path))
 
 
+def _check_depth(wanted: str | None, depth: str | None) -> None:
+    if wanted and depth not in (None, *FORMATS[wanted].depths):
+        raise UsageError(f"{wanted.upper()} cannot hold depth {depth}; choose TIFF")
+
+
 def _plan_file(source: Path, target: Path | None, options: Namespace) -> Job:
     if target is None:
         return Job(source.name, source, source)
@@ -72,8 +76,7 @@ def _plan_file(source: Path, target: Path | None, options: Namespace) -> Job:
         raise UsageError(f"end OUT ({target}) in one of {suffixes}, or in / to make it a folder")
     if options.format not in (None, wanted):
         raise UsageError(f"--format {options.format} contradicts the name {target}")
-    if wanted and options.depth not in (None, *FORMATS[wanted].depths):
-        raise UsageError(f"{wanted.upper()} cannot hold depth {options.depth}; choose TIFF")
+    _check_depth(wanted, options.depth)
     if target.exists() and target.samefile(source):
         raise UsageError(f"OUT is the same file as IN ({source}); choose another name")
     renamed = target.suffix.lower() != source.suffix.lower()
@@ -90,7 +93,7 @@ def _plan_folder(source: Path, target: Path | None, wanted: str | None, sheet: P
     listing = list_folder(source, lambda folder: bool(results and folder.samefile(results)))
     images = [path for path in listing.images if not (sheet and _is_sheet(source / path, sheet))]
     if not images and not listing.unreadable:
-        raise UsageError(f"{source} holds no PNG, JPEG, TIFF, WebP, BMP or PNM file")
+        raise UsageError(f"{source} {NO_IMAGES}")
     target = target or source
     jobs = [
         Job(path.as_posix(), source / path, target / name, wanted)

@@ -133,4 +133,7 @@ class LeastSquares(Weighted):
         return self._once("spectrum", like, compute)
 
     def _hessian_ceiling(self, like: Tensor) -> Tensor:
-        return per_item(self._largest_weight(like), like) * self.operator._gram_ceiling(like)
+        def compute() -> Tensor:
+            return per_item(self._largest_weight(like), like) * self.operator._gram_ceiling(like)
+
+        return self._once("ceiling", like, compute)

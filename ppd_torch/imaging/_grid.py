@@ -4,23 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
+from ppd_torch.operators._convolution import fast_length
 from ppd_torch.operators._linalg import ratio
 
 
 def grid_length(least: int) -> int:
     """The first length from `least` on that is rich in twos and has only small other factors."""
     step = 16 if least > 128 else 8
-    length = -(-least // step) * step
-    while not _is_smooth(length):
-        length += step
-    return length
-
-
-def _is_smooth(length: int) -> bool:
-    for prime in (2, 3, 5, 7, 11):
-        while length % prime == 0:
-            length //= prime
-    return length == 1
+    return step * fast_length(-(-least // step), (2, 3, 5, 7, 11))
 
 
 def enlarged_grid(picture: Tensor, kernel: Tensor) -> tuple[int, int]:

@@ -75,7 +75,9 @@ class WaveletPass:
             out, x = x, out
 
     def gradient(self, out: Tensor, x: Tensor, shift: Tensor) -> None:
-        self._run((out, x, out, shift), np.array(WaveletRule(out_s=1.0), self.dtype), 1, 1, self.gram)
+        self._run(
+            (out, x, out, shift), np.array(WaveletRule(out_s=1.0), self.dtype), 1, 1, self.gram
+        )
 
     def _run(
         self, tensors: Sequence[Tensor], rules: np.ndarray, updates: int, stages: int, gram: Gram

@@ -18,11 +18,6 @@ def check_images(images: Tensor, layer: object) -> None:
         )
 
 
-def widened(x: Tensor) -> Tensor:
-    """Half precision is too coarse for a data step that divides by a blur's spectrum."""
-    return x.to(torch.promote_types(x.dtype, torch.float32))
-
-
 def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
     if like.is_meta:
         return nullcontext()

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from ppd_torch.operators._blur import transfer_function
 from ppd_torch.operators._convolution import fast_length
-from ppd_torch.operators._linalg import fourier_multiply
+from ppd_torch.operators._linalg import fourier_multiply, squared_modulus
 
 MULTIPLE = 4  # The network halves the resolution twice.
 
@@ -53,7 +53,7 @@ def lay_out(observed: Tensor, kernel: Tensor, mask: Tensor, wraps: bool) -> Canv
         margins = (*_margins(width, kernel.shape[-1]), *_margins(height, kernel.shape[-2]))
         observed, mask = pad(observed, margins, "replicate"), pad(mask, margins)
     spectrum = transfer_function(kernel, observed.shape[-2:])
-    return Canvas(observed, mask, spectrum, spectrum.real**2 + spectrum.imag**2, margins)
+    return Canvas(observed, mask, spectrum, squared_modulus(spectrum), margins)
 
 
 def _margins(size: int, taps: int) -> tuple[int, int]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ppd_torch.imaging import BOUNDARIES, PRIORS, smooth_form
-from ppd_torch.nn._arguments import check_images, widened
+from ppd_torch.nn._arguments import check_images
 from ppd_torch.nn._implicit import ImplicitSolve
 from ppd_torch.nn._opaque import opaque_solve
 from ppd_torch.operators._blur import kernel_tensor
@@ -16,6 +16,7 @@ from ppd_torch.operators._checks import (
     check_positive,
     non_negative_tensor,
 )
+from ppd_torch.operators._linalg import widened
 from ppd_torch.operators._memo import hold
 from ppd_torch.solvers._run import Method
 

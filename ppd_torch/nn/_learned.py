@@ -16,7 +16,7 @@ from ppd_torch.nn._canvas import Canvas, lay_out, turn
 from ppd_torch.nn._prox_network import ProxNetwork
 from ppd_torch.nn._storage import load
 from ppd_torch.nn._warm_start import warm_start
-from ppd_torch.operators._blur import BOUNDARIES, kernel_tensor
+from ppd_torch.operators._blur import BOUNDARIES, check_fit, kernel_tensor
 from ppd_torch.operators._checks import (
     check_broadcast,
     check_choice,
@@ -98,7 +98,9 @@ class LearnedDeblur(nn.Module):
         check_choice(boundary, ("unknown", *BOUNDARIES), "boundary")
         like, batch = next(self.parameters()), len(blurred)
         observed = blurred.to(like.dtype)
-        kernel = _per_channel(kernel_tensor(psf).to(observed), observed)
+        kernel = kernel_tensor(psf).to(observed)
+        check_fit(kernel, observed)
+        kernel = kernel[(None,) * (4 - kernel.ndim)]
         if is_readable(kernel) and not kernel.sum((-2, -1)).all():
             raise ValueError("the kernel sums to zero, but the learned prior needs a blur")
         level = non_negative_tensor(noise, "noise").to(observed).reshape(-1, 1, 1, 1)
@@ -178,13 +180,3 @@ def _with_noise_unclipped(observed: Tensor, noise: Tensor) -> Tensor:
 def _as_colour(planes: Tensor, count: int) -> Tensor:
     """Add the zero chrominance of a grey picture."""
     return pad(planes, (0, 0, 0, 0, 0, count - planes.shape[1]))
-
-
-def _per_channel(kernel: Tensor, images: Tensor) -> Tensor:
-    check_broadcast(
-        kernel.shape[:-2],
-        images.shape[:2],
-        f"the kernel {tuple(kernel.shape)} does not fit images of shape {tuple(images.shape)}; "
-        "give (h, w), (C, h, w) per channel or (B, 1, h, w) per image",
-    )
-    return kernel.reshape((1,) * (4 - kernel.ndim) + tuple(kernel.shape))

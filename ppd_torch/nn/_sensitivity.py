@@ -19,6 +19,7 @@ from ppd_torch.operators._linalg import (
     fourier_multiply,
     is_uniform,
     length,
+    or_one,
     per_item,
     ratio,
 )
@@ -158,8 +159,7 @@ def _balanced_steps(problem: SaddleProblem, x: Tensor, y: Tensor) -> tuple[Tenso
     # The sizes that the data implies stand in for an x or a y that vanishes.
     implied = Residual(problem, x).implied
     x_size, y_size = (length(z).maximum(FLOOR * s) for z, s in zip((x, y), implied, strict=True))
-    norm, one = problem.A._norms(x), x.new_ones(len(x))
-    primal = torch.maximum(problem.F._lipschitz(x), norm * ratio(y_size, x_size))
-    primal = torch.where(primal > 0, primal, one)
+    norm = problem.A._norms(x)
+    primal = or_one(torch.maximum(problem.F._lipschitz(x), norm * ratio(y_size, x_size)))
     dual = torch.maximum(problem.G._lipschitz(y), norm**2 / primal)
-    return 1 / primal, ratio(one, dual, 1.0)
+    return 1 / primal, 1 / or_one(dual)

@@ -1,22 +1,15 @@
 """Weights and checkpoints on disk. Both load with ``torch.load(..., weights_only=True)``."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
 FORMAT = 1
 
 
-def save(contents: dict[str, Any], path: Path) -> None:
-    """Write the whole file or nothing, so that a killed run keeps its previous checkpoint."""
-    partial = path.with_suffix(".partial")
-    try:
-        with partial.open("wb") as file:
-            torch.save({"format": FORMAT, **contents}, file)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+def save(contents: dict[str, Any], file: BinaryIO) -> None:
+    torch.save({"format": FORMAT, **contents}, file)
 
 
 def load(path: Path) -> dict[str, Any]:

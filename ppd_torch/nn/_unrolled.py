@@ -11,12 +11,12 @@ from torch.utils.checkpoint import checkpoint
 from ppd_torch.functions import Function, LeastSquares
 from ppd_torch.imaging import BOUNDARIES, PRIORS, smooth_form
 from ppd_torch.imaging._priors import COARSE_SHARE, prior_terms
-from ppd_torch.nn._arguments import check_images, widened
+from ppd_torch.nn._arguments import check_images
 from ppd_torch.nn._shortcuts import BLOCK, BandL1, BlockHaar, ConstantBlurFit, ConstantOperator
 from ppd_torch.operators import Identity
 from ppd_torch.operators._blur import kernel_tensor
 from ppd_torch.operators._checks import check_choice, check_count, check_positive, is_readable
-from ppd_torch.operators._linalg import Scalar
+from ppd_torch.operators._linalg import Scalar, widened
 from ppd_torch.operators._memo import frozen
 from ppd_torch.solvers import PPD, LinearBeta, SaddleProblem
 from ppd_torch.solvers._exact_steps import ClosedForm

@@ -41,6 +41,7 @@ def warm_start(canvas: Canvas, kernel: Tensor, weight: Tensor, training: bool) -
     if is_readable(x):
         step = fused_step(step, x, None) or step
     state = step.start(x, None)
+    # `solve` reads values to decide when to stop, which torch.compile and torch.export cannot.
     for _ in range(TRAINING_UPDATES if training else UPDATES):
         state = step.advance(state, c)
     return step.primal(state) / gains

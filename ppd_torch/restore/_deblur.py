@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.restore._kernel import check_fit, is_identity, normalised_kernel
+from ppd_torch.operators._blur import check_fit
+from ppd_torch.restore._kernel import is_identity, normalised_kernel
 from ppd_torch.restore._measure import extremes, measure
 from ppd_torch.restore._pictures import as_batch, as_floats, store
 from ppd_torch.restore._plan import Plan, plan

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ppd_torch.operators._blur import kernel_tensor
-from ppd_torch.operators._checks import check_broadcast
 
 
 def normalised_kernel(psf: Any) -> Tensor:
@@ -27,16 +26,6 @@ def normalised_kernel(psf: Any) -> Tensor:
     kernel = kernel / total
     _warn_if_off_centre(kernel)
     return kernel[:, :1] if (kernel == kernel[:, :1]).all() else kernel
-
-
-def check_fit(kernel: Tensor, pixels: Tensor) -> None:
-    check_broadcast(
-        kernel.shape[:2],
-        pixels.shape[:2],
-        f"kernels of shape {tuple(kernel.shape)} do not fit {len(pixels)} image(s) of "
-        f"{pixels.shape[1]} channel(s); give (h, w), (C, h, w) per channel "
-        "or (B, 1, h, w) per image",
-    )
 
 
 def is_identity(kernel: Tensor) -> bool:

@@ -8,6 +8,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from ppd_torch.operators._linalg import widest_dtype
+
 _KINDS = "a tensor (HW, CHW or BCHW), a NumPy array (HW or HWC) or a PIL image"
 _THROUGH_RGB = ("HSV", "YCbCr")
 
@@ -90,7 +92,7 @@ def _from_pil(image: Image.Image) -> Batch:
 def as_floats(pixels: Tensor) -> Tensor:
     """Integers scaled to [0, 1] and floats as they are, in single precision or better."""
     wide = pixels.element_size() >= (8 if pixels.is_floating_point() else 4)
-    dtype = torch.float64 if wide and pixels.device.type != "mps" else torch.float32
+    dtype = widest_dtype(pixels.device) if wide else torch.float32
     floats = pixels.to(dtype, memory_format=torch.contiguous_format)
     if pixels.is_floating_point() or pixels.dtype == torch.bool:
         return floats

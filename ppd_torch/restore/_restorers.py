@@ -130,7 +130,7 @@ def _by_network(
     pictures = network(observed.float(), kernel.float(), noise, boundary, mask).to(observed)
     # A picture without any variation has nothing to restore.
     flat = per_item(noise.new_tensor([p.limits.low == p.limits.high for p in plans]), observed)
-    stages = torch.full((len(plans),), network.stages)
+    stages = torch.full((len(plans),), network.stages, device=observed.device)
     return Restored(pictures * (1 - flat), stages, torch.full_like(stages, Status.CONVERGED))
 
 

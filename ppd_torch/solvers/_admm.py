@@ -16,14 +16,13 @@ from ppd_torch.solvers._adaptation import adapted_deltas
 from ppd_torch.solvers._choice import Setting
 from ppd_torch.solvers._exact_steps import Explicit, Splitting
 from ppd_torch.solvers._explicit_methods import ExplicitMethod, on_device
-from ppd_torch.solvers._fused_wavelet import FusedWaveletADMM
 from ppd_torch.solvers._lifting import Lifted, lifted
 from ppd_torch.solvers._ppd import lipschitz
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._residual import Residual
 from ppd_torch.solvers._run import Plan, Run
 from ppd_torch.solvers._start import dual_like
-from ppd_torch.solvers._step import Coefficients, Delta, FourierAlpha, View, operators, spread
+from ppd_torch.solvers._step import Coefficients, Delta, FourierAlpha, View, operators
 
 
 @dataclass(frozen=True)
@@ -92,19 +91,12 @@ class _Thresholded(View):
         return super().advance(state, c)
 
     def primal(self, state: Any) -> Tensor:
-        inner = self.inner
-        if isinstance(inner, FusedWaveletADMM) and (x := inner.thresholded(state)) is not None:
-            return x
-        A, x, y = self.problem.A, inner.primal(state), inner.dual(state)
         if self.delta is None:
-            return x
-        delta = spread(A, self.delta, y)
-        return A.adjoint(self.problem.g.conjugate().prox(A(x) + delta * y, delta))
+            return self.inner.primal(state)
+        return self.inner.thresholded(state, self.delta)
 
-    def residual(self, state: Any, c: Coefficients, kkt: Residual) -> Tensor:
-        if isinstance(self.inner, FusedWaveletADMM):
-            return self.inner.residual_at(self.primal(state), self.dual(state), kkt)
-        return super().residual(state, c, kkt)
+    def residual_at(self, x: Tensor, y: Tensor, kkt: Residual) -> Tensor:
+        return self.inner.residual_at(x, y, kkt)
 
 
 def _is_proper(problem: SaddleProblem, x: Tensor) -> bool:

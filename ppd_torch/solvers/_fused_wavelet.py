@@ -25,6 +25,7 @@ from ppd_torch.solvers._residual import LONGEST_STEP, Residual, Sizes, relative
 from ppd_torch.solvers._step import (
     ALPHA_FLOOR_POWER,
     Coefficients,
+    Delta,
     FourierAlpha,
     State,
     Step,
@@ -97,9 +98,6 @@ class _WaveletStep(Step):
             rules = rules.repeat_interleave(x.shape[1:-2].numel(), dim=0)
         self.wavelet_pass(self.spare, x, y, shift, rules, gram)
         return self.spare
-
-    def residual(self, state: Any, c: Coefficients, kkt: Residual) -> Tensor:
-        return self.residual_at(self.primal(state), self.dual(state), kkt)
 
     def residual_at(self, x: Tensor, y: Tensor, kkt: Residual) -> Tensor:
         x = x.contiguous()
@@ -243,11 +241,10 @@ class FusedWaveletADMM(_WaveletStep):
             self.run(state.x, state.y, x, self._dual_rule(state, 1.0), gram=False)
         return state.y
 
-    def thresholded(self, state: Any) -> Tensor | None:
-        """W* prox_{δh}(Wx + δy) for g = h*, in one pass; None unless the last step was fused."""
+    def thresholded(self, state: Any, delta: Delta) -> Tensor:
         if not isinstance(state, _HalfStep):
-            return None
-        x, delta = state.x, state.delta
-        rule = WaveletRule(u_x=1.0, out_x=1.0, clip_y=1.0, clip_u=1 / delta, y_clip=1.0, y_y=0.0)
-        rule = rule._replace(back_new=-delta, back_old=delta)
+            return super().thresholded(state, delta)
+        x, step = state.x, state.delta
+        rule = WaveletRule(u_x=1.0, out_x=1.0, clip_y=1.0, clip_u=1 / step, y_clip=1.0, y_y=0.0)
+        rule = rule._replace(back_new=-step, back_old=step)
         return self.run(x, self.dual(state).clone(), x, rule, gram=False).clone()

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._linalg import dot, length, per_item, ratio
+from ppd_torch.operators._linalg import length, per_item, ratio
+from ppd_torch.solvers._momentum import extrapolate
 from ppd_torch.solvers._problem import SaddleProblem
 
 CHECK_EVERY = 10
@@ -43,6 +44,5 @@ def is_infeasible(problem: SaddleProblem, x: Tensor, implied: Tensor, budget: in
             proven |= violated & ((slope + rounding) * size < precision**0.4 * distance**2)
             if (proven | ~violated).all():
                 break
-        age = (age + 1) * (dot(ahead - x_next, x_next - x) <= 0)
-        x, ahead = x_next, x_next + per_item(age / (age + 3), x) * (x_next - x)
+        x, (ahead, age) = x_next, extrapolate(x_next, x, ahead, age)
     return proven

@@ -20,6 +20,14 @@ class _Moving(NamedTuple):
     age: Tensor  # Updates since the momentum was last dropped.
 
 
+def extrapolate(x: Tensor, before: Tensor, ahead: Tensor, age: Tensor) -> tuple[Tensor, Tensor]:
+    """The next point ahead and its age, after a step from `ahead` has led to x."""
+    dx = x - before
+    with torch.no_grad():
+        age = (age + 1) * (dot(ahead - x, dx) <= 0)
+    return x + per_item(age / (age + 3), x) * dx, age
+
+
 class Momentum(ClosedForm):
     """Takes each step from a point ahead, as FISTA does, until one of them leads uphill."""
 
@@ -28,10 +36,7 @@ class Momentum(ClosedForm):
 
     def advance(self, state: _Moving, c: Coefficients) -> _Moving:  # type: ignore[override]
         x, y, *_ = super().advance(State(state.ahead, state.y), c)
-        dx = x - state.x
-        with torch.no_grad():
-            age = (state.age + 1) * (dot(state.ahead - x, dx) <= 0)
-        return _Moving(x, y, x + per_item(age / (age + 3), x) * dx, age)
+        return _Moving(x, y, *extrapolate(x, state.x, state.ahead, state.age))
 
 
 def momentum_plan(setting: Setting) -> Plan | None:

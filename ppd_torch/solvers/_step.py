@@ -127,7 +127,16 @@ class Step:
 
     def residual(self, state: Any, c: Coefficients, kkt: Residual) -> Tensor:
         """The relative KKT residual of each item, after a step with the coefficients `c`."""
-        return kkt(self.primal(state), self.dual(state))
+        return self.residual_at(self.primal(state), self.dual(state), kkt)
+
+    def residual_at(self, x: Tensor, y: Tensor, kkt: Residual) -> Tensor:
+        return kkt(x, y)
+
+    def thresholded(self, state: Any, delta: Delta) -> Tensor:
+        """For a unitary A and g = h*, the point A* prox_{δh}(Ax + δy), whose Ax is sparse."""
+        A, x, y = self.problem.A, self.primal(state), self.dual(state)
+        step = spread(A, delta, y)
+        return A.adjoint(self.problem.g.conjugate().prox(A(x) + step * y, step))
 
 
 class View(Step):

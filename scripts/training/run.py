@@ -15,6 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 import ppd_torch.nn
+from ppd_torch.datasets._files import atomic_file
 from ppd_torch.nn._storage import load, save
 from training.samples import Batch, draw_batch
 from training.soap import Soap
@@ -164,8 +165,10 @@ class Run:
         weights = {name: value.cpu() for name, value in self.model.state_dict().items()}
         model = {"model": self.recipe.model, "settings": self.recipe.settings, "weights": weights}
         state = {"optimizer": self.optimizer.state_dict(), "history": asdict(self.history)}
-        save(asdict(self.recipe) | model | state, self.folder / "checkpoint.pt")
-        save(model, self.folder / "weights.pt")
+        with atomic_file(self.folder / "checkpoint.pt") as file:
+            save(asdict(self.recipe) | model | state, file)
+        with atomic_file(self.folder / "weights.pt") as file:
+            save(model, file)
         _plot(self.history, self.folder / "loss.png")
 
 
