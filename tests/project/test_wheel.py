@@ -1,0 +1,69 @@
+"""What a user gets from the wheel, away from the checkout and without any optional package."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+SOURCES = ["ppd_torch", "operators", "datasets", "scripts", "tests"]
+OPTIONAL = ["pkg_resources", "pytorch_wavelets", "matplotlib", "scipy", "skimage", "deepinv"]
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    copy = tmp_path_factory.mktemp("checkout")
+    for name in SOURCES:
+        ignore = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(ROOT / name, copy / name, symlinks=True, ignore=ignore)
+    for name in ["setup.cfg", "pyproject.toml", "README.md", "LICENSE"]:
+        shutil.copy(ROOT / name, copy)
+    build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=copy, check=True)
+    (path,) = (copy / "dist").glob("*.whl")
+    with zipfile.ZipFile(path) as archive:
+        yield archive
+
+
+def test_the_wheel_holds_the_whole_package_and_nothing_else(wheel):
+    files = {name for name in wheel.namelist() if ".dist-info/" not in name}
+    modules = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("ppd_torch/*.py")}
+    for folder in (ROOT / "ppd_torch").iterdir():
+        modules |= {f"ppd_torch/{folder.name}/{path.name}" for path in folder.glob("*.py")}
+    data = {"ppd_torch/py.typed", "ppd_torch/nn/learned.pt", "ppd_torch/datasets/sipi.tsv"}
+    assert files == modules | data
+
+
+def test_the_wheel_alone_imports_gives_help_and_restores_a_picture(wheel, tmp_path):
+    wheel.extractall(tmp_path / "site")
+    program = f"""
+import sys
+sys.modules.update(dict.fromkeys({OPTIONAL}))
+import ppd_torch.cli, ppd_torch.datasets, ppd_torch.nn, ppd_torch.operators
+assert all(
+    module.__file__.startswith({str(tmp_path)!r})
+    for name, module in sys.modules.items() if name.startswith("ppd_torch")
+)
+from ppd_torch.datasets import read_image, write_image
+from torch import arange
+
+write_image("in.png", (arange(48.0) / 4).sin().expand(3, 40, 48) / 4 + 0.5)
+for prior in ("frame", "learned"):
+    command = ["deblur", "in.png", prior + ".png", "--gaussian", "2", "--prior", prior]
+    assert ppd_torch.cli.main(command) == 0
+    assert read_image(prior + ".png").std() > 1.05 * read_image("in.png").std()
+ppd_torch.cli.main(["--help"])
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", program],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "usage: ppd-torch" in done.stdout
