@@ -24,7 +24,7 @@ def is_readable(tensor: Tensor) -> bool:
 
 def real_tensor(values: Any, name: str, *, infinite: bool = False) -> Tensor:
     """`values` as a floating-point tensor. One that already is comes back itself, not a copy."""
-    if isinstance(values, int | float):  # torch.compile cannot follow the way through NumPy.
+    if isinstance(values, (int, float)):  # torch.compile cannot follow the way through NumPy.
         values = torch.tensor(values, dtype=torch.float64, device="cpu")
     elif not isinstance(values, Tensor):
         array = np.asarray(values)
@@ -63,9 +63,12 @@ def check_input(x: Tensor, ndim: int, owner: object) -> None:
 
 def check_broadcast(small: Collection[int], large: Collection[int], message: str) -> None:
     """Require that the shape `small` broadcasts to `large` without enlarging it."""
-    pairs = zip(reversed(tuple(small)), reversed(tuple(large)), strict=False)
-    if len(small) > len(large) or any(side != 1 and side != full for side, full in pairs):
+    extra = len(large) - len(small)
+    if extra < 0:
         raise ValueError(message)
+    for side, full in zip(small, tuple(large)[extra:], strict=True):
+        if side != 1 and side != full:
+            raise ValueError(message)
 
 
 def check_choice(value: object, choices: Collection[str], name: str) -> None:

@@ -97,7 +97,9 @@ def test_deep_png(through, shape):
 def test_scientific_tiff(through, pixels, options):
     tifffile.imwrite("a.tif", pixels, **options)
     with tifffile.TiffFile("a.tif") as before, tifffile.TiffFile(through("a.tif")) as after:
-        np.testing.assert_allclose(after.asarray(), pixels, rtol=1e-6, strict=True)
+        written = after.asarray()
+        assert (written.shape, written.dtype) == (pixels.shape, pixels.dtype)
+        np.testing.assert_allclose(written, pixels, rtol=1e-6)
         assert after.series[0].axes == before.series[0].axes
         assert after.pages[0].photometric == before.pages[0].photometric
         assert len(after.pages) == len(before.pages)

@@ -67,7 +67,10 @@ def test_every_iterate_matches_the_transcription(variant, wavelet, step):
 def test_a_run_stays_on_its_device_and_never_waits_for_it(method):
     # Reading a value from a fake tensor raises, and so does mixing devices.
     with FakeTensorMode(allow_non_fake_inputs=True):
-        b = torch.empty(2, 3, 16, 16, device="cuda")
+        try:
+            b = torch.empty(3, 3, 16, 16, device="cuda")[None][0, :2]
+        except RuntimeError:
+            pytest.skip("this PyTorch needs a CUDA driver to index a fake CUDA tensor")
         problem = wavelet_problem(b, torch.empty(2, device="cuda"))
         result = ppd.solve(problem, method, x0=b, max_iter=7, tol=0)
         outputs = result.x, result.y, result.iterations, result.converged
