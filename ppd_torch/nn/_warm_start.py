@@ -19,7 +19,7 @@ from ppd_torch.solvers._fused import fused_step
 from ppd_torch.solvers._step import Coefficients, FourierAlpha, Step
 
 # The later updates change little but the border, so training saves itself the time.
-UPDATES, TRAINING_UPDATES = 20, 8
+UPDATES, TRAINING_UPDATES = 60, 8
 RELAXATION = 1.7
 DATA_PENALTY, PRIOR_PENALTY = 0.3, 20.0  # The latter in units of the weight.
 LEVEL_SHARES = [1.0, 0.3]
