@@ -97,13 +97,14 @@ def _by_solver(
 
 @dataclass(frozen=True)
 class _InRounds(ADMM):
-    """ADMM that is judged only after each round of updates, so that tiles stop together."""
+    """ADMM that is first judged after the updates that should suffice, so tiles stop together."""
 
     updates: int = 10
 
     def _plan(self, setting: Setting) -> RunPlan:
         plan = super()._plan(setting)
-        plan.step.check_every = self.updates
+        # A picture that misses the tolerance then is seldom far from it.
+        plan.step.first_check, plan.step.check_every = self.updates, max(self.updates // 2, 1)
         return plan
 
 

@@ -106,6 +106,7 @@ class Step:
     """A fused step keeps a state of its own kind, and may overwrite it when it advances."""
 
     check_every = 10
+    first_check = 0  # No residual is taken before this many updates.
 
     def __init__(self, problem: SaddleProblem) -> None:
         self.problem = problem

@@ -26,7 +26,8 @@ class Stopping:
         self.iterations = torch.zeros_like(self.status)
         self.kept: tuple[Tensor, Tensor] | None = None  # Of the items that stopped early.
         self.finished = False
-        self.next_check, self.next_review = run.step.check_every, FIRST_REVIEW
+        self.next_check = max(run.step.first_check, run.step.check_every)
+        self.next_review = FIRST_REVIEW
         self.least = x0.new_full((len(x0),), torch.inf)  # The least residual so far.
         self.reviewed: Tensor | None = None  # And what that was at the last review.
 

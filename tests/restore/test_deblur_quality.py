@@ -90,6 +90,13 @@ def test_info_reports_what_was_used(shot):
     assert smooth.diff().abs().sum() < 0.95 * restored.diff().abs().sum()
 
 
+def test_a_picture_that_needs_more_than_a_round_does_not_pay_for_two(camera):
+    _, observed = camera.shoot(camera.face, camera.gaussian, noise=0.1)
+    _, one_round = ppd.deblur(observed, camera.gaussian, iterations=7, return_info=True)
+    _, info = ppd.deblur(observed, camera.gaussian, return_info=True)
+    assert not one_round.converged and info.converged and 7 < info.iterations < 14
+
+
 def test_no_kernel_removes_noise_and_leaves_a_clean_picture_alone(camera):
     noisy = camera.face + 0.05 * torch.randn_like(camera.face)
     assert camera.psnr(ppd.deblur(noisy, None), camera.face) > camera.psnr(noisy, camera.face) + 4.5
