@@ -21,7 +21,7 @@ from ppd_torch.solvers._run import Plan as RunPlan
 if TYPE_CHECKING:
     from ppd_torch.nn import LearnedDeblur
 
-_TOLERANCE = 0.05  # A picture stops changing visibly long before its dual variable settles.
+_TOLERANCE = 0.1  # A picture stops changing visibly long before its dual variable settles.
 _MOST_UPDATES = 100
 _STEP_ERROR = 3e-4  # per pixel, of the picture's range
 _CONSTRAINT_DELTA = 30.0

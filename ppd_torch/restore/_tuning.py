@@ -70,7 +70,8 @@ def _updates(blur: Response, noise_to_contrast: float) -> int:
     """Enough to come within about 0.1 dB of the limit. The unseen rim converges last."""
     if blur.radius > 3.6:
         return 30 if blur.radius > 8 else 20
-    return int(_within(0.8 / noise_to_contrast, 7, 16)) if blur.radius > 2 else 8
+    updates = int(_within(0.8 / noise_to_contrast, 7, 16)) if blur.radius > 2 else 8
+    return updates + 3 if noise_to_contrast > 1.5 else updates
 
 
 def _within(value: float, low: float, high: float) -> float:

@@ -90,11 +90,12 @@ def test_info_reports_what_was_used(shot):
     assert smooth.diff().abs().sum() < 0.95 * restored.diff().abs().sum()
 
 
-def test_a_picture_that_needs_more_than_a_round_does_not_pay_for_two(camera):
-    _, observed = camera.shoot(camera.face, camera.gaussian, noise=0.1)
-    _, one_round = ppd.deblur(observed, camera.gaussian, iterations=7, return_info=True)
+def test_a_picture_that_needs_more_than_a_round_does_not_pay_for_two(camera, monkeypatch):
+    _, observed = camera.shoot(camera.face, camera.gaussian, noise=0.03)
+    _, usual = ppd.deblur(observed, camera.gaussian, return_info=True)
+    monkeypatch.setattr("ppd_torch.restore._restorers._TOLERANCE", 0.03)
     _, info = ppd.deblur(observed, camera.gaussian, return_info=True)
-    assert not one_round.converged and info.converged and 7 < info.iterations < 14
+    assert info.converged and usual.iterations < info.iterations < 2 * usual.iterations
 
 
 def test_no_kernel_removes_noise_and_leaves_a_clean_picture_alone(camera):

@@ -13,7 +13,9 @@ from ppd_torch.restore._tiles import cut, tiling
     ("noise", "options"),
     [
         (0.002, {}),
+        (0.03, {}),
         (0.05, {}),
+        (0.1, {}),
         (0.01, {"prior": "tv"}),
         (0.01, {"prior": "wavelet", "method": "ppd-a", "iterations": 20}),
         (0.01, {"prior": "learned"}),
@@ -26,7 +28,7 @@ def test_tiles_agree_with_the_whole_and_show_no_seam(camera, noise, options):
     tiled, same = ppd.deblur(observed, camera.gaussian, tile=240, return_info=True, **options)
     assert not torch.equal(tiled, whole) and camera.psnr(tiled, whole) > 50
     assert (tiled - whole)[..., 8:-8].diff().abs().mean((0, 1)).max() < 1 / 255
-    assert (info.noise, info.weight) == (same.noise, same.weight)
+    assert (info.noise, info.weight, info.iterations) == (same.noise, same.weight, same.iterations)
 
 
 def test_tiles_wrap_around_a_circular_picture(camera):
