@@ -90,10 +90,9 @@ def deblur(observed: Tensor, truth: Tensor, clock: Clock) -> None:
 
 
 def peers(observed: Tensor, truth: Tensor, clock: Clock) -> dict[str, Trace]:
-    def point(call: Callable[[], Tensor], rounds: int = 1) -> tuple[float, float]:
-        results: list[Tensor] = []
-        [seconds] = clock.medians(lambda: results.append(call()), rounds=rounds)
-        return seconds, psnr(results[-1], truth)
+    def points(*calls: Callable[[], Tensor], rounds: int = 3) -> Trace:
+        times = clock.medians(*calls, rounds=rounds)
+        return [(seconds, psnr(call(), truth)) for seconds, call in zip(times, calls, strict=True)]
 
     def by_channel(restore: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Tensor:
         planes = made_periodic(observed)[0].roll((8, 8), (1, 2)).cpu().numpy()
@@ -104,30 +103,47 @@ def peers(observed: Tensor, truth: Tensor, clock: Clock) -> dict[str, Trace]:
         return restoration.unsupervised_wiener(plane, kernel, rng=0)[0]
 
     ours = partial(ppd.deblur, observed, KERNEL)
-    lucy = [partial(restoration.richardson_lucy, num_iter=n) for n in (3, 10, 30)]
-    curves = {
-        "ppd.deblur": [point(ours, rounds=7)],
-        "ppd.deblur, 2 to 40 updates": [
-            point(partial(ours, iterations=n)) for n in (2, 4, 7, 10, 20, 40)
-        ],
-        "scikit-image unsupervised_wiener": [point(partial(by_channel, wiener))],
-        "scikit-image richardson_lucy, up to 30": [point(partial(by_channel, f)) for f in lucy],
+    lucy = {
+        n: partial(by_channel, partial(restoration.richardson_lucy, num_iter=n))
+        for n in (3, 10, 30)
     }
-    rows = {name: curve[-1] for name, curve in curves.items() if "updates" not in name}
+    calls: dict[str, Callable[[], Tensor]] = {
+        "ppd.deblur": ours,
+        "scikit-image unsupervised_wiener": partial(by_channel, wiener),
+        "scikit-image richardson_lucy, up to 30": lucy[30],
+    }
+    curves = {
+        "ppd.deblur, 2 to 40 updates": points(
+            *(partial(ours, iterations=n) for n in (2, 4, 7, 10, 20, 40))
+        ),
+        "scikit-image richardson_lucy, up to 30": points(lucy[3], lucy[10]),
+    }
     traces = {way: way.trace(observed, truth, clock) for way in deepinv_peers.candidates()}
     for name, ways in [
         ("deepinv TV, to its best", list(traces)),
         ("deepinv TV, circular, to its best", [way for way in traces if way.solver != "FISTA"]),
     ]:
         level = max(score for way in ways for _, score in traces[way]) - NEAR_ENOUGH
-        rows[name], way = min((p, way) for way in ways for p in traces[way] if p[1] >= level)
+        _, count, way = min(
+            (seconds, count, way)
+            for way in ways
+            for count, (seconds, score) in enumerate(traces[way], 1)
+            if score >= level
+        )
         curves[f"deepinv TV, {way.solver}"] = traces[way]
+        way = way._replace(iterations=count)
+        calls[name] = partial(way.restore, observed)
         print(f"{name}: {way}")
+
+    # The search only picks the settings. The ratios come from rounds in which all take turns.
+    rows = dict(zip(calls, points(*calls.values(), rounds=9), strict=True))
     print(f"Observed: {psnr(observed, truth):.2f} dB".ljust(47) + "ms    PSNR  time / ours")
     for name, (seconds, score) in rows.items():
         print(
             f"  {name:39} {1e3 * seconds:7.0f} {score:7.2f} {seconds / rows['ppd.deblur'][0]:12.1f}"
         )
+        if not name.startswith("deepinv"):
+            curves.setdefault(name, []).append((seconds, score))
     return curves
 
 
@@ -138,9 +154,7 @@ def sizes(observed: Tensor, clock: Clock) -> None:
         batch = mosaic(observed, count, side)
         calls = [partial(published, batch, "haar", updates) for updates in (2, 42)]
         calls.append(partial(ppd.deblur, batch, KERNEL))
-        few, many, whole = (
-            clock.medians(*calls, rounds=3) if side < 4096 else map(clock.once, calls)
-        )
+        few, many, whole = clock.medians(*calls, rounds=3 if side > 1024 else 9)
         costs.append(1e9 * np.array([whole, (many - few) / 40]) / (count * side**2))
         print(f"  {count:2} of {side:4}² {costs[-1][0]:13.0f} {costs[-1][1]:22.2f}")
     spread = np.max(costs, axis=0) / np.min(costs, axis=0)

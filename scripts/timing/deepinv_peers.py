@@ -1,6 +1,6 @@
 """deepinv's solvers for wavelet and total variation deblurring."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -68,6 +68,15 @@ class TotalVariation(NamedTuple):
             **settings,
         )
 
+    def restore(self, observed: Tensor, after_each: Callable[..., None] | None = None) -> Tensor:
+        grid = made_periodic(observed)
+        model = self.model(grid)
+        if after_each:
+            model.fixed_point.iterator.register_forward_hook(after_each)
+        if self.solver == "FISTA":
+            return model(observed, cropped_blur(grid, observed))
+        return model(grid, circular_blur(grid))
+
     def trace(self, observed: Tensor, truth: Tensor, clock: Clock) -> Trace:
         """The PSNR after each iteration, with the clock stopped while it is computed."""
         trace, resumed = [(0.0, 0.0)], clock.now()
@@ -77,13 +86,7 @@ class TotalVariation(NamedTuple):
             trace.append((trace[-1][0] + clock.now() - resumed, psnr(state["est"][0], truth)))
             resumed = clock.now()
 
-        grid = made_periodic(observed)
-        model = self.model(grid)
-        model.fixed_point.iterator.register_forward_hook(score)
-        if self.solver == "FISTA":
-            model(observed, cropped_blur(grid, observed))
-        else:
-            model(grid, circular_blur(grid))
+        self.restore(observed, score)
         return trace[1:]
 
 
