@@ -8,9 +8,11 @@ from torch import Tensor
 from ppd_torch.functions import L1, Function, LeastSquares
 from ppd_torch.nn._arguments import without_autocast
 from ppd_torch.operators import Blur, LinearOperator, WaveletTransform
+from ppd_torch.operators._blur import transfer_function
 from ppd_torch.operators._checks import is_readable
-from ppd_torch.operators._convolution import rank_one_factors
-from ppd_torch.operators._linalg import LinearMap, Scalar
+from ppd_torch.operators._convolution import fast_length, rank_one_factors
+from ppd_torch.operators._linalg import LinearMap, Scalar, fourier_multiply
+from ppd_torch.operators._padding import source_index
 from ppd_torch.operators._wavelet import _assemble
 
 LEVELS = 3
@@ -72,7 +74,9 @@ def _quickest_gram(blur: Blur, like: Tensor) -> LinearMap:
     """For a kernel of rank one, M*M is one matrix on the left and one on the right."""
     factors = rank_one_factors(blur._taps(like))
     if factors is None or blur.boundary == "circular" or sum(like.shape[-2:]) > MATRIX_LIMIT:
-        return blur.gram
+        repeats_edge = blur.boundary in ("reflect", "symmetric", "replicate")
+        by_fft = blur._spatial(like) is None and like.dtype in (torch.float32, torch.float64)
+        return _gram_on_one_grid(blur, like) if repeats_edge and by_fft else blur.gram
     left, right = (
         Blur(factor, blur.boundary).gram(
             torch.eye(side, dtype=like.dtype, device=like.device).repeat(*factor.shape[:-2], 1, 1)
@@ -83,6 +87,28 @@ def _quickest_gram(blur: Blur, like: Tensor) -> LinearMap:
     def gram(x: Tensor) -> Tensor:
         with without_autocast(x):
             return left @ (x @ right)
+
+    return gram
+
+
+def _gram_on_one_grid(blur: Blur, like: Tensor) -> LinearMap:
+    """M*M that extends the picture once, and masks where M and M* would crop and pad again."""
+    height, width = like.shape[-2:]
+    (top, bottom), (left, right) = blur._margins(-2), blur._margins(-1)
+    needed = top + height + bottom, left + width + right
+    grid = [2 * fast_length((side + 1) // 2) for side in needed]  # Even sides are quicker.
+    rows = source_index(-top, grid[0] - top, height, blur.boundary, like.device)
+    columns = source_index(-left, grid[1] - left, width, blur.boundary, like.device)
+    sources = (rows[:, None] * width + columns).flatten()
+    frame = like.new_zeros(grid)
+    frame[top : top + height, left : left + width] = 1
+    transfer = transfer_function(blur._taps(like), grid)
+
+    def gram(x: Tensor) -> Tensor:
+        pixels, index = x.flatten(-2), sources.expand(*x.shape[:-2], -1)
+        blurred = fourier_multiply(pixels.gather(-1, index).unflatten(-1, grid), transfer)
+        spread = fourier_multiply(blurred.mul_(frame), transfer.conj())
+        return torch.zeros_like(pixels).scatter_add_(-1, index, spread.flatten(-2)).view_as(x)
 
     return gram
 

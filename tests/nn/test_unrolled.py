@@ -8,6 +8,7 @@ from torch.func import functional_call
 from ppd_torch.functions import L1, GroupL1, LeastSquares
 from ppd_torch.imaging import smooth_form
 from ppd_torch.nn import UnrolledPPD, _unrolled
+from ppd_torch.nn._shortcuts import _gram_on_one_grid
 from ppd_torch.operators import Blur, Gradient, WaveletTransform, gaussian_kernel
 from ppd_torch.solvers import PPD, SaddleProblem, solve
 
@@ -99,6 +100,19 @@ def test_shortcuts_give_the_plain_gradients(monkeypatch, size, boundary, kernel)
     monkeypatch.setattr(UnrolledPPD, "_prepare", lambda self, problem, *_: problem)
     monkeypatch.setattr(_unrolled.BandL1, "_conjugate_prox", L1._conjugate_prox)
     torch.testing.assert_close(quick, gradients())
+
+
+@given(
+    size=st.tuples(st.integers(1, 20), st.integers(1, 20)),
+    taps=st.tuples(st.integers(2, 9), st.integers(8, 12)),
+    leading=st.sampled_from([(), (3,), (2, 1)]),
+    boundary=st.sampled_from(["reflect", "symmetric", "replicate"]),
+    layout=st.sampled_from([torch.contiguous_format, torch.channels_last]),
+)
+def test_gram_on_one_grid_is_the_blur_and_its_adjoint(size, taps, leading, boundary, layout):
+    blur = Blur(pictures(*leading, *taps) - 0.3, boundary)
+    x = pictures(2, 3, *size).contiguous(memory_format=layout)
+    torch.testing.assert_close(_gram_on_one_grid(blur, x)(x), blur.adjoint(blur(x)))
 
 
 def test_forward_mode_second_derivatives_and_vmap():
