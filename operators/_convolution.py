@@ -90,16 +90,16 @@ def rank_one_factors(kernel: Tensor) -> tuple[Tensor, Tensor] | None:
     return (column, row) if ((column * row - kernel).abs() <= slack).all() else None
 
 
-def fast_length(least: int, primes: tuple[int, ...] = (2, 3, 5)) -> int:
-    """The first length from `least` on with no other prime factors than these."""
-    length = least
+def fast_length(least: int, primes: tuple[int, ...] = (2, 3, 5), step: int = 1) -> int:
+    """The first length from `least` on that is `step` times a product of these primes."""
+    length = -(-least // step)
     while True:
         rest = length
         for prime in primes:
             while rest % prime == 0:
                 rest //= prime
         if rest == 1:
-            return length
+            return step * length
         length += 1
 
 

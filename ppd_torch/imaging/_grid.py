@@ -10,8 +10,7 @@ from ppd_torch.operators._linalg import ratio
 
 def grid_length(least: int) -> int:
     """The first length from `least` on that is rich in twos and has only small other factors."""
-    step = 16 if least > 128 else 8
-    return step * fast_length(-(-least // step), (2, 3, 5, 7, 11))
+    return fast_length(least, (2, 3, 5, 7, 11), step=16 if least > 128 else 8)
 
 
 def enlarged_grid(picture: Tensor, kernel: Tensor) -> tuple[int, int]:

@@ -57,5 +57,5 @@ def lay_out(observed: Tensor, kernel: Tensor, mask: Tensor, wraps: bool) -> Canv
 
 
 def _margins(size: int, taps: int) -> tuple[int, int]:
-    extra = MULTIPLE * fast_length(-(-(size + taps + 3) // MULTIPLE)) - size
+    extra = fast_length(size + taps + 3, step=MULTIPLE) - size
     return extra // 2, extra - extra // 2

@@ -71,12 +71,16 @@ class ConstantBlurFit(Function):
 
 
 def _quickest_gram(blur: Blur, like: Tensor) -> LinearMap:
-    """For a kernel of rank one, M*M is one matrix on the left and one on the right."""
     factors = rank_one_factors(blur._taps(like))
-    if factors is None or blur.boundary == "circular" or sum(like.shape[-2:]) > MATRIX_LIMIT:
-        repeats_edge = blur.boundary in ("reflect", "symmetric", "replicate")
-        by_fft = blur._spatial(like) is None and like.dtype in (torch.float32, torch.float64)
-        return _gram_on_one_grid(blur, like) if repeats_edge and by_fft else blur.gram
+    if factors is not None and blur.boundary != "circular" and sum(like.shape[-2:]) <= MATRIX_LIMIT:
+        return _gram_by_matrices(blur, factors, like)
+    repeats_edge = blur.boundary in ("reflect", "symmetric", "replicate")
+    by_fft = blur._spatial(like) is None and like.dtype in (torch.float32, torch.float64)
+    return _gram_on_one_grid(blur, like) if repeats_edge and by_fft else blur.gram
+
+
+def _gram_by_matrices(blur: Blur, factors: tuple[Tensor, Tensor], like: Tensor) -> LinearMap:
+    """For a kernel of rank one, M*M is one matrix on the left and one on the right."""
     left, right = (
         Blur(factor, blur.boundary).gram(
             torch.eye(side, dtype=like.dtype, device=like.device).repeat(*factor.shape[:-2], 1, 1)
@@ -96,7 +100,7 @@ def _gram_on_one_grid(blur: Blur, like: Tensor) -> LinearMap:
     height, width = like.shape[-2:]
     (top, bottom), (left, right) = blur._margins(-2), blur._margins(-1)
     needed = top + height + bottom, left + width + right
-    grid = [2 * fast_length((side + 1) // 2) for side in needed]  # Even sides are quicker.
+    grid = [fast_length(side, step=2) for side in needed]  # Even sides are quicker.
     rows = source_index(-top, grid[0] - top, height, blur.boundary, like.device)
     columns = source_index(-left, grid[1] - left, width, blur.boundary, like.device)
     sources = (rows[:, None] * width + columns).flatten()
