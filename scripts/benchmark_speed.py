@@ -118,6 +118,7 @@ def peers(observed: Tensor, truth: Tensor, clock: Clock) -> dict[str, Trace]:
         ),
         "scikit-image richardson_lucy, up to 30": points(lucy[3], lucy[10]),
     }
+    searched = {}
     traces = {way: way.trace(observed, truth, clock) for way in deepinv_peers.candidates()}
     for name, ways in [
         ("deepinv TV, to its best", list(traces)),
@@ -132,18 +133,19 @@ def peers(observed: Tensor, truth: Tensor, clock: Clock) -> dict[str, Trace]:
         )
         curves[f"deepinv TV, {way.solver}"] = traces[way]
         way = way._replace(iterations=count)
-        calls[name] = partial(way.restore, observed)
+        searched[name] = partial(way.restore, observed)
         print(f"{name}: {way}")
 
     # The search only picks the settings. The ratios come from rounds in which all take turns.
-    rows = dict(zip(calls, points(*calls.values(), rounds=9), strict=True))
+    contenders = calls | searched
+    rows = dict(zip(contenders, points(*contenders.values(), rounds=9), strict=True))
     print(f"Observed: {psnr(observed, truth):.2f} dB".ljust(47) + "ms    PSNR  time / ours")
     for name, (seconds, score) in rows.items():
         print(
             f"  {name:39} {1e3 * seconds:7.0f} {score:7.2f} {seconds / rows['ppd.deblur'][0]:12.1f}"
         )
-        if not name.startswith("deepinv"):
-            curves.setdefault(name, []).append((seconds, score))
+    for name in calls:
+        curves.setdefault(name, []).append(rows[name])
     return curves
 
 
