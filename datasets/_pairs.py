@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from ppd_torch.operators._checks import check_count, check_input, non_negative_tensor
+from ppd_torch.core.checks import check_count, check_input, non_negative_tensor
 
 
 def add_noise(image: Tensor, noise: float, *key: object) -> Tensor:

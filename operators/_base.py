@@ -7,15 +7,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._checks import real_tensor
-from ppd_torch.operators._linalg import (
-    dense,
-    largest_eigenvalue,
-    per_item,
-    squared_modulus,
-    widest_dtype,
-)
-from ppd_torch.operators._memo import Memoising, hold
+from ppd_torch.core.caching import Memoising, hold
+from ppd_torch.core.checks import real_tensor
+from ppd_torch.core.items import item_maxima, per_item, squared_modulus
+from ppd_torch.core.krylov import dense, largest_eigenvalue
+from ppd_torch.core.precision import widest_dtype
 
 
 class LinearOperator(Memoising):
@@ -31,7 +27,7 @@ class LinearOperator(Memoising):
 
     orthonormal_rows: bool = False
     orthonormal_columns: bool = False
-    _input_ndim: int = 0  # The trailing axes that are acted on, if known.
+    trailing_axes: int = 0  # The trailing axes that are acted on, if known.
 
     if TYPE_CHECKING:
 
@@ -58,7 +54,7 @@ class LinearOperator(Memoising):
         """The eigenvalues of A*A on the grid of `rfft2(like)`, if it is diagonal there."""
         if self.orthonormal_columns:
             return like.new_ones(())
-        spectrum = self._spectrum(like)
+        spectrum = self.fourier_spectrum(like)
         return None if spectrum is None else squared_modulus(spectrum)
 
     def norm(self, input_shape: Sequence[int]) -> Tensor:
@@ -70,43 +66,43 @@ class LinearOperator(Memoising):
         device = torch.device("cpu") if held is None else held.device
         return torch.zeros((), dtype=widest_dtype(device), device=device).expand(1, *input_shape)
 
-    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of one item's output. Override it to save the trial run."""
         with torch.no_grad():
             return tuple(self(self._example(input_shape)).shape[1:])
 
     def _output_like(self, x: Tensor) -> Tensor:
         """Zeros in the shape of Ax, which take no memory."""
-        shape = self._once("output", x, lambda: self._output_shape(tuple(x.shape[1:])))
+        shape = self._once("output", x, lambda: self.output_shape_for(tuple(x.shape[1:])))
         return x.new_zeros(()).expand(len(x), *shape)
 
     def _norms(self, like: Tensor) -> Tensor:
         """An upper bound on ‖A‖ for each item of a batch shaped as `like`."""
         if self.orthonormal_rows or self.orthonormal_columns:
             return like.new_ones(len(like))
-        return self._once("norms", like, lambda: self._measure_norms(like))
+        return self._once("norms", like, lambda: self.norm_bounds(like))
 
-    def _measure_norms(self, like: Tensor) -> Tensor:
+    def norm_bounds(self, like: Tensor) -> Tensor:
         spectrum = self.gram_spectrum(like)
         if spectrum is None:
             with torch.no_grad():
                 return largest_eigenvalue(self.gram, like).sqrt()
         return item_maxima(spectrum, like).sqrt()
 
-    def _spectrum(self, like: Tensor) -> Tensor | None:
+    def fourier_spectrum(self, like: Tensor) -> Tensor | None:
         """The eigenvalues of A itself on the grid of `rfft2(like)`, if it is diagonal there."""
         return None
 
-    def _is_fourier_diagonal(self, like: Tensor) -> bool:
+    def is_fourier_diagonal(self, like: Tensor) -> bool:
         """Whether `gram_spectrum` has an answer. Override it to save computing that."""
         return self.gram_spectrum(like) is not None
 
-    def _gram_ceiling(self, like: Tensor) -> Tensor:
+    def gram_ceiling(self, like: Tensor) -> Tensor:
         """The spectrum of a Fourier-diagonal operator that is at least A*A."""
         spectrum = self.gram_spectrum(like)
         return per_item(self._norms(like), like) ** 2 if spectrum is None else spectrum
 
-    def _dense(self, like: Tensor) -> Tensor:
+    def dense_matrices(self, like: Tensor) -> Tensor:
         """The matrices of A on flattened items, as (items or 1, outputs, inputs)."""
         return self._once("dense", like, lambda: dense(self, like))
 
@@ -141,13 +137,6 @@ def check_operator(operator: object, name: str) -> LinearOperator:
     return operator
 
 
-def item_maxima(values: Tensor, like: Tensor) -> Tensor:
-    """Each item's largest value, for `values` whose leading axes broadcast against `like`."""
-    if values.ndim < like.ndim:
-        return values.amax().expand(len(like))
-    return values.reshape(len(values), -1).amax(1).expand(len(like))
-
-
 class Identity(LinearOperator):
     """Ix = x, on tensors of any shape."""
 
@@ -159,7 +148,7 @@ class Identity(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return y
 
-    def _spectrum(self, like: Tensor) -> Tensor:
+    def fourier_spectrum(self, like: Tensor) -> Tensor:
         return like.new_ones(())
 
 
@@ -180,15 +169,15 @@ class Adjoint(LinearOperator):
     def H(self) -> LinearOperator:
         return self.operator
 
-    def _measure_norms(self, like: Tensor) -> Tensor:
+    def norm_bounds(self, like: Tensor) -> Tensor:
         return self.operator._norms(self(like))
 
-    def _spectrum(self, like: Tensor) -> Tensor | None:
-        spectrum = self.operator._spectrum(like)
+    def fourier_spectrum(self, like: Tensor) -> Tensor | None:
+        spectrum = self.operator.fourier_spectrum(like)
         return None if spectrum is None else spectrum.conj()
 
-    def _dense(self, like: Tensor) -> Tensor:
-        return self.operator._dense(self(like)).mT
+    def dense_matrices(self, like: Tensor) -> Tensor:
+        return self.operator.dense_matrices(self(like)).mT
 
 
 class Scaled(LinearOperator):
@@ -197,7 +186,7 @@ class Scaled(LinearOperator):
     def __init__(self, operator: LinearOperator, factor: float | Tensor) -> None:
         super().__init__()
         self.operator = operator
-        self._input_ndim = operator._input_ndim
+        self.trailing_axes = operator.trailing_axes
         hold(self, "factor", real_tensor(factor, "the factor"))
         if self.factor.ndim:
             raise ValueError(f"an operator scales by one number, not {tuple(self.factor.shape)}")
@@ -205,8 +194,8 @@ class Scaled(LinearOperator):
             self.orthonormal_rows = operator.orthonormal_rows
             self.orthonormal_columns = operator.orthonormal_columns
 
-    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
-        return self.operator._output_shape(input_shape)
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self.operator.output_shape_for(input_shape)
 
     def _factor(self, like: Tensor) -> Tensor:
         return self._once("factor", like, lambda: self.factor.to(like))
@@ -224,25 +213,25 @@ class Scaled(LinearOperator):
         spectrum = self.operator.gram_spectrum(like)
         return None if spectrum is None else spectrum * self._factor(like) ** 2
 
-    def _measure_norms(self, like: Tensor) -> Tensor:
+    def norm_bounds(self, like: Tensor) -> Tensor:
         return self.operator._norms(like) * self._factor(like).abs()
 
-    def _spectrum(self, like: Tensor) -> Tensor | None:
-        spectrum = self.operator._spectrum(like)
+    def fourier_spectrum(self, like: Tensor) -> Tensor | None:
+        spectrum = self.operator.fourier_spectrum(like)
         return None if spectrum is None else spectrum * self._factor(like)
 
-    def _gram_ceiling(self, like: Tensor) -> Tensor:
-        return self.operator._gram_ceiling(like) * self._factor(like) ** 2
+    def gram_ceiling(self, like: Tensor) -> Tensor:
+        return self.operator.gram_ceiling(like) * self._factor(like) ** 2
 
-    def _dense(self, like: Tensor) -> Tensor:
-        return self.operator._dense(like) * self._factor(like)
+    def dense_matrices(self, like: Tensor) -> Tensor:
+        return self.operator.dense_matrices(like) * self._factor(like)
 
 
 class Sum(LinearOperator):
     def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
         super().__init__()
         self.first, self.second = first, second
-        self._input_ndim = max(first._input_ndim, second._input_ndim)
+        self.trailing_axes = max(first.trailing_axes, second.trailing_axes)
 
     def forward(self, x: Tensor) -> Tensor:
         first, second = self.first(x), self.second(x)
@@ -256,11 +245,11 @@ class Sum(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.first.adjoint(y) + self.second.adjoint(y)
 
-    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
-        return self.first._output_shape(input_shape)
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self.first.output_shape_for(input_shape)
 
-    def _spectrum(self, like: Tensor) -> Tensor | None:
-        first, second = self.first._spectrum(like), self.second._spectrum(like)
+    def fourier_spectrum(self, like: Tensor) -> Tensor | None:
+        first, second = self.first.fourier_spectrum(like), self.second.fourier_spectrum(like)
         return None if first is None or second is None else first + second
 
 
@@ -268,7 +257,7 @@ class Composition(LinearOperator):
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__()
         self.outer, self.inner = outer, inner
-        self._input_ndim = inner._input_ndim
+        self.trailing_axes = inner.trailing_axes
         self.orthonormal_rows = outer.orthonormal_rows and inner.orthonormal_rows
         self.orthonormal_columns = outer.orthonormal_columns and inner.orthonormal_columns
 
@@ -286,21 +275,21 @@ class Composition(LinearOperator):
     def gram_spectrum(self, like: Tensor) -> Tensor | None:
         if self.outer.orthonormal_columns:
             return self.inner.gram_spectrum(like)
-        inner = self.inner._spectrum(like)
+        inner = self.inner.fourier_spectrum(like)
         outer = None if inner is None else self.outer.gram_spectrum(like)
         return None if inner is None or outer is None else outer * squared_modulus(inner)
 
-    def _measure_norms(self, like: Tensor) -> Tensor:
+    def norm_bounds(self, like: Tensor) -> Tensor:
         if self.outer.orthonormal_columns:
             return self.inner._norms(like)
         if self.inner.orthonormal_rows:
             return self.outer._norms(self.inner(like))
-        return super()._measure_norms(like)
+        return super().norm_bounds(like)
 
-    def _spectrum(self, like: Tensor) -> Tensor | None:
-        inner = self.inner._spectrum(like)
-        outer = None if inner is None else self.outer._spectrum(like)
+    def fourier_spectrum(self, like: Tensor) -> Tensor | None:
+        inner = self.inner.fourier_spectrum(like)
+        outer = None if inner is None else self.outer.fourier_spectrum(like)
         return None if inner is None or outer is None else outer * inner
 
-    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
-        return self.outer._output_shape(self.inner._output_shape(input_shape))
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self.outer.output_shape_for(self.inner.output_shape_for(input_shape))

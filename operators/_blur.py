@@ -7,23 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._base import LinearOperator, item_maxima
-from ppd_torch.operators._checks import (
-    check_broadcast,
-    check_choice,
-    check_input,
-    is_readable,
-    real_tensor,
-)
-from ppd_torch.operators._convolution import Convolution, Fourier, fast_length, spatial_convolution
-from ppd_torch.operators._linalg import (
-    fourier_multiply,
-    largest_eigenvalue,
-    squared_modulus,
-    widened,
-    widest_dtype,
-)
-from ppd_torch.operators._memo import frozen, hold
+from ppd_torch.core.caching import frozen, hold
+from ppd_torch.core.checks import check_broadcast, check_choice, check_input, real_tensor
+from ppd_torch.core.fourier import fast_length, fourier_multiply
+from ppd_torch.core.items import item_maxima, squared_modulus
+from ppd_torch.core.krylov import largest_eigenvalue
+from ppd_torch.core.precision import widened, widest_dtype
+from ppd_torch.core.torch_internals import is_readable
+from ppd_torch.operators._base import LinearOperator
+from ppd_torch.operators._convolution import Convolution, FourierConvolution, spatial_convolution
 from ppd_torch.operators._padding import fold, pad
 from ppd_torch.operators._psf import gaussian_kernel
 
@@ -69,7 +61,7 @@ class Blur(LinearOperator):
     """
 
     kernel: Tensor
-    _input_ndim = 2
+    trailing_axes = 2
 
     def __init__(self, kernel: Any, boundary: str = "circular") -> None:
         super().__init__()
@@ -82,7 +74,7 @@ class Blur(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         check_input(x, 2, self)
-        self._output_shape(x.shape)
+        self.output_shape_for(x.shape)
         if self._wraps_by_fft(x):
             return fourier_multiply(x, self._transfer(x))
         for dim in (-2, -1):
@@ -112,7 +104,7 @@ class Blur(LinearOperator):
             estimate = largest_eigenvalue(frozen(self).gram, self._example(input_shape)).sqrt()
         return bound * (estimate[0] / bound.detach()).clamp(max=1)
 
-    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         if self.boundary != "valid":
             return input_shape
         (height, width), (h, w) = input_shape[-2:], self.kernel.shape[-2:]
@@ -143,27 +135,27 @@ class Blur(LinearOperator):
     def _convolution(self, like: Tensor, growth: int) -> Convolution:
         height, width = (like.shape[d] + growth * (self.kernel.shape[d] - 1) for d in (-2, -1))
         return self._spatial(like) or self._once(
-            ("fourier", growth), like, lambda: Fourier(self._taps(like), (height, width))
+            ("fourier", growth), like, lambda: FourierConvolution(self._taps(like), (height, width))
         )
 
     def _transfer(self, like: Tensor) -> Tensor:
         size = like.shape[-2:]
         return self._once("transfer", like, lambda: transfer_function(self._taps(like), size))
 
-    def _spectrum(self, like: Tensor) -> Tensor | None:
+    def fourier_spectrum(self, like: Tensor) -> Tensor | None:
         return self._transfer(like) if self.boundary == "circular" else None
 
-    def _is_fourier_diagonal(self, like: Tensor) -> bool:
+    def is_fourier_diagonal(self, like: Tensor) -> bool:
         return self.boundary == "circular"
 
-    def _gram_ceiling(self, like: Tensor) -> Tensor:
+    def gram_ceiling(self, like: Tensor) -> Tensor:
         if self.boundary == "valid":  # Its rows are among the circular blur's.
             return squared_modulus(self._transfer(like))
-        return super()._gram_ceiling(like)
+        return super().gram_ceiling(like)
 
-    def _measure_norms(self, like: Tensor) -> Tensor:
+    def norm_bounds(self, like: Tensor) -> Tensor:
         if self.boundary == "circular":
-            return super()._measure_norms(like)
+            return super().norm_bounds(like)
         taps = self._taps(like)
         if self.boundary in ("zeros", "valid"):  # Both are part of a larger circular blur.
             grid = [fast_length(like.shape[d] + taps.shape[d]) for d in (-2, -1)]

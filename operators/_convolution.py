@@ -5,8 +5,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._checks import is_readable
-from ppd_torch.operators._linalg import fourier_multiply, widened
+from ppd_torch.core.fourier import fast_length, fourier_multiply
+from ppd_torch.core.precision import widened
+from ppd_torch.core.torch_internals import is_readable
 from ppd_torch.operators._padding import pad
 
 # Each tap is one pass over the picture; this many cost about as much as two FFTs.
@@ -21,7 +22,7 @@ class Convolution(Protocol):
         """The adjoint of `shrink`."""
 
 
-class Direct:
+class DirectConvolution:
     """A sum of shifted copies. Unlike `conv2d` it keeps its precision under autocast and TF32."""
 
     def __init__(self, kernel: Tensor) -> None:
@@ -37,9 +38,9 @@ class Direct:
         return _correlate(y, self.kernel)
 
 
-class Separable:
+class SeparableConvolution:
     def __init__(self, column: Tensor, row: Tensor) -> None:
-        self.column, self.row = Direct(column), Direct(row)
+        self.column, self.row = DirectConvolution(column), DirectConvolution(row)
 
     def shrink(self, x: Tensor) -> Tensor:
         return self.row.shrink(self.column.shrink(x))
@@ -48,7 +49,7 @@ class Separable:
         return self.column.grow(self.row.grow(y))
 
 
-class Fourier:
+class FourierConvolution:
     def __init__(self, kernel: Tensor, size: tuple[int, int]) -> None:
         self.size = size
         self.grid = fast_length(size[0]), fast_length(size[1])
@@ -75,8 +76,8 @@ def spatial_convolution(kernel: Tensor) -> Convolution | None:
     if min(height, width) > 2 and height + width <= MOST_TAPS:
         factors = rank_one_factors(kernel)
         if factors is not None:
-            return Separable(*factors)
-    return Direct(kernel) if height * width <= MOST_TAPS else None
+            return SeparableConvolution(*factors)
+    return DirectConvolution(kernel) if height * width <= MOST_TAPS else None
 
 
 def rank_one_factors(kernel: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -88,19 +89,6 @@ def rank_one_factors(kernel: Tensor) -> tuple[Tensor, Tensor] | None:
     row = kernel.sum(-2, keepdim=True) / column.sum(-2, keepdim=True)
     slack = 8 * torch.finfo(kernel.dtype).eps * kernel.abs().amax((-2, -1), keepdim=True)
     return (column, row) if ((column * row - kernel).abs() <= slack).all() else None
-
-
-def fast_length(least: int, primes: tuple[int, ...] = (2, 3, 5), step: int = 1) -> int:
-    """The first length from `least` on that is `step` times a product of these primes."""
-    length = -(-least // step)
-    while True:
-        rest = length
-        for prime in primes:
-            while rest % prime == 0:
-                rest //= prime
-        if rest == 1:
-            return step * length
-        length += 1
 
 
 def _correlate(x: Tensor, kernel: Tensor) -> Tensor:

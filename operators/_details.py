@@ -16,7 +16,7 @@ class HaarDetails(LinearOperator):
     it no weight, keeps the preconditioner from holding the low frequencies back.
     """
 
-    _input_ndim = 2
+    trailing_axes = 2
 
     def __init__(self, levels: int = 2) -> None:
         super().__init__()
@@ -29,7 +29,7 @@ class HaarDetails(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.frame.adjoint(torch.nn.functional.pad(y.flatten(-4, -3), (0, 0, 0, 0, 0, 1)))
 
-    def _is_fourier_diagonal(self, like: Tensor) -> bool:
+    def is_fourier_diagonal(self, like: Tensor) -> bool:
         return True
 
     def gram_spectrum(self, like: Tensor) -> Tensor:
@@ -41,5 +41,5 @@ class HaarDetails(LinearOperator):
         gains = [torch.cos(math.pi * 2**level * frequency) for level in range(self.levels)]
         return torch.stack(gains).prod(0) ** 2
 
-    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         return *input_shape[:-2], self.levels, 3, *input_shape[-2:]

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ppd_torch.core.checks import check_choice, check_count, check_input
 from ppd_torch.operators._base import LinearOperator
-from ppd_torch.operators._checks import check_choice, check_count, check_input
 from ppd_torch.operators._padding import fold, pad
 
 
@@ -24,19 +24,19 @@ class Gradient(LinearOperator):
         super().__init__()
         check_choice(boundary, ("replicate", "circular"), "boundary")
         check_count(ndim, "ndim")
-        self.boundary, self._input_ndim = boundary, ndim
+        self.boundary, self.trailing_axes = boundary, ndim
 
     def extra_repr(self) -> str:
-        return f"boundary={self.boundary!r}, ndim={self._input_ndim}"
+        return f"boundary={self.boundary!r}, ndim={self.trailing_axes}"
 
     def forward(self, x: Tensor) -> Tensor:
-        ndim = self._input_ndim
+        ndim = self.trailing_axes
         check_input(x, ndim, self)
         differences = [pad(x, dim, 0, 1, self.boundary).diff(dim=dim) for dim in range(-ndim, 0)]
         return torch.stack(differences, dim=-ndim - 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        ndim = self._input_ndim
+        ndim = self.trailing_axes
         check_input(y, ndim + 1, self)
         if y.shape[-ndim - 1] != ndim:
             raise ValueError(f"expected {ndim} directions on axis {-ndim - 1} of {tuple(y.shape)}")
@@ -47,12 +47,12 @@ class Gradient(LinearOperator):
         return -sum(terms[1:], terms[0])
 
     def gram_spectrum(self, like: Tensor) -> Tensor | None:
-        diagonal = self.boundary == "circular" and self._input_ndim <= 2
-        return self._gram_ceiling(like) if diagonal else None
+        diagonal = self.boundary == "circular" and self.trailing_axes <= 2
+        return self.gram_ceiling(like) if diagonal else None
 
-    def _gram_ceiling(self, like: Tensor) -> Tensor:
+    def gram_ceiling(self, like: Tensor) -> Tensor:
         # Wrapping around only adds differences, so the circular spectrum bounds both boundaries.
-        ndim = self._input_ndim
+        ndim = self.trailing_axes
         width = torch.fft.rfftfreq(like.shape[-1], dtype=like.dtype, device=like.device)
         spectrum = (2 * torch.sin(math.pi * width)) ** 2
         if ndim == 1:
@@ -60,13 +60,13 @@ class Gradient(LinearOperator):
         height = torch.fft.fftfreq(like.shape[-2], dtype=like.dtype, device=like.device)
         return spectrum + (2 * torch.sin(math.pi * height[:, None])) ** 2 + 4 * (ndim - 2)
 
-    def _measure_norms(self, like: Tensor) -> Tensor:
+    def norm_bounds(self, like: Tensor) -> Tensor:
         circular = self.boundary == "circular"
-        sizes = like.shape[-self._input_ndim :]
+        sizes = like.shape[-self.trailing_axes :]
         highest = [(n // 2 if circular else (n - 1) / 2) / n for n in sizes]
         norm = 2 * math.hypot(*(math.sin(math.pi * frequency) for frequency in highest))
         return like.new_full((len(like),), norm)
 
-    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
-        ndim = self._input_ndim
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        ndim = self.trailing_axes
         return *input_shape[:-ndim], ndim, *input_shape[-ndim:]

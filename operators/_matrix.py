@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._base import LinearOperator, item_maxima
-from ppd_torch.operators._checks import check_broadcast, check_input, real_tensor
-from ppd_torch.operators._linalg import DENSE_LIMIT
-from ppd_torch.operators._memo import hold
+from ppd_torch.core.caching import hold
+from ppd_torch.core.checks import check_broadcast, check_input, real_tensor
+from ppd_torch.core.items import item_maxima
+from ppd_torch.core.krylov import DENSE_LIMIT
+from ppd_torch.operators._base import LinearOperator
 
 
 class Matrix(LinearOperator):
@@ -21,7 +22,7 @@ class Matrix(LinearOperator):
     """
 
     matrix: Tensor
-    _input_ndim = 1
+    trailing_axes = 1
 
     def __init__(self, matrix: Any) -> None:
         super().__init__()
@@ -56,20 +57,20 @@ class Matrix(LinearOperator):
         matrix = matrix.to(x.device, x.dtype)
         return matrix.coalesce() if matrix.is_sparse else matrix
 
-    def _measure_norms(self, like: Tensor) -> Tensor:
+    def norm_bounds(self, like: Tensor) -> Tensor:
         if self.matrix.is_sparse or min(self.matrix.shape[-2:]) > DENSE_LIMIT:
-            return super()._measure_norms(like)
+            return super().norm_bounds(like)
         matrix = self._fitted(like, transposed=False)
         gram = matrix @ matrix.mT if matrix.shape[-2] < matrix.shape[-1] else matrix.mT @ matrix
         return item_maxima(torch.linalg.eigvalsh(gram), like).sqrt()
 
-    def _dense(self, like: Tensor) -> Tensor:
+    def dense_matrices(self, like: Tensor) -> Tensor:
         if like.ndim != 2:
-            return super()._dense(like)
+            return super().dense_matrices(like)
         matrix = self._fitted(like, transposed=False).to_dense()
         return matrix.reshape(-1, *matrix.shape[-2:])
 
-    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         return *input_shape[:-1], self.matrix.shape[-2]
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._checks import check_count, check_positive
+from ppd_torch.core.checks import check_count, check_positive
 
 
 def gaussian_kernel(sigma: float, size: int | None = None) -> Tensor:

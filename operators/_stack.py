@@ -31,8 +31,8 @@ class Stack(LinearOperator):
             raise TypeError("Stack takes a non-empty list of linear operators")
         self.operators = nn.ModuleList(operators)
         self.input_shape = tuple(input_shape)
-        self._input_ndim = len(self.input_shape)
-        self._shapes = [block._output_shape(self.input_shape) for block in operators]
+        self.trailing_axes = len(self.input_shape)
+        self._shapes = [block.output_shape_for(self.input_shape) for block in operators]
 
     def _blocks(self) -> Iterator[LinearOperator]:
         return cast(Iterator[LinearOperator], iter(self.operators))
@@ -51,7 +51,7 @@ class Stack(LinearOperator):
         return torch.cat([block.flatten(-len(shape)) for block, shape in parts], dim=-1)
 
     def forward(self, x: Tensor) -> Tensor:
-        if x.shape[-self._input_ndim :] != self.input_shape:
+        if x.shape[-self.trailing_axes :] != self.input_shape:
             raise ValueError(f"this Stack takes (..., *{self.input_shape}), not {tuple(x.shape)}")
         return self.join([block(x) for block in self._blocks()])
 
@@ -67,16 +67,16 @@ class Stack(LinearOperator):
         known = [spectrum for spectrum in spectra if spectrum is not None]
         return _sum(known) if len(known) == len(spectra) else None
 
-    def _gram_ceiling(self, like: Tensor) -> Tensor:
-        return _sum([block._gram_ceiling(like) for block in self._blocks()])
+    def gram_ceiling(self, like: Tensor) -> Tensor:
+        return _sum([block.gram_ceiling(like) for block in self._blocks()])
 
-    def _dense(self, like: Tensor) -> Tensor:
-        blocks = [block._dense(like) for block in self._blocks()]
+    def dense_matrices(self, like: Tensor) -> Tensor:
+        blocks = [block.dense_matrices(like) for block in self._blocks()]
         items = max(len(block) for block in blocks)
         return torch.cat([block.expand(items, -1, -1) for block in blocks], dim=1)
 
-    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
-        return *input_shape[: -self._input_ndim], sum(math.prod(shape) for shape in self._shapes)
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return *input_shape[: -self.trailing_axes], sum(math.prod(shape) for shape in self._shapes)
 
 
 def _sum(terms: list[Tensor]) -> Tensor:

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ppd_torch.core.checks import check_count, check_input
 from ppd_torch.operators._base import LinearOperator
-from ppd_torch.operators._checks import check_count, check_input
 from ppd_torch.operators._filters import combine, shifted, wavelet_filters
 
 
@@ -23,7 +23,7 @@ class UndecimatedWavelet(LinearOperator):
     """
 
     orthonormal_columns = True
-    _input_ndim = 2
+    trailing_axes = 2
 
     def __init__(self, wavelet: str = "haar", levels: int = 2) -> None:
         super().__init__()
@@ -71,5 +71,5 @@ class UndecimatedWavelet(LinearOperator):
         back = [-offset for offset in self._offsets(level, low.shape[dim])]
         return combine(self._low + self._high, shifted(low, dim, back) + shifted(high, dim, back))
 
-    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         return *input_shape[:-2], 3 * self.levels + 1, *input_shape[-2:]

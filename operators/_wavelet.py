@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ppd_torch.core.checks import check_choice, check_count, check_input
 from ppd_torch.operators._base import LinearOperator
-from ppd_torch.operators._checks import check_choice, check_count, check_input
 from ppd_torch.operators._filter_banks import BACKENDS
 
 
@@ -25,7 +25,7 @@ class WaveletTransform(LinearOperator):
     """
 
     orthonormal_rows = orthonormal_columns = True
-    _input_ndim = 2
+    trailing_axes = 2
 
     def __init__(self, wavelet: str = "haar", levels: int = 3, backend: str = "torch") -> None:
         super().__init__()
@@ -45,7 +45,7 @@ class WaveletTransform(LinearOperator):
             x, vertical = self._split(top, -1)
             horizontal, diagonal = self._split(bottom, -1)
             details.append((horizontal, vertical, diagonal))
-        return _assemble(x, details)
+        return assemble_bands(x, details)
 
     def adjoint(self, y: Tensor) -> Tensor:
         x, *details = self.bands(y)
@@ -85,7 +85,7 @@ class WaveletTransform(LinearOperator):
                 f'yh must hold bands of the sizes {sizes}; use mode="periodization", '
                 f"J={self.levels} and sides that divide by {2**self.levels}"
             )
-        return _assemble(yl, [level.unbind(-3) for level in yh])
+        return assemble_bands(yl, [level.unbind(-3) for level in yh])
 
     def _split(self, x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
         size = x.shape[dim]
@@ -105,7 +105,7 @@ class WaveletTransform(LinearOperator):
         paired, last = low.split([high.shape[dim], 1], dim)
         return torch.cat([self._bank.synthesise(paired, high, dim), last], dim)
 
-    def _output_shape(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         return input_shape
 
 
@@ -114,7 +114,7 @@ def _halves(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     return x.narrow(dim, 0, size), x.narrow(dim, size, x.shape[dim] - size)
 
 
-def _assemble(coarse: Tensor, details: Sequence[Sequence[Tensor]]) -> Tensor:
+def assemble_bands(coarse: Tensor, details: Sequence[Sequence[Tensor]]) -> Tensor:
     for horizontal, vertical, diagonal in reversed(details):
         rows = torch.cat([coarse, vertical], -1), torch.cat([horizontal, diagonal], -1)
         coarse = torch.cat(rows, -2)

@@ -3,7 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ppd_torch.core.old_pickles import accept_old_module_paths
+
 __version__ = "0.1.0"
+
+accept_old_module_paths()
 
 if TYPE_CHECKING:
     from ppd_torch.restore import DeblurInfo, deblur, estimate_noise

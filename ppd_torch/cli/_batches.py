@@ -20,7 +20,7 @@ _CPU_BATCH, _GPU_BATCH = 2**19, 2**25
 _FIRST_TILE, _LEAST_TILE = 2048, 64
 
 
-class Batch:
+class PageBatch:
     def __init__(self, sheets: list[Sheet], link: Link) -> None:
         self.sheets, self.link = sheets, link
         self.tile: int | None = None  # set once memory has run out
@@ -63,11 +63,13 @@ class Batcher:
             self._attempt(batch, batches[index + 1 : index + 2])
             yield from batch.sheets
 
-    def _split(self, sheets: list[Sheet], most: int = 256) -> list[Batch]:
+    def _split(self, sheets: list[Sheet], most: int = 256) -> list[PageBatch]:
         count = max(1, min(most, self.batch_samples // sheets[0].page.pixels.size))
-        return [Batch(sheets[at : at + count], self.link) for at in range(0, len(sheets), count)]
+        return [
+            PageBatch(sheets[at : at + count], self.link) for at in range(0, len(sheets), count)
+        ]
 
-    def _attempt(self, batch: Batch, upcoming: list[Batch]) -> None:
+    def _attempt(self, batch: PageBatch, upcoming: list[PageBatch]) -> None:
         sheets = batch.sheets
         try:
             for each in (batch, *upcoming):
@@ -92,7 +94,7 @@ class Batcher:
         else:
             sheets[0].document.error = failure
 
-    def _make_room(self, batch: Batch) -> bool:
+    def _make_room(self, batch: PageBatch) -> bool:
         """Halve the tile for one page or, past the smallest, move it to the CPU."""
         (sheet,) = batch.sheets
         side = min(max(sheet.page.pixels.shape[:2]), batch.tile or self.tile or _FIRST_TILE) // 2
@@ -105,7 +107,7 @@ class Batcher:
         batch.link, batch.tile = Link(torch.device("cpu")), None
         return True
 
-    def _run(self, batch: Batch) -> None:
+    def _run(self, batch: PageBatch) -> None:
         start = time.perf_counter()
         keys = [sheet.key for sheet in batch.sheets]
         images, results = self.task(*batch.receive(), keys, batch.tile or self.tile)

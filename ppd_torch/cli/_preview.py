@@ -9,7 +9,7 @@ import torch
 from ppd_torch.cli._collage import Panel, collage, save
 from ppd_torch.cli._console import explain
 from ppd_torch.cli._documents import Document, Rules, Sheet
-from ppd_torch.cli._plan import Job
+from ppd_torch.cli._jobs import Job
 from ppd_torch.cli._report import Outcome
 from ppd_torch.cli._tasks import Restore, make_kernel
 from ppd_torch.datasets._convert import to_rgb

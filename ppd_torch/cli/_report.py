@@ -10,7 +10,7 @@ from typing import Any
 
 from ppd_torch import __version__
 from ppd_torch.cli._console import UsageError
-from ppd_torch.cli._plan import Job
+from ppd_torch.cli._jobs import Job
 from ppd_torch.datasets._files import atomic_file
 
 _FORMAT, _VERSION = "ppd-torch report", 1

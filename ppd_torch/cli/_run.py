@@ -14,7 +14,7 @@ import numpy as np
 
 from ppd_torch.cli._console import Stopped, UsageError, say
 from ppd_torch.cli._documents import Rules
-from ppd_torch.cli._plan import Plan, make_plan
+from ppd_torch.cli._jobs import JobList, make_plan
 from ppd_torch.cli._records import claim, finished, sweep
 from ppd_torch.cli._report import Outcome, check_report_path, summary_line, write_report
 from ppd_torch.cli._side_files import read_kernel, read_mask
@@ -100,7 +100,7 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _process(
-    plan: Plan, batcher: "Batcher", rules: Rules, ranks: "Ranks", options: Namespace
+    plan: JobList, batcher: "Batcher", rules: Rules, ranks: "Ranks", options: Namespace
 ) -> int:
     from ppd_torch.cli._pipeline import Pipeline
 

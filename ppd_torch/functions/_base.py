@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._checks import check_broadcast, non_negative_tensor
-from ppd_torch.operators._linalg import Scalar, dense, flat, per_item
-from ppd_torch.operators._memo import Memoising, hold
+from ppd_torch.core.caching import Memoising, hold
+from ppd_torch.core.checks import check_broadcast, non_negative_tensor
+from ppd_torch.core.items import Scalar, flat, per_item
+from ppd_torch.core.krylov import dense
 
 VANISHING_STEP = 2.0**-70  # A power of two, so that Moreau's identity adds no rounding.
 
@@ -30,10 +31,10 @@ class Function(Memoising):
     """
 
     lipschitz: Scalar | None = None
-    _is_zero = False
-    _is_quadratic = False  # Of degree two at most.
-    _is_affine = False
-    _is_elementwise = False  # Then the Jacobian of the prox is diagonal.
+    is_zero = False
+    is_quadratic = False  # Of degree two at most.
+    is_affine = False
+    is_elementwise = False  # Then the Jacobian of the prox is diagonal.
 
     def forward(self, x: Tensor) -> Tensor:
         return self.value(x)
@@ -68,15 +69,15 @@ class Function(Memoising):
 
     @property
     def _is_smooth(self) -> bool:
-        return self._is_quadratic or self.lipschitz is not None
+        return self.is_quadratic or self.lipschitz is not None
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def conjugate_value(self, y: Tensor) -> Tensor:
         raise NotImplementedError(f"the value of the conjugate of {self._name} is not known")
 
-    def _conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+    def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v - step * self.prox(v / step, 1 / step)
 
-    def _project(self, v: Tensor) -> Tensor:
+    def project_to_domain(self, v: Tensor) -> Tensor:
         """The nearest point of the closure of the domain."""
         return v if self._is_smooth else self.prox(v, VANISHING_STEP)
 
@@ -89,20 +90,20 @@ class Function(Memoising):
         constant = non_negative_tensor(self.lipschitz, f"the Lipschitz constant of {self._name}")
         return constant.to(like).reshape(-1).expand(len(like))
 
-    def _hessian(self, v: Tensor) -> Tensor:
+    def hessian_product(self, v: Tensor) -> Tensor:
         """∇²h v, for a quadratic."""
         raise NotImplementedError
 
     def _hessian_matrix(self, like: Tensor) -> Tensor:
-        return self._once("hessian", like, lambda: dense(self._hessian, like))
+        return self._once("hessian", like, lambda: dense(self.hessian_product, like))
 
-    def _hessian_spectrum(self, like: Tensor) -> Tensor | None:
+    def hessian_spectrum(self, like: Tensor) -> Tensor | None:
         """The eigenvalues of a quadratic's Hessian, if it is diagonal in the Fourier basis."""
         return None
 
-    def _hessian_ceiling(self, like: Tensor) -> Tensor:
+    def hessian_ceiling(self, like: Tensor) -> Tensor:
         """The spectrum of a Fourier-diagonal operator that is at least the Hessian everywhere."""
-        spectrum = self._hessian_spectrum(like)
+        spectrum = self.hessian_spectrum(like)
         return per_item(self._lipschitz(like), like) if spectrum is None else spectrum
 
     def _fitted(self, name: str, like: Tensor) -> Tensor:
@@ -135,13 +136,13 @@ class Conjugate(Function):
     def __init__(self, function: Function) -> None:
         super().__init__()
         self.function = function
-        self._is_elementwise = function._is_elementwise
+        self.is_elementwise = function.is_elementwise
 
     def value(self, x: Tensor) -> Tensor:
-        return self.function._conjugate_value(x)
+        return self.function.conjugate_value(x)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return self.function._conjugate_prox(v, step)
+        return self.function.conjugate_prox(v, step)
 
     def conjugate(self) -> Function:
         return self.function

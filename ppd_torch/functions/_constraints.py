@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ppd_torch.core.caching import hold
+from ppd_torch.core.checks import real_tensor
+from ppd_torch.core.items import Scalar, item_sum
+from ppd_torch.core.torch_internals import is_readable
 from ppd_torch.functions._base import Function, indicator
-from ppd_torch.operators._checks import is_readable, real_tensor
-from ppd_torch.operators._linalg import Scalar, total
-from ppd_torch.operators._memo import hold
 
 
 class Box(Function):
@@ -21,7 +22,7 @@ class Box(Function):
 
     lower: Tensor
     upper: Tensor
-    _is_elementwise = True
+    is_elementwise = True
 
     def __init__(self, lower: Any = -math.inf, upper: Any = math.inf) -> None:
         super().__init__()
@@ -36,13 +37,13 @@ class Box(Function):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v.clamp(self._fitted("lower", v), self._fitted("upper", v))
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def conjugate_value(self, y: Tensor) -> Tensor:
         corner = torch.where(y > 0, self._fitted("upper", y), self._fitted("lower", y))
-        return total(y * corner.nan_to_num(posinf=0, neginf=0)) + indicator(
+        return item_sum(y * corner.nan_to_num(posinf=0, neginf=0)) + indicator(
             y.abs() * corner.isinf(), y
         )
 
-    def _conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+    def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
         lower, upper = self._fitted("lower", v), self._fitted("upper", v)
         return v - v.clamp(step * lower, step * upper)
 

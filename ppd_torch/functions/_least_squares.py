@@ -5,23 +5,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.functions._base import Weighted, indicator
-from ppd_torch.operators._base import Identity, LinearOperator, check_operator, item_maxima
-from ppd_torch.operators._checks import real_tensor
-from ppd_torch.operators._linalg import (
-    DENSE_LIMIT,
+from ppd_torch.core.caching import hold
+from ppd_torch.core.checks import real_tensor
+from ppd_torch.core.fourier import fourier_divide
+from ppd_torch.core.items import (
     Scalar,
-    conjugate_gradients,
+    broadcast_items,
     flat,
-    fourier_divide,
     is_uniform,
-    length,
+    item_maxima,
+    item_norm,
+    item_sum,
     per_item,
-    ratio,
-    shaped,
-    total,
+    safe_divide,
 )
-from ppd_torch.operators._memo import hold
+from ppd_torch.core.krylov import DENSE_LIMIT, conjugate_gradients
+from ppd_torch.functions._base import Weighted, indicator
+from ppd_torch.operators import Identity, LinearOperator, check_operator
 
 
 class LeastSquares(Weighted):
@@ -38,47 +38,47 @@ class LeastSquares(Weighted):
     """
 
     target: Tensor
-    _is_quadratic = True
+    is_quadratic = True
 
     def __init__(self, operator: LinearOperator | None, target: Any, weight: Any = 1.0) -> None:
         super().__init__(weight)
         self.operator = Identity() if operator is None else check_operator(operator, "M")
-        self._is_elementwise = isinstance(self.operator, Identity)
+        self.is_elementwise = isinstance(self.operator, Identity)
         hold(self, "target", real_tensor(target, "the target"))
 
     def value(self, x: Tensor) -> Tensor:
         misfit = self.operator(x) - self._fitted("target", self.operator._output_like(x))
-        return total(self._weight(misfit) * misfit**2) / 2
+        return item_sum(self._weight(misfit) * misfit**2) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._hessian(x) - self._pull(x)
+        return self.hessian_product(x) - self._pull(x)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         rhs = v + step * self._pull(v)
-        if self._is_elementwise:
+        if self.is_elementwise:
             return rhs / (1 + step * self._weight(v))
-        if (spectrum := self._hessian_spectrum(v)) is not None:
+        if (spectrum := self.hessian_spectrum(v)) is not None:
             return fourier_divide(rhs, 1 + step * spectrum)
         if max(v[0].numel(), self.operator._output_like(v)[0].numel()) <= DENSE_LIMIT:
             return self._prox_by_svd(rhs, step)
-        tolerance = 8 * torch.finfo(v.dtype).eps * length(rhs)
+        tolerance = 8 * torch.finfo(v.dtype).eps * item_norm(rhs)
         return conjugate_gradients(
-            lambda x: x + step * self._hessian(x), rhs, tolerance, 10 * v[0].numel()
+            lambda x: x + step * self.hessian_product(x), rhs, tolerance, 10 * v[0].numel()
         ).solution
 
     def _prox_by_svd(self, rhs: Tensor, step: Scalar) -> Tensor:
         _, values, rows = self._once(
             "svd", rhs, lambda: torch.linalg.svd(self._root(rhs), full_matrices=False)
         )
-        curvature = shaped(step, values) * values**2
+        curvature = broadcast_items(step, values) * values**2
         lost = (flat(rhs)[:, None] @ rows.mT) * (curvature / (1 + curvature))[:, None]
         return rhs - (lost @ rows).reshape(rhs.shape)
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
-        if not self._is_elementwise:
-            return super()._conjugate_value(y)
+    def conjugate_value(self, y: Tensor) -> Tensor:
+        if not self.is_elementwise:
+            return super().conjugate_value(y)
         weight = self._weight(y)
-        unmasked = total(y * self._fitted("target", y) + ratio(y**2, weight) / 2)
+        unmasked = item_sum(y * self._fitted("target", y) + safe_divide(y**2, weight) / 2)
         return unmasked + indicator(y.abs() * (weight == 0), y)
 
     def _example(self) -> Tensor | None:
@@ -106,12 +106,12 @@ class LeastSquares(Weighted):
     def _root(self, like: Tensor) -> Tensor:
         output = self.operator._output_like(like)
         weight = flat(self._weight(output).expand_as(output))
-        return weight.sqrt()[..., None] * self.operator._dense(like)
+        return weight.sqrt()[..., None] * self.operator.dense_matrices(like)
 
     def _lipschitz(self, like: Tensor) -> Tensor:
         return self._largest_weight(like) * self.operator._norms(like) ** 2
 
-    def _hessian(self, v: Tensor) -> Tensor:
+    def hessian_product(self, v: Tensor) -> Tensor:
         weight = self._once("uniform", v, lambda: self._uniform_weight(v))
         if weight is not None:
             return weight * self.operator.gram(v)
@@ -125,15 +125,15 @@ class LeastSquares(Weighted):
 
         return self._once("hessian", like, compute)
 
-    def _hessian_spectrum(self, like: Tensor) -> Tensor | None:
+    def hessian_spectrum(self, like: Tensor) -> Tensor | None:
         def compute() -> Tensor | None:
             weight, spectrum = self._uniform_weight(like), self.operator.gram_spectrum(like)
             return None if weight is None or spectrum is None else weight * spectrum
 
         return self._once("spectrum", like, compute)
 
-    def _hessian_ceiling(self, like: Tensor) -> Tensor:
+    def hessian_ceiling(self, like: Tensor) -> Tensor:
         def compute() -> Tensor:
-            return per_item(self._largest_weight(like), like) * self.operator._gram_ceiling(like)
+            return per_item(self._largest_weight(like), like) * self.operator.gram_ceiling(like)
 
         return self._once("ceiling", like, compute)

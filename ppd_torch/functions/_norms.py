@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ppd_torch.core.items import Scalar, item_sum, safe_divide
 from ppd_torch.functions._base import Weighted, indicator
-from ppd_torch.operators._linalg import Scalar, ratio, total
 
 
 class L1(Weighted):
@@ -17,19 +17,19 @@ class L1(Weighted):
         weight: A number, (B,) for one per item, or a tensor that broadcasts against x.
     """
 
-    _is_elementwise = True
+    is_elementwise = True
 
     def value(self, x: Tensor) -> Tensor:
-        return total(self._weight(x) * x.abs())
+        return item_sum(self._weight(x) * x.abs())
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         radius = step * self._weight(v)
         return v - v.clamp(-radius, radius)
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def conjugate_value(self, y: Tensor) -> Tensor:
         return indicator(y.abs() - self._weight(y), y)
 
-    def _conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+    def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
         radius = self._weight(v)
         return v.clamp(-radius, radius)
 
@@ -52,22 +52,22 @@ class GroupL1(Weighted):
 
     def value(self, x: Tensor) -> Tensor:
         lengths = self._lengths(x)
-        return total(self._weight(lengths) * lengths)
+        return item_sum(self._weight(lengths) * lengths)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v - self._within(v, step)
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def conjugate_value(self, y: Tensor) -> Tensor:
         lengths = self._lengths(y)
         return indicator(lengths - self._weight(lengths), lengths)
 
-    def _conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+    def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
         return self._within(v, 1.0)
 
     def _within(self, v: Tensor, scale: Scalar) -> Tensor:
         lengths = self._lengths(v)
         radius = scale * self._weight(lengths)
-        return v * ratio(radius, torch.maximum(lengths, radius))
+        return v * safe_divide(radius, torch.maximum(lengths, radius))
 
     def _lengths(self, x: Tensor) -> Tensor:
         if not self.dim or not all(0 < abs(dim) < x.ndim for dim in self.dim):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ppd_torch.core.items import Scalar, item_sum
 from ppd_torch.functions._base import Function
-from ppd_torch.operators._linalg import Scalar, total
 
 
 class Observed(Function):
@@ -36,12 +36,12 @@ class Observed(Function):
         self.register_buffer("basis", basis)
 
     def value(self, x: Tensor) -> Tensor:
-        return total(self._misfit(x) ** 2) / 2
+        return item_sum(self._misfit(x) ** 2) / 2
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v - step / (1 + step) * self._misfit(v)
 
-    def _conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+    def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
         return self._misfit(v / step) * (step / (1 + step))
 
     def _misfit(self, z: Tensor) -> Tensor:

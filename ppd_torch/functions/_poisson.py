@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ppd_torch.core.caching import hold
+from ppd_torch.core.checks import non_negative_tensor
+from ppd_torch.core.items import Scalar, item_sum, safe_divide
 from ppd_torch.functions._base import Weighted, indicator
-from ppd_torch.operators._checks import non_negative_tensor
-from ppd_torch.operators._linalg import Scalar, ratio, total
-from ppd_torch.operators._memo import hold
 
 
 class Poisson(Weighted):
@@ -23,7 +23,7 @@ class Poisson(Weighted):
     """
 
     counts: Tensor
-    _is_elementwise = True
+    is_elementwise = True
 
     def __init__(self, counts: Any, weight: Any = 1.0) -> None:
         super().__init__(weight)
@@ -32,18 +32,18 @@ class Poisson(Weighted):
     def value(self, x: Tensor) -> Tensor:
         weight, counts = self._weight(x), self._fitted("counts", x)
         logs = torch.xlogy(weight * counts, counts) - torch.xlogy(weight * counts, x.clamp(min=0))
-        return total(weight * (x - counts) + logs) + indicator(-x, x)
+        return item_sum(weight * (x - counts) + logs) + indicator(-x, x)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         pull = step * self._weight(v)
         return _positive_root(v - pull, pull * self._fitted("counts", v))
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def conjugate_value(self, y: Tensor) -> Tensor:
         weight, counts = self._weight(y), self._fitted("counts", y)
-        room = (1 - ratio(y, weight)).clamp(min=0)
-        return indicator(y - weight, y) - total(torch.xlogy(weight * counts, room))
+        room = (1 - safe_divide(y, weight)).clamp(min=0)
+        return indicator(y - weight, y) - item_sum(torch.xlogy(weight * counts, room))
 
-    def _conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+    def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
         weight = self._weight(v)
         return weight - _positive_root(weight - v, step * weight * self._fitted("counts", v))
 
@@ -55,4 +55,4 @@ def _positive_root(b: Tensor, c: Tensor) -> Tensor:
     """Of x² = bx + c, without cancellation."""
     square = b**2 + 4 * c
     larger = (b.abs() + square.clamp(min=torch.finfo(b.dtype).tiny).sqrt() * (square > 0)) / 2
-    return torch.where(b > 0, larger, ratio(c, larger))
+    return torch.where(b > 0, larger, safe_divide(c, larger))

@@ -5,11 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ppd_torch.core.caching import hold
+from ppd_torch.core.checks import real_tensor
+from ppd_torch.core.items import Scalar, is_uniform, item_maxima, item_sum, safe_divide
 from ppd_torch.functions._base import Function, Weighted, indicator
-from ppd_torch.operators._base import item_maxima
-from ppd_torch.operators._checks import real_tensor
-from ppd_torch.operators._linalg import Scalar, is_uniform, ratio, total
-from ppd_torch.operators._memo import hold
 
 
 class SquaredNorm(Weighted):
@@ -19,10 +18,10 @@ class SquaredNorm(Weighted):
         weight: A number, (B,) for one per item, or a tensor that broadcasts against x.
     """
 
-    _is_quadratic = _is_elementwise = True
+    is_quadratic = is_elementwise = True
 
     def value(self, x: Tensor) -> Tensor:
-        return total(self._weight(x) * x**2) / 2
+        return item_sum(self._weight(x) * x**2) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._weight(x) * x
@@ -30,20 +29,20 @@ class SquaredNorm(Weighted):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v / (1 + step * self._weight(v))
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def conjugate_value(self, y: Tensor) -> Tensor:
         weight = self._weight(y)
-        return total(ratio(y**2, weight)) / 2 + indicator(y.abs() * (weight == 0), y)
+        return item_sum(safe_divide(y**2, weight)) / 2 + indicator(y.abs() * (weight == 0), y)
 
     def _lipschitz(self, like: Tensor) -> Tensor:
         return item_maxima(self._weight(like), like)
 
-    def _hessian(self, v: Tensor) -> Tensor:
+    def hessian_product(self, v: Tensor) -> Tensor:
         return self.gradient(v)
 
     def _hessian_matrix(self, like: Tensor) -> Tensor:
         return self._weight(like).expand_as(like).flatten(1).diag_embed()
 
-    def _hessian_spectrum(self, like: Tensor) -> Tensor | None:
+    def hessian_spectrum(self, like: Tensor) -> Tensor | None:
         weight = self._weight(like)
         return weight if is_uniform(weight, like) else None
 
@@ -51,27 +50,27 @@ class SquaredNorm(Weighted):
 class Affine(Function):
     """A function without curvature, whose prox is a gradient step."""
 
-    _is_quadratic = _is_affine = _is_elementwise = True
+    is_quadratic = is_affine = is_elementwise = True
 
     def value(self, x: Tensor) -> Tensor:
-        return total(self.gradient(x) * x)
+        return item_sum(self.gradient(x) * x)
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def conjugate_value(self, y: Tensor) -> Tensor:
         return indicator((y - self.gradient(y)).abs(), y)
 
-    def _conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+    def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
         return self.gradient(v)
 
     def _lipschitz(self, like: Tensor) -> Tensor:
         return like.new_zeros(len(like))
 
-    def _hessian(self, v: Tensor) -> Tensor:
+    def hessian_product(self, v: Tensor) -> Tensor:
         return torch.zeros_like(v)
 
     def _hessian_matrix(self, like: Tensor) -> Tensor:
         return like.new_zeros(())
 
-    def _hessian_spectrum(self, like: Tensor) -> Tensor:
+    def hessian_spectrum(self, like: Tensor) -> Tensor:
         return like.new_zeros(())
 
 
@@ -101,7 +100,7 @@ class Linear(Affine):
 class Zero(Affine):
     """A term that a problem leaves out."""
 
-    _is_zero = True
+    is_zero = True
 
     def gradient(self, x: Tensor) -> Tensor:
         return x.new_zeros(()).expand_as(x)

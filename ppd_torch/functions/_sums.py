@@ -8,9 +8,9 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from ppd_torch.core.items import Scalar, broadcast_items, is_uniform
 from ppd_torch.functions._base import Function
-from ppd_torch.operators._linalg import Scalar, is_uniform, shaped
-from ppd_torch.operators._stack import Stack
+from ppd_torch.operators import Stack
 
 
 class Separable(Function):
@@ -25,25 +25,27 @@ class Separable(Function):
             )
         self.functions = nn.ModuleList(functions)
         self._split, self._join, self._shapes = stack.split, stack.join, stack._shapes
-        self._is_elementwise = all(function._is_elementwise for function in functions)
+        self.is_elementwise = all(function.is_elementwise for function in functions)
 
     def value(self, x: Tensor) -> Tensor:
         return torch.stack([h.value(part) for h, part in self._pairs(x)]).sum(0)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         triples = zip(self._pairs(v), self._steps(step), strict=True)
-        return self._join([h.prox(part, shaped(own, part)) for (h, part), own in triples])
+        return self._join([h.prox(part, broadcast_items(own, part)) for (h, part), own in triples])
 
     @property
     def _has_prox(self) -> bool:
         return all(function._has_prox for function in self._blocks())
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def conjugate_value(self, y: Tensor) -> Tensor:
         return torch.stack([h.conjugate().value(part) for h, part in self._pairs(y)]).sum(0)
 
-    def _conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+    def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
         pairs = self._pairs(v)
-        return self._join([h.conjugate().prox(part, shaped(step, part)) for h, part in pairs])
+        return self._join(
+            [h.conjugate().prox(part, broadcast_items(step, part)) for h, part in pairs]
+        )
 
     def _example(self) -> Tensor | None:
         for function, shape in zip(self._blocks(), self._shapes, strict=True):
@@ -70,23 +72,23 @@ class Tilted(Function):
     def __init__(self, function: Function, quadratic: Function) -> None:
         super().__init__()
         self.function, self.quadratic = function, quadratic
-        self._is_elementwise = function._is_elementwise
+        self.is_elementwise = function.is_elementwise
 
     def value(self, x: Tensor) -> Tensor:
         return self.function.value(x) + self.quadratic.value(x)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         slope = self._once("slope", v, lambda: self.quadratic.gradient(torch.zeros_like(v)))
-        damping = 1 + step * self._once("curvature", v, lambda: self.quadratic._hessian_ceiling(v))
+        damping = 1 + step * self._once("curvature", v, lambda: self.quadratic.hessian_ceiling(v))
         return self.function.prox((v - step * slope) / damping, step / damping)
 
 
 def merged(proximable: Function, smooth: Function, like: Tensor) -> Function | None:
     """The sum as one function with a prox, if there is a formula for that."""
-    if smooth._is_zero:
+    if smooth.is_zero:
         return proximable
-    if proximable._is_zero:
+    if proximable.is_zero:
         return smooth if smooth._has_prox else None
-    spectrum = smooth._hessian_spectrum(like)
+    spectrum = smooth.hessian_spectrum(like)
     isotropic = spectrum is not None and is_uniform(spectrum, like)
     return Tilted(proximable, smooth) if isotropic else None

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ppd_torch.functions._observed import mix
+from ppd_torch.functions import mix
 
 
 def opponent_basis(channels: int, like: Tensor) -> Tensor:

@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ppd_torch.functions import Function, LeastSquares, NonNegative, Poisson
-from ppd_torch.functions._observed import Observed
+from ppd_torch.core.checks import check_choice
+from ppd_torch.functions import Function, LeastSquares, NonNegative, Observed, Poisson
 from ppd_torch.imaging._colour import Colours
 from ppd_torch.imaging._grid import enlarged_grid, extend, fill_holes
 from ppd_torch.imaging._priors import COARSE_SHARE, prior_terms
 from ppd_torch.imaging._terms import Continued, Corner, InSensorChannels
-from ppd_torch.operators import Blur, Identity, LinearOperator, Stack
-from ppd_torch.operators._checks import check_choice
-from ppd_torch.operators._padding import pad
+from ppd_torch.operators import Blur, Identity, LinearOperator, Stack, pad
 from ppd_torch.solvers import SaddleProblem
 
 BOUNDARIES = ("unknown", "circular", "symmetric", "reflect", "replicate", "zeros")

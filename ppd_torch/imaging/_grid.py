@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from ppd_torch.operators._convolution import fast_length
-from ppd_torch.operators._linalg import ratio
+from ppd_torch.core.fourier import fast_length
+from ppd_torch.core.items import safe_divide
 
 
 def grid_length(least: int) -> int:
@@ -43,5 +43,5 @@ def fill_holes(picture: Tensor, mask: Tensor) -> Tensor:
     if max(picture.shape[-2:]) == 1:
         return seen
     share = avg_pool2d(mask.to(picture.dtype), 2, ceil_mode=True)
-    coarse = fill_holes(ratio(avg_pool2d(seen, 2, ceil_mode=True), share), share > 0)
+    coarse = fill_holes(safe_divide(avg_pool2d(seen, 2, ceil_mode=True), share), share > 0)
     return torch.where(mask, picture, interpolate(coarse, picture.shape[-2:], mode="bilinear"))

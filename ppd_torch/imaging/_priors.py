@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
+from ppd_torch.core.checks import check_choice
 from ppd_torch.functions import L1, Function, GroupL1
-from ppd_torch.operators import Gradient, LinearOperator, WaveletTransform
-from ppd_torch.operators._checks import check_choice
-from ppd_torch.operators._details import HaarDetails
+from ppd_torch.operators import Gradient, HaarDetails, LinearOperator, WaveletTransform
 
 PRIORS = ("frame", "tv", "wavelet")
 COARSE_SHARE = 0.3

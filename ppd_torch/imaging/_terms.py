@@ -4,11 +4,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ppd_torch.functions import Function
-from ppd_torch.functions._base import indicator
-from ppd_torch.functions._observed import grown, mix
-from ppd_torch.operators._linalg import Scalar
-from ppd_torch.operators._padding import fold, pad
+from ppd_torch.core.items import Scalar
+from ppd_torch.functions import Function, grown, indicator, mix
+from ppd_torch.operators import fold, pad
 
 
 class Corner(Function):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._checks import check_input
+from ppd_torch.core.checks import check_input
 
 
 def check_images(images: Tensor, layer: object) -> None:

@@ -5,13 +5,10 @@ import warnings
 import torch
 from torch import Tensor, nn
 
+from ppd_torch.core.checks import check_count, check_positive
 from ppd_torch.nn._arguments import without_autocast
 from ppd_torch.nn._sensitivity import differentiable
-from ppd_torch.operators._checks import check_count, check_positive
-from ppd_torch.solvers import SaddleProblem, solve
-from ppd_torch.solvers._run import Method
-from ppd_torch.solvers._solve import as_method
-from ppd_torch.solvers._start import starting_point
+from ppd_torch.solvers import Method, SaddleProblem, as_method, solve, starting_point
 
 
 class ImplicitSolve(nn.Module):

@@ -5,20 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ppd_torch.core.caching import hold
+from ppd_torch.core.checks import check_broadcast, check_choice, check_positive, non_negative_tensor
+from ppd_torch.core.precision import widened
 from ppd_torch.imaging import BOUNDARIES, PRIORS, smooth_form
 from ppd_torch.nn._arguments import check_images
+from ppd_torch.nn._custom_ops import opaque_solve
 from ppd_torch.nn._implicit import ImplicitSolve
-from ppd_torch.nn._opaque import opaque_solve
-from ppd_torch.operators._blur import kernel_tensor
-from ppd_torch.operators._checks import (
-    check_broadcast,
-    check_choice,
-    check_positive,
-    non_negative_tensor,
-)
-from ppd_torch.operators._linalg import widened
-from ppd_torch.operators._memo import hold
-from ppd_torch.solvers._run import Method
+from ppd_torch.operators import kernel_tensor
+from ppd_torch.solvers import Method
 
 
 class ImplicitDeblur(nn.Module):

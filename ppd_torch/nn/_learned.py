@@ -8,23 +8,22 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
 
-from ppd_torch.functions._observed import mix
-from ppd_torch.imaging._colour import opponent_basis
-from ppd_torch.imaging._grid import fill_holes
-from ppd_torch.nn._arguments import check_images, without_autocast
-from ppd_torch.nn._canvas import Canvas, lay_out, turn
-from ppd_torch.nn._prox_network import ProxNetwork
-from ppd_torch.nn._storage import load
-from ppd_torch.nn._warm_start import warm_start
-from ppd_torch.operators._blur import BOUNDARIES, check_fit, kernel_tensor
-from ppd_torch.operators._checks import (
+from ppd_torch.core.checks import (
     check_broadcast,
     check_choice,
     check_count,
-    is_readable,
     non_negative_tensor,
     real_tensor,
 )
+from ppd_torch.core.torch_internals import is_readable
+from ppd_torch.functions import mix
+from ppd_torch.imaging import fill_holes, opponent_basis
+from ppd_torch.nn._arguments import check_images, without_autocast
+from ppd_torch.nn._periodic_observation import Canvas, lay_out, turn
+from ppd_torch.nn._prox_network import ProxNetwork
+from ppd_torch.nn._storage import load
+from ppd_torch.nn._warm_start import warm_start
+from ppd_torch.operators import BOUNDARIES, check_fit, kernel_tensor
 
 LEAST_NOISE, MOST_NOISE = 0.0015, 0.12  # What training covers.
 SHIPPED_WEIGHTS = Path(__file__).with_name("learned.pt")

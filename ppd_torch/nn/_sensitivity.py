@@ -12,21 +12,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ppd_torch.nn._minres import minres
-from ppd_torch.operators._linalg import (
-    Approximation,
-    flat,
-    fourier_multiply,
-    is_uniform,
-    length,
-    or_one,
-    per_item,
-    ratio,
-)
-from ppd_torch.operators._memo import frozen
-from ppd_torch.solvers import SaddleProblem
-from ppd_torch.solvers._residual import FLOOR, Residual
-from ppd_torch.solvers._step import FourierAlpha
+from ppd_torch.core.caching import frozen
+from ppd_torch.core.fourier import fourier_multiply
+from ppd_torch.core.items import flat, is_uniform, item_norm, or_one, per_item, safe_divide
+from ppd_torch.core.krylov import Approximation
+from ppd_torch.core.minres import minres
+from ppd_torch.solvers import FLOOR, FourierAlpha, Residual, SaddleProblem
 
 SLACK = 100  # How far rounding may leave the true residual above the one that MINRES tracks.
 
@@ -146,11 +137,11 @@ def _join(x: Tensor, y: Tensor) -> Tensor:
 def _scaling(problem: SaddleProblem, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
     """The two step lengths and, where an FFT gives it, the inverse root of ADMM's α."""
     tau, sigma = _balanced_steps(problem, x, y)
-    is_picture = x.ndim > 2 and problem.f._is_zero and problem.G._is_zero
-    spectrum = problem.F._hessian_spectrum(x) if is_picture else None
+    is_picture = x.ndim > 2 and problem.f.is_zero and problem.G.is_zero
+    spectrum = problem.F.hessian_spectrum(x) if is_picture else None
     if spectrum is None or is_uniform(spectrum, x):
         return tau, sigma, None
-    sigma = ratio(length(y), length(problem.A(x))).clamp(1e-3 * sigma, sigma)
+    sigma = safe_divide(item_norm(y), item_norm(problem.A(x))).clamp(1e-3 * sigma, sigma)
     return tau, sigma, (per_item(tau, x) * FourierAlpha(problem, 1 / sigma, x).spectrum) ** -0.5
 
 
@@ -158,8 +149,8 @@ def _balanced_steps(problem: SaddleProblem, x: Tensor, y: Tensor) -> tuple[Tenso
     """Step lengths for x and y that give each block of the linear system a norm near one."""
     # The sizes that the data implies stand in for an x or a y that vanishes.
     implied = Residual(problem, x).implied
-    x_size, y_size = (length(z).maximum(FLOOR * s) for z, s in zip((x, y), implied, strict=True))
+    x_size, y_size = (item_norm(z).maximum(FLOOR * s) for z, s in zip((x, y), implied, strict=True))
     norm = problem.A._norms(x)
-    primal = or_one(torch.maximum(problem.F._lipschitz(x), norm * ratio(y_size, x_size)))
+    primal = or_one(torch.maximum(problem.F._lipschitz(x), norm * safe_divide(y_size, x_size)))
     dual = torch.maximum(problem.G._lipschitz(y), norm**2 / primal)
     return 1 / primal, 1 / or_one(dual)

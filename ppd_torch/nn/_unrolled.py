@@ -8,23 +8,29 @@ from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 from torch.utils.checkpoint import checkpoint
 
+from ppd_torch.core.caching import frozen
+from ppd_torch.core.checks import check_choice, check_count, check_positive
+from ppd_torch.core.items import Scalar
+from ppd_torch.core.precision import widened
+from ppd_torch.core.torch_internals import is_readable
 from ppd_torch.functions import Function, LeastSquares
-from ppd_torch.imaging import BOUNDARIES, PRIORS, smooth_form
-from ppd_torch.imaging._priors import COARSE_SHARE, prior_terms
+from ppd_torch.imaging import BOUNDARIES, COARSE_SHARE, PRIORS, prior_terms, smooth_form
 from ppd_torch.nn._arguments import check_images
-from ppd_torch.nn._shortcuts import BLOCK, BandL1, BlockHaar, ConstantBlurFit, ConstantOperator
-from ppd_torch.operators import Identity
-from ppd_torch.operators._blur import kernel_tensor
-from ppd_torch.operators._checks import check_choice, check_count, check_positive, is_readable
-from ppd_torch.operators._linalg import Scalar, widened
-from ppd_torch.operators._memo import frozen
-from ppd_torch.solvers import PPD, LinearBeta, SaddleProblem
-from ppd_torch.solvers._exact_steps import ClosedForm
-from ppd_torch.solvers._inexact import InnerLimits
-from ppd_torch.solvers._inner_loop import InnerLoop
-from ppd_torch.solvers._schedules import parameters
-from ppd_torch.solvers._start import dual_like
-from ppd_torch.solvers._step import Coefficients, State, Step
+from ppd_torch.nn._fast_terms import BLOCK, BandL1, BlockHaar, ConstantBlurFit, ConstantOperator
+from ppd_torch.operators import Identity, kernel_tensor
+from ppd_torch.solvers import (
+    PPD,
+    ClosedForm,
+    Coefficients,
+    InnerLimits,
+    InnerLoop,
+    LinearBeta,
+    SaddleProblem,
+    State,
+    Step,
+    dual_like,
+    parameters,
+)
 
 BANDS = {"wavelet": 10, "frame": 2, "tv": 1}
 

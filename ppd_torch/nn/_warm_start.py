@@ -6,17 +6,12 @@ follow those of ``prior="frame"``.
 
 from torch import Tensor
 
-from ppd_torch.functions import GroupL1
-from ppd_torch.functions._observed import Observed
-from ppd_torch.nn._canvas import Canvas
-from ppd_torch.operators import Blur, Stack
-from ppd_torch.operators._checks import is_readable
-from ppd_torch.operators._details import HaarDetails
-from ppd_torch.operators._memo import frozen
-from ppd_torch.solvers import SaddleProblem
-from ppd_torch.solvers._exact_steps import Splitting
-from ppd_torch.solvers._fused import fused_step
-from ppd_torch.solvers._step import Coefficients, FourierAlpha, Step
+from ppd_torch.core.caching import frozen
+from ppd_torch.core.torch_internals import is_readable
+from ppd_torch.functions import GroupL1, Observed
+from ppd_torch.nn._periodic_observation import Canvas
+from ppd_torch.operators import Blur, HaarDetails, Stack
+from ppd_torch.solvers import Coefficients, FourierAlpha, SaddleProblem, Splitting, Step, fused_step
 
 # The later updates change little but the border, so training saves itself the time.
 UPDATES, TRAINING_UPDATES = 60, 8

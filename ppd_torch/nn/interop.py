@@ -5,13 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ppd_torch.core.checks import check_positive
+from ppd_torch.core.items import Scalar
 from ppd_torch.functions import Function, LeastSquares
-from ppd_torch.operators import Identity, LinearOperator
-from ppd_torch.operators._base import check_operator
-from ppd_torch.operators._checks import check_positive
-from ppd_torch.operators._linalg import Scalar
-from ppd_torch.solvers import SaddleProblem, solve
-from ppd_torch.solvers._run import Method
+from ppd_torch.operators import Identity, LinearOperator, check_operator
+from ppd_torch.solvers import Method, SaddleProblem, solve
 
 try:
     from deepinv.models import Reconstructor
@@ -50,7 +48,7 @@ class PhysicsOperator(LinearOperator):
     It computes in the dtype of the physics, and returns that of its input.
     """
 
-    _input_ndim = 3
+    trailing_axes = 3
 
     def __init__(self, physics: LinearPhysics) -> None:
         super().__init__()

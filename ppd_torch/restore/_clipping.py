@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._linalg import per_item
+from ppd_torch.core.items import per_item
 from ppd_torch.restore._plan import Plan
 
 _HALF_NORMAL_MEAN = 0.8  # how far beyond the limit clipped noise lies on average, in deviations

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._blur import check_fit
+from ppd_torch.operators import check_fit
 from ppd_torch.restore._kernel import is_identity, normalised_kernel
 from ppd_torch.restore._measure import extremes, measure
 from ppd_torch.restore._pictures import as_batch, as_floats, store
@@ -16,9 +16,7 @@ from ppd_torch.restore._plan import Plan, plan
 from ppd_torch.restore._restorers import restore
 from ppd_torch.restore._settings import Settings, per_image, usable_pixels
 from ppd_torch.restore._tiles import cut, items_at_once, tiling
-from ppd_torch.solvers import Status
-from ppd_torch.solvers._run import Method
-from ppd_torch.solvers._solve import as_method
+from ppd_torch.solvers import Method, Status, as_method
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._blur import kernel_tensor
+from ppd_torch.operators import kernel_tensor
 
 
 def normalised_kernel(psf: Any) -> Tensor:

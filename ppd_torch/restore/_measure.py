@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ppd_torch.imaging._grid import fill_holes
+from ppd_torch.imaging import fill_holes
 from ppd_torch.restore._kernel import is_identity
 from ppd_torch.restore._light import noise_gain, to_linear
 from ppd_torch.restore._noise import is_dithered

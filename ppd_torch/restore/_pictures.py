@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ppd_torch.operators._linalg import widest_dtype
+from ppd_torch.core.precision import widest_dtype
 
 _KINDS = "a tensor (HW, CHW or BCHW), a NumPy array (HW or HWC) or a PIL image"
 _THROUGH_RGB = ("HSV", "YCbCr")

@@ -8,15 +8,23 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from ppd_torch.core.items import per_item
 from ppd_torch.imaging import Formulation, smooth_form, split_form
-from ppd_torch.operators._linalg import per_item
 from ppd_torch.restore._clipping import saturated, solid_black, with_noise_unclipped
 from ppd_torch.restore._light import to_encoded, to_linear
 from ppd_torch.restore._plan import Plan
 from ppd_torch.restore._settings import Settings
-from ppd_torch.solvers import ADMM, PPD, ChambollePock, Luo, Result, Status, solve
-from ppd_torch.solvers._choice import Setting
-from ppd_torch.solvers._run import Plan as RunPlan
+from ppd_torch.solvers import (
+    ADMM,
+    PPD,
+    ChambollePock,
+    Iteration,
+    Luo,
+    Result,
+    SolveContext,
+    Status,
+    solve,
+)
 
 if TYPE_CHECKING:
     from ppd_torch.nn import LearnedDeblur
@@ -101,7 +109,7 @@ class _InRounds(ADMM):
 
     updates: int = 10
 
-    def _plan(self, setting: Setting) -> RunPlan:
+    def _plan(self, setting: SolveContext) -> Iteration:
         plan = super()._plan(setting)
         # A picture that misses the tolerance then is seldom far from it.
         plan.step.first_check, plan.step.check_every = self.updates, max(self.updates // 2, 1)

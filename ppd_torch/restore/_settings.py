@@ -6,14 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ppd_torch.core.checks import check_broadcast, check_choice, check_count, non_negative_tensor
 from ppd_torch.imaging import BOUNDARIES
 from ppd_torch.imaging import PRIORS as CONVEX_PRIORS
-from ppd_torch.operators._checks import (
-    check_broadcast,
-    check_choice,
-    check_count,
-    non_negative_tensor,
-)
 from ppd_torch.restore._pictures import as_batch
 
 PRIORS = (*CONVEX_PRIORS, "learned")

@@ -6,17 +6,17 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._checks import check_choice
-from ppd_torch.operators._linalg import dot, length, ratio
+from ppd_torch.core.checks import check_choice
+from ppd_torch.core.items import dot, item_norm, safe_divide
 from ppd_torch.solvers._infeasibility import violation
-from ppd_torch.solvers._ppd import PPD
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._residual import Residual
 from ppd_torch.solvers._result import Result
 from ppd_torch.solvers._run import Method, Run
 from ppd_torch.solvers._start import starting_point
-from ppd_torch.solvers._step import Coefficients, Effort
 from ppd_torch.solvers._stopping import Stopping
+from ppd_torch.solvers.methods._ppd import PPD
+from ppd_torch.solvers.steps._step import Coefficients, Effort
 
 PLAIN = ("objective", "feasibility", "residual", "change", "inner_error", "inner_iterations")
 AGAINST_SOLUTION = ("gap", "energy", "bound", "phi", "gamma")
@@ -24,13 +24,13 @@ AGAINST_SOLUTION = ("gap", "energy", "bound", "phi", "gamma")
 
 def objective(problem: SaddleProblem, x: Tensor, y: Tensor) -> Tensor:
     """f(x) + F(x) + g*(Ax - ∇G), without the constraints. For a curved G, the Lagrangian."""
-    if not problem.G._is_affine:
+    if not problem.G.is_affine:
         return problem.lagrangian(x, y)
     image, h = problem.A(x), problem.g.conjugate()
     return (
         problem.f.value(x)
         + problem.F.value(x)
-        + h.value(h._project(image - problem.G.gradient(image)))
+        + h.value(h.project_to_domain(image - problem.G.gradient(image)))
     )
 
 
@@ -86,7 +86,7 @@ class Recorder:
         return objective(self.problem, self.x, self.y)
 
     def _feasibility(self) -> Tensor:
-        return length(violation(self.problem, self.problem.A(self.x)))
+        return item_norm(violation(self.problem, self.problem.A(self.x)))
 
     def _residual(self) -> Tensor:
         return self.kkt(self.x, self.y)
@@ -95,8 +95,8 @@ class Recorder:
         before, self.previous = self.previous, (self.x.clone(), self.y.clone())
         if before is None:
             return self.x.new_full((len(self.x),), math.nan)
-        moved = torch.hypot(length(self.x - before[0]), length(self.y - before[1]))
-        return ratio(moved, torch.hypot(*map(length, before)), math.nan)
+        moved = torch.hypot(item_norm(self.x - before[0]), item_norm(self.y - before[1]))
+        return safe_divide(moved, torch.hypot(*map(item_norm, before)), math.nan)
 
     def _effort(self) -> Effort:
         zero = self.x.new_zeros(len(self.x))

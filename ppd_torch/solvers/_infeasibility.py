@@ -3,19 +3,19 @@
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._linalg import length, per_item, ratio
-from ppd_torch.solvers._momentum import extrapolate
+from ppd_torch.core.items import item_norm, per_item, safe_divide
 from ppd_torch.solvers._problem import SaddleProblem
+from ppd_torch.solvers.methods._momentum import extrapolate
 
 CHECK_EVERY = 10
 
 
 def violation(problem: SaddleProblem, image: Tensor) -> Tensor:
     """The part of Ax - ∇G outside the domain of g*. A curved G leaves no constraint."""
-    if not problem.G._is_affine:
+    if not problem.G.is_affine:
         return torch.zeros_like(image)
     shifted = image - problem.G.gradient(image)
-    return shifted - problem.g.conjugate()._project(shifted)
+    return shifted - problem.g.conjugate().project_to_domain(shifted)
 
 
 @torch.no_grad()
@@ -26,10 +26,10 @@ def is_infeasible(problem: SaddleProblem, x: Tensor, implied: Tensor, budget: in
     projected gradient of ‖r‖²/2 vanishes and r does not, there is none. An accelerated
     projected gradient method looks for such a point.
     """
-    A, project = problem.A, problem.f._project
+    A, project = problem.A, problem.f.project_to_domain
     precision = torch.finfo(x.dtype).eps
     norm = A._norms(x)
-    step = per_item(ratio(torch.ones_like(norm), norm**2), x)
+    step = per_item(safe_divide(torch.ones_like(norm), norm**2), x)
     proven = torch.zeros_like(norm, dtype=torch.bool)
     x = ahead = project(x)
     age = torch.zeros_like(norm)
@@ -37,8 +37,8 @@ def is_infeasible(problem: SaddleProblem, x: Tensor, implied: Tensor, budget: in
         r = violation(problem, A(ahead))
         x_next = project(ahead - step * A.adjoint(r))
         if k % CHECK_EVERY == 0:
-            size = torch.maximum(length(ahead), implied)
-            distance, slope = length(r), length(ahead - x_next) * norm**2
+            size = torch.maximum(item_norm(ahead), implied)
+            distance, slope = item_norm(r), item_norm(ahead - x_next) * norm**2
             violated = distance > 100 * precision**0.75 * norm * size
             rounding = precision * norm**2 * size
             proven |= violated & ((slope + rounding) * size < precision**0.4 * distance**2)

@@ -4,13 +4,10 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ppd_torch.functions import Function
-from ppd_torch.functions._quadratic import Zero
-from ppd_torch.functions._sums import Separable
-from ppd_torch.operators import LinearOperator, Stack
-from ppd_torch.operators._base import check_operator
-from ppd_torch.operators._linalg import dot
-from ppd_torch.operators._memo import Memoising
+from ppd_torch.core.caching import Memoising
+from ppd_torch.core.items import dot
+from ppd_torch.functions import Function, Separable, Zero
+from ppd_torch.operators import LinearOperator, Stack, check_operator
 
 
 class SaddleProblem(Memoising):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ppd_torch.core.items import item_norm, per_item, safe_divide
 from ppd_torch.functions import Function
-from ppd_torch.operators._linalg import length, per_item, ratio
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._start import dual_like
 
@@ -45,7 +45,9 @@ class Residual:
         A, f, g, G = self.problem.A, self.problem.f, self.problem.g, self.problem.G
         x_terms = [A.adjoint(y), self.problem.F.gradient(x), *_gradients(x, f)]
         y_terms = [-A(x), *_gradients(y, G, g)]
-        sizes = self.floored(Sizes(length(x), length(y), _largest(x_terms), _largest(y_terms)))
+        sizes = self.floored(
+            Sizes(item_norm(x), item_norm(y), _largest(x_terms), _largest(y_terms))
+        )
         return (
             _natural(f, x, sum(x_terms[1:], x_terms[0]), sizes.x, sizes.x_force),
             _natural(g, y, sum(y_terms[1:], y_terms[0]), sizes.y, sizes.y_force),
@@ -53,11 +55,11 @@ class Residual:
 
     def floored(self, norms: Sizes) -> Sizes:
         """Raise norms that vanish at the solution, where rounding would rule the ratio."""
-        x, y = self.peaks or (length(self.like.detach()), norms.y)
+        x, y = self.peaks or (item_norm(self.like.detach()), norms.y)
         self.peaks = torch.maximum(x, norms.x), torch.maximum(y, norms.y)
         # Where A*y or Ax is the only term of its condition, it vanishes though y or x does not.
         f, F, g, G = self.problem.f, self.problem.F, self.problem.g, self.problem.G
-        shares = [1.0 if h._is_zero and H._is_zero else FLOOR for h, H in ((g, G), (f, F))]
+        shares = [1.0 if h.is_zero and H.is_zero else FLOOR for h, H in ((g, G), (f, F))]
         x, y = (
             FLOOR * torch.where(implied > 0, implied, share * peak)
             for implied, share, peak in zip(self.implied, shares, self.peaks, strict=True)
@@ -73,15 +75,15 @@ class Residual:
         y, norm = dual_like(problem, x), problem.A._norms(x)
         x_slope, x_curvature = _at_zero(x, problem.f, problem.F)
         y_slope, y_curvature = _at_zero(y, problem.g, problem.G)
-        x_size = torch.maximum(ratio(x_slope, x_curvature), ratio(y_slope, norm))
-        y_size = torch.maximum(ratio(y_slope, y_curvature), ratio(x_slope, norm))
+        x_size = torch.maximum(safe_divide(x_slope, x_curvature), safe_divide(y_slope, norm))
+        y_size = torch.maximum(safe_divide(y_slope, y_curvature), safe_divide(x_slope, norm))
         # Without an objective y* may be zero, and y has no units of its own.
-        if problem.F._is_affine and not problem.G._is_zero:
+        if problem.F.is_affine and not problem.G.is_zero:
             is_flat = _is_flat(problem.f, x) & _is_flat(problem.g.conjugate(), y)
             x_curvature = x_curvature + norm * is_flat
         return (
-            torch.where(x_size > 0, x_size, ratio(y_curvature * y_size, norm)),
-            torch.where(y_size > 0, y_size, ratio(x_curvature * x_size, norm)),
+            torch.where(x_size > 0, x_size, safe_divide(y_curvature * y_size, norm)),
+            torch.where(y_size > 0, y_size, safe_divide(x_curvature * x_size, norm)),
         )
 
 
@@ -91,7 +93,7 @@ def relative(error: Tensor, scale: Tensor) -> Tensor:
 
 
 def _smooth(*terms: Function) -> list[Function]:
-    return [term for term in terms if term._is_smooth and not term._is_zero]
+    return [term for term in terms if term._is_smooth and not term.is_zero]
 
 
 def _gradients(point: Tensor, *terms: Function) -> list[Tensor]:
@@ -99,25 +101,25 @@ def _gradients(point: Tensor, *terms: Function) -> list[Tensor]:
 
 
 def _largest(vectors: list[Tensor]) -> Tensor:
-    return torch.stack([length(vector) for vector in vectors]).amax(0)
+    return torch.stack([item_norm(vector) for vector in vectors]).amax(0)
 
 
 def _at_zero(zero: Tensor, *terms: Function) -> tuple[Tensor, Tensor]:
     slope = curvature = zero.new_zeros(len(zero))
     for term in _smooth(*terms):
-        slope, curvature = slope + length(term.gradient(zero)), curvature + term._lipschitz(zero)
+        slope, curvature = slope + item_norm(term.gradient(zero)), curvature + term._lipschitz(zero)
     return slope, curvature
 
 
 def _is_flat(h: Function, zero: Tensor) -> Tensor | bool:
     """Whether h is constant on its domain, so that its prox ignores the step."""
     if h._is_smooth:
-        return h._is_affine
-    return length(h.prox(zero + 1, LONGEST_STEP) - h.prox(zero + 1, 1 / LONGEST_STEP)) == 0
+        return h.is_affine
+    return item_norm(h.prox(zero + 1, LONGEST_STEP) - h.prox(zero + 1, 1 / LONGEST_STEP)) == 0
 
 
 def _natural(h: Function, point: Tensor, force: Tensor, size: Tensor, scale: Tensor) -> Tensor:
     if h._is_smooth:
-        return relative(length(force), scale) + 0 * size
+        return relative(item_norm(force), scale) + 0 * size
     step = per_item((size / scale).nan_to_num(1).clamp(1 / LONGEST_STEP, LONGEST_STEP), point)
-    return relative(length(point - h.prox(point - step * force, step)), size)
+    return relative(item_norm(point - h.prox(point - step * force, step)), size)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ppd_torch.solvers._choice import Setting
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._residual import Residual
-from ppd_torch.solvers._step import Coefficients, Step
+from ppd_torch.solvers.steps._selection import SolveContext
+from ppd_torch.solvers.steps._step import Coefficients, Step
 
 
 class Run:
@@ -47,7 +47,7 @@ class Run:
         return self._residual
 
 
-class Plan(NamedTuple):
+class Iteration(NamedTuple):
     step: Step
     rule: Callable[[Run], Iterator[Coefficients]]
     forgiving: bool = False  # Whether the rule recovers from an exhausted inner solver.
@@ -56,7 +56,7 @@ class Plan(NamedTuple):
 class Method:
     """A rule for the coefficients of the step. Methods hold settings, and never change."""
 
-    def _plan(self, setting: Setting) -> Plan:
+    def _plan(self, setting: SolveContext) -> Iteration:
         raise NotImplementedError
 
     def _refuse(self, reason: str) -> ValueError:

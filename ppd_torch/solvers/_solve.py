@@ -9,20 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._checks import check_choice, check_count, check_positive
-from ppd_torch.operators._memo import frozen
-from ppd_torch.solvers._admm import ADMM
-from ppd_torch.solvers._automatic import Automatic
-from ppd_torch.solvers._choice import Setting
-from ppd_torch.solvers._explicit_methods import ArrowHurwicz, ChambollePock, CondatVu
+from ppd_torch.core.caching import frozen
+from ppd_torch.core.checks import check_choice, check_count, check_positive
 from ppd_torch.solvers._history import Recorder
-from ppd_torch.solvers._inexact import InnerLimits
-from ppd_torch.solvers._ppd import PPD, Luo
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._result import Result
 from ppd_torch.solvers._run import Method, Run
 from ppd_torch.solvers._start import starting_point
 from ppd_torch.solvers._stopping import Stopping
+from ppd_torch.solvers.methods._admm import ADMM
+from ppd_torch.solvers.methods._automatic import Automatic
+from ppd_torch.solvers.methods._explicit import ArrowHurwicz, ChambollePock, CondatVu
+from ppd_torch.solvers.methods._ppd import PPD, Luo
+from ppd_torch.solvers.steps._inexact import InnerLimits
+from ppd_torch.solvers.steps._selection import SolveContext
 
 METHODS: dict[str, Method] = {
     "admm": ADMM(),
@@ -97,7 +97,7 @@ def solve(
         problem = frozen(problem)
         x, y = starting_point(problem, x0, y0)
         tol = _tolerance(tol, x.dtype)
-        plan = method._plan(Setting(problem, x, y, step, InnerLimits(inner_max_iter)))
+        plan = method._plan(SolveContext(problem, x, y, step, InnerLimits(inner_max_iter)))
         run = Run(problem, plan.step, x, y)
         recorder = Recorder(run, method, record, solution)
         stopping = Stopping(run, x, y, tol)

@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.functions import Function
-from ppd_torch.functions._base import Weighted
-from ppd_torch.operators._checks import real_tensor
+from ppd_torch.core.checks import real_tensor
+from ppd_torch.functions import Function, Weighted
 from ppd_torch.solvers._problem import SaddleProblem
 
 
@@ -37,7 +36,7 @@ def _given(point: Any, name: str) -> Tensor:
 
 def _batch(x: Tensor, problem: SaddleProblem) -> Tensor:
     """Give a batch axis to a single vector or picture."""
-    return x[None] if x.ndim <= max(1, problem.A._input_ndim) else x
+    return x[None] if x.ndim <= max(1, problem.A.trailing_axes) else x
 
 
 @torch.no_grad()

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ppd_torch.operators._checks import is_readable
-from ppd_torch.operators._linalg import length, select
+from ppd_torch.core.items import item_norm, select
+from ppd_torch.core.torch_internals import is_readable
 from ppd_torch.solvers._infeasibility import is_infeasible
 from ppd_torch.solvers._result import Result, Status
 from ppd_torch.solvers._run import Run
@@ -56,7 +56,7 @@ class Stopping:
             self._review(verdict)
         verdict.masked_fill_(residual <= self.tol, Status.CONVERGED)
         if not residual.isfinite().all():
-            verdict.masked_fill_(~(length(run.x) + length(run.y)).isfinite(), Status.DIVERGED)
+            verdict.masked_fill_(~(item_norm(run.x) + item_norm(run.y)).isfinite(), Status.DIVERGED)
 
     def _review(self, verdict: Tensor) -> None:
         """Each time k has doubled, find out why an item has made no progress."""
@@ -123,7 +123,7 @@ class Stopping:
     @torch.no_grad()
     def _diverged(self, x: Tensor) -> Tensor | None:
         """None if it is known that no item did. An accelerator is not made to wait for that."""
-        size, start = length(x), length(self.x0)
+        size, start = item_norm(x), item_norm(self.x0)
         can_look = x.is_cpu and is_readable(size)
         diverged = (self.status == Status.DIVERGED) | ~size.isfinite()
         suspect = (self.status != Status.CONVERGED) & (size > EXPLOSION * start)

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
+from ppd_torch.core.minres import minres
 from ppd_torch.functions import L1, Box, Function, LeastSquares, Linear, SquaredNorm
 from ppd_torch.nn import ImplicitDeblur, ImplicitSolve
-from ppd_torch.nn._minres import minres
 from ppd_torch.operators import Blur, Identity, Matrix, Stack, WaveletTransform, gaussian_kernel
 from ppd_torch.solvers import SaddleProblem
 

@@ -8,7 +8,7 @@ from torch.func import functional_call
 from ppd_torch.functions import L1, GroupL1, LeastSquares
 from ppd_torch.imaging import smooth_form
 from ppd_torch.nn import UnrolledPPD, _unrolled
-from ppd_torch.nn._shortcuts import _gram_on_one_grid
+from ppd_torch.nn._fast_terms import _gram_on_one_grid
 from ppd_torch.operators import Blur, Gradient, WaveletTransform, gaussian_kernel
 from ppd_torch.solvers import PPD, SaddleProblem, solve
 
@@ -98,7 +98,7 @@ def test_shortcuts_give_the_plain_gradients(monkeypatch, size, boundary, kernel)
 
     quick = gradients()
     monkeypatch.setattr(UnrolledPPD, "_prepare", lambda self, problem, *_: problem)
-    monkeypatch.setattr(_unrolled.BandL1, "_conjugate_prox", L1._conjugate_prox)
+    monkeypatch.setattr(_unrolled.BandL1, "conjugate_prox", L1.conjugate_prox)
     torch.testing.assert_close(quick, gradients())
 
 

@@ -6,7 +6,11 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from ppd_torch.operators import Blur, GaussianBlur, disk_kernel, gaussian_kernel, motion_kernel
-from ppd_torch.operators._convolution import Direct, Separable, spatial_convolution
+from ppd_torch.operators._convolution import (
+    DirectConvolution,
+    SeparableConvolution,
+    spatial_convolution,
+)
 
 SCIPY_MODES = {
     "circular": "wrap",
@@ -57,8 +61,8 @@ def test_every_path_matches_scipy_and_autograd(boundary, size, separable):
 
 
 def test_the_path_follows_the_kernel():
-    assert isinstance(spatial_convolution(rand(3, 3)), Direct)
-    assert isinstance(spatial_convolution(gaussian_kernel(1.0, 5)), Separable)
+    assert isinstance(spatial_convolution(rand(3, 3)), DirectConvolution)
+    assert isinstance(spatial_convolution(gaussian_kernel(1.0, 5)), SeparableConvolution)
     assert spatial_convolution(rand(5, 5)) is None
     assert spatial_convolution(rand(255, 255)) is None
 

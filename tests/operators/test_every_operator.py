@@ -74,10 +74,10 @@ def assert_same(actual, expected):
 
 def test_adjoint_gram_and_norm(operator):
     A, output_shape = matrix_of(operator), operator(rand(*SHAPE)).shape
-    assert operator._output_shape(SHAPE) == output_shape
+    assert operator.output_shape_for(SHAPE) == output_shape
     assert_same(matrix_of(operator.H, output_shape), A.T)
     assert_same(matrix_of(operator.gram), A.T @ A)
-    assert_same(operator._dense(rand(1, *SHAPE))[0], A)
+    assert_same(operator.dense_matrices(rand(1, *SHAPE))[0], A)
     truth = torch.linalg.matrix_norm(A, 2)
     assert truth * (1 - 1e-12) <= operator.norm(SHAPE) <= 1.5 * truth
     assert operator.H.norm(output_shape) >= truth * (1 - 1e-12)
@@ -89,7 +89,7 @@ def test_declared_structure_is_true(operator):
         assert_same(A @ A.T, torch.eye(len(A)).double())
     if (spectrum := operator.gram_spectrum(like)) is not None:
         assert_same(fourier_matrix(spectrum), A.T @ A)
-    slack = fourier_matrix(operator._gram_ceiling(like)) - A.T @ A
+    slack = fourier_matrix(operator.gram_ceiling(like)) - A.T @ A
     assert torch.linalg.eigvalsh(slack).min() > -1e-10
 
 

@@ -1,32 +1,73 @@
+"""Imports point one way, and reach another package only through its front door."""
+
 import ast
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["cli", "restore", "nn", "imaging", "solvers", "functions", "operators", "kernels"]
+LAYERS = [
+    "cli",
+    "restore",
+    "nn",
+    "estimate",
+    "imaging",
+    "solvers",
+    "functions",
+    "operators",
+    "core",
+]
 ALLOWED = {layer: set(LAYERS[index:]) for index, layer in enumerate(LAYERS)}
 ALLOWED["cli"].add("datasets")
-ALLOWED["datasets"] = {"datasets", "operators"}
+ALLOWED["datasets"] = {"datasets", "operators", "core"}
+ALLOWED["backends"] = {"backends", "core"}
+
+
+def sources(package):
+    at_top = package in ("operators", "datasets")
+    found = sorted((ROOT / package if at_top else ROOT / "ppd_torch" / package).rglob("*.py"))
+    assert found
+    return found
 
 
 def imported(path):
+    """The dotted names that a file imports from the project, split at the dots."""
+    names = []
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    ours = [name.split(".")[1:] for name in names if name.startswith("ppd_torch.")]
+    return [parts for parts in ours if parts != ["__version__"]]
 
 
-@pytest.mark.parametrize("layer", ALLOWED)
-def test_imports_point_one_way(layer):
-    folder = ROOT / layer if layer in ("operators", "datasets") else ROOT / "ppd_torch" / layer
-    ours = {
-        (path.name, name.split(".")[1])
-        for path in folder.glob("*.py")
-        for name in imported(path)
-        if name.startswith("ppd_torch.")
-    }
-    assert ours
-    assert [use for use in ours if use[1] not in {*ALLOWED[layer], "__version__"}] == []
+@pytest.mark.parametrize("package", ALLOWED)
+def test_imports_point_one_way(package):
+    def allowed(path):
+        is_fused = path.parent == ROOT / "ppd_torch" / "solvers" / "fused"
+        return ALLOWED[package] | ({"backends"} if is_fused else set())
+
+    wrong = [(p.name, n) for p in sources(package) for n in imported(p) if n[0] not in allowed(p)]
+    assert wrong == []
+
+
+@pytest.mark.parametrize("package", ALLOWED)
+def test_no_package_reaches_into_another(package):
+    private = [
+        (path.name, ".".join(parts))
+        for path in sources(package)
+        for parts in imported(path)
+        if parts[0] != package and any(part.startswith("_") for part in parts)
+    ]
+    assert private == []
+
+
+@pytest.mark.parametrize("package", sorted(set(ALLOWED) - {"core"}))
+def test_only_core_uses_private_names_of_torch(package):
+    assert [p.name for p in sources(package) if "torch._" in _without_our_name(p)] == []
+
+
+def _without_our_name(path):
+    return path.read_text(encoding="utf-8").replace("ppd_torch", "")

@@ -7,10 +7,10 @@ from torch.testing import assert_close
 import ppd_torch as ppd
 from ppd_torch.functions import L1, Box, GroupL1, LeastSquares, Linear, SquaredNorm
 from ppd_torch.operators import Blur, Gradient, Matrix, Stack, UndecimatedWavelet
-from ppd_torch.solvers._choice import Setting, implicit_step
-from ppd_torch.solvers._exact_steps import Explicit, Splitting
-from ppd_torch.solvers._inexact import InnerLimits
-from ppd_torch.solvers._step import Coefficients, FourierAlpha, State
+from ppd_torch.solvers.steps._exact import Explicit, Splitting
+from ppd_torch.solvers.steps._inexact import InnerLimits
+from ppd_torch.solvers.steps._selection import SolveContext, implicit_step
+from ppd_torch.solvers.steps._step import Coefficients, FourierAlpha, State
 
 SHAPE = 2, 1, 4, 5
 COUPLINGS = {"main": (3.5, 3.5), "a": (3.5, 2.5), "b": (2.5, 3.5), "luo": (1.0, 2.5)}
@@ -78,7 +78,7 @@ WAYS = [
 def test_a_step_solves_both_inclusions(name, way, chosen, method):
     problem, x, y = structure(name)
     c = Coefficients(torch.tensor([1.5, 0.8]).double(), 0.7, *COUPLINGS[method])
-    step = implicit_step(Setting(problem, x, y, None if chosen else way, InnerLimits()))
+    step = implicit_step(SolveContext(problem, x, y, None if chosen else way, InnerLimits()))
     assert chosen in (None, type(getattr(step, "mirrored", step)).__name__)
     new = step.advance(State(x, y), c)
     assert inclusion_errors(problem, x, y, new, c).max() < 1e-9
@@ -97,7 +97,7 @@ def test_a_step_solves_both_inclusions(name, way, chosen, method):
 )
 def test_an_inexact_step_reports_its_true_error_and_stops_at_its_tolerance(name, way):
     problem, x, y = structure(name)
-    step = implicit_step(Setting(problem, x, y, way, InnerLimits()))
+    step = implicit_step(SolveContext(problem, x, y, way, InnerLimits()))
     c = Coefficients(1.5, 0.7, 3.0, 3.0, tolerance=0.3)
     rough, exact = (
         step.advance(State(x, y), c),

@@ -10,7 +10,7 @@ from problems import make
 from torch.testing import assert_close
 
 import ppd_torch as ppd
-from ppd_torch.solvers._schedules import parameters
+from ppd_torch.solvers.methods._schedules import parameters
 
 
 def first(schedule, L_F=0.0, L_G=0.0, lead=1):

@@ -1,0 +1,1 @@
+"""Fused passes for the CPU, compiled by Numba."""

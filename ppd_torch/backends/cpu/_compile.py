@@ -1,0 +1,76 @@
+"""How CPU kernels are compiled and cached."""
+
+import contextlib
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+from numba.core.caching import FunctionCache
+
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError("NUMBA_DISABLE_JIT is set")
+
+# Kernels allocate nothing and raise nothing, so they do without reference counts and checks.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+# Numba's cache notices a change in a kernel's own file, but not in those of its helpers.
+_FILES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_SOURCES = b"".join(path.read_bytes() for path in _FILES)
+_VERSION = hashlib.sha256(_SOURCES).hexdigest()[:8]
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls: without the GIL, and cached on disk if possible."""
+    function.__qualname__ += f"_{_VERSION}"
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # No folder is writable.
+        dispatcher._cache = _Cache(function)
+    return dispatcher
+
+
+class _Cache(FunctionCache):
+    """A disk cache whose failure, by a full disk or a damaged file, only costs a compilation."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first import all that it can compile, which loaded kernels do not need.
+        try:
+            return self._load_overload(signature, context)
+        except Exception:
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause of a first run. Numba raises the event only when its cache misses."""
+
+    said = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = getattr(compilation.data["dispatcher"].py_func, "__module__", None) or ""
+        if module.startswith(__package__) and not self.said:
+            self.said = True
+            logging.getLogger("ppd_torch").warning(
+                "ppd-torch is compiling its CPU kernels, which takes some seconds on first use."
+            )
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+_NOTICE = _CompileNotice()
+event.register("numba:compile", _NOTICE)

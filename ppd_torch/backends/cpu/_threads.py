@@ -1,0 +1,91 @@
+"""Running a kernel on as many threads as torch is allowed.
+
+After each parallel operation torch's OpenMP workers spin for milliseconds, and would take the
+cores from any other pool. So where that runtime can be reached the shares run on those very
+workers, and elsewhere on plain threads.
+"""
+
+import ctypes
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+
+from ppd_torch.core.torch_internals import native_library
+
+_MIN_SAMPLES_PER_THREAD = 1 << 15
+_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_forked = False
+
+
+def thread_count(samples: int) -> int:
+    """How many threads are allowed, and worth waking, for a pass over so many samples."""
+    return max(1, min(torch.get_num_threads(), samples // _MIN_SAMPLES_PER_THREAD))
+
+
+def share_out(work: Callable[[int, int, int], None], count: int, threads: int) -> None:
+    """Split range(count) evenly and call work(share, first, last) on each part, in parallel."""
+    threads = min(threads, count)
+    if threads <= 1:
+        work(0, 0, count)
+        return
+    shares = list(range(threads))
+    errors: list[BaseException] = []
+
+    def take_shares(_: object = None) -> None:
+        try:
+            while (share := _take(shares)) is not None:
+                work(share, count * share // threads, count * (share + 1) // threads)
+        except BaseException as error:  # Ctrl-C included: it cannot pass through a C callback.
+            errors.append(error)
+
+    if (parallel := _openmp()) is not None:
+        # A team of another size than torch's would make the runtime end and restart threads.
+        parallel(_Callback(take_shares), None, torch.get_num_threads(), 0)
+    else:
+        others = [_pool().submit(take_shares) for _ in range(threads - 1)]
+        take_shares()
+        for other in others:
+            other.result()
+    if errors:
+        raise errors[0]
+
+
+def _take(shares: list[int]) -> int | None:
+    try:
+        return shares.pop(0)
+    except IndexError:
+        return None
+
+
+@functools.cache
+def _openmp() -> Any:
+    """The entry point of a parallel region in the OpenMP runtime that torch uses, or None."""
+    if _forked:  # The runtime would wait for threads that only the parent has.
+        return None
+    try:
+        parallel = ctypes.CDLL(native_library()).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    parallel.restype = None
+    return parallel
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="ppd-torch")
+
+
+def _forget_threads() -> None:
+    global _forked
+    _forked = True
+    _openmp.cache_clear()
+    _pool.cache_clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_threads)

@@ -1,0 +1,1 @@
+"""Fused passes for CUDA devices, compiled by Triton."""

@@ -1,0 +1,65 @@
+"""Arithmetic on batches. The first axis counts items, which never affect one another."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Scalar = float | Tensor  # One number for all, or one for each item.
+
+
+def flat(x: Tensor) -> Tensor:
+    return x.reshape(x.shape[0], -1)
+
+
+def item_sum(x: Tensor) -> Tensor:
+    return flat(x).sum(1)
+
+
+def dot(x: Tensor, y: Tensor) -> Tensor:
+    return item_sum(x * y)
+
+
+def item_norm(x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(flat(x), dim=1)
+
+
+def per_item(values: Tensor, like: Tensor) -> Tensor:
+    """One value per item, shaped to broadcast against `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def broadcast_items(value: Any, like: Tensor) -> Scalar:
+    """A number, or one for each item, ready to multiply `like`."""
+    return per_item(value, like) if isinstance(value, Tensor) else value
+
+
+def is_uniform(values: Tensor, like: Tensor) -> bool:
+    """Whether `values`, broadcast against `like`, is one number for each item."""
+    return values.numel() == (len(values) if values.ndim == like.ndim else 1)
+
+
+def select(items: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
+    return torch.where(per_item(items, chosen), chosen, otherwise)
+
+
+def safe_divide(top: Tensor, bottom: Tensor, otherwise: float = 0.0) -> Tensor:
+    """top / bottom, and `otherwise` where bottom is zero, with finite gradients."""
+    zero = bottom == 0
+    return torch.where(zero, otherwise, top / torch.where(zero, 1, bottom))
+
+
+def or_one(scale: Tensor) -> Tensor:
+    """The scale, or 1 where it is zero or NaN and so says nothing."""
+    return torch.where(scale > 0, scale, 1)
+
+
+def squared_modulus(z: Tensor) -> Tensor:
+    return torch.addcmul(z.real * z.real, z.imag, z.imag) if z.is_complex() else z * z
+
+
+def item_maxima(values: Tensor, like: Tensor) -> Tensor:
+    """Each item's largest value, for `values` whose leading axes broadcast against `like`."""
+    if values.ndim < like.ndim:
+        return values.amax().expand(len(like))
+    return values.reshape(len(values), -1).amax(1).expand(len(like))

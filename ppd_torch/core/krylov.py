@@ -1,0 +1,64 @@
+"""Methods that know a linear map only by applying it. Each item is treated separately."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ppd_torch.core.items import dot, flat, item_norm, per_item, safe_divide
+
+LinearMap = Callable[[Tensor], Tensor]
+DENSE_LIMIT = 1500  # The most unknowns for which a matrix is formed and factorised.
+LANCZOS_STEPS = 60
+LANCZOS_MARGIN = 1.01  # Ritz values approach the largest eigenvalue from below.
+
+
+def dense(apply: LinearMap, like: Tensor) -> Tensor:
+    """The matrices of a linear map on flattened items, as (items, outputs, inputs)."""
+    basis = torch.eye(like[0].numel(), dtype=like.dtype, device=like.device)
+    columns = [flat(apply(unit.reshape(like.shape[1:]).expand_as(like))) for unit in basis]
+    return torch.stack(columns, dim=-1)
+
+
+def largest_eigenvalue(apply: LinearMap, like: Tensor) -> Tensor:
+    """Of a positive semidefinite map, per item: the Lanczos estimate with a safety margin."""
+    start = torch.randn(like.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu")
+    vector = (start / start.norm()).to(like).expand_as(like)
+    previous, coupling = vector, like.new_zeros(len(like))
+    diagonal, couplings = [], []
+    for _ in range(min(LANCZOS_STEPS, start.numel() + 1)):
+        image = apply(vector) - per_item(coupling, like) * previous
+        diagonal.append(dot(vector, image))
+        image = image - per_item(diagonal[-1], like) * vector
+        coupling = item_norm(image)
+        couplings.append(coupling)
+        previous, vector = vector, safe_divide(image, per_item(coupling, like))
+    lower = torch.stack(diagonal, 1).diag_embed() + torch.stack(couplings[:-1], 1).diag_embed(-1)
+    return LANCZOS_MARGIN * torch.linalg.eigvalsh(lower.cpu())[:, -1].to(like)
+
+
+class Approximation(NamedTuple):
+    solution: Tensor
+    error: Tensor
+    iterations: Tensor
+
+
+def conjugate_gradients(
+    apply: LinearMap, rhs: Tensor, tolerance: Tensor, max_iter: int
+) -> Approximation:
+    """Solve apply(x) = rhs from zero, until each item's residual is within its tolerance."""
+    x, residual, direction = torch.zeros_like(rhs), rhs, rhs
+    energy = dot(residual, residual)
+    iterations = torch.zeros_like(energy, dtype=torch.long)
+    for _ in range(max_iter):
+        active = energy.sqrt() > tolerance
+        if not active.any():
+            break
+        image = apply(direction)
+        step = per_item(active * safe_divide(energy, dot(direction, image)), rhs)
+        x, residual = x + step * direction, residual - step * image
+        energy, previous = dot(residual, residual), energy
+        direction = residual + per_item(active * safe_divide(energy, previous), rhs) * direction
+        iterations = iterations + active
+    return Approximation(x, energy.sqrt(), iterations)

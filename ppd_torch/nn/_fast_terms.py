@@ -1,0 +1,193 @@
+"""Equivalents of a stage's terms that are quicker to differentiate. The step stays the solver's."""
+
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from ppd_torch.core.fourier import fast_length, fourier_multiply
+from ppd_torch.core.items import Scalar
+from ppd_torch.core.krylov import LinearMap
+from ppd_torch.core.torch_internals import is_readable
+from ppd_torch.functions import L1, Function, LeastSquares
+from ppd_torch.nn._arguments import without_autocast
+from ppd_torch.operators import (
+    Blur,
+    LinearOperator,
+    WaveletTransform,
+    assemble_bands,
+    rank_one_factors,
+    source_index,
+    transfer_function,
+)
+
+LEVELS = 3
+BLOCK = 2**LEVELS
+MATRIX_LIMIT = 1024  # Height plus width, up to which two matrix products beat four FFTs.
+
+
+class _Linear(torch.autograd.Function):
+    """A constant linear map. Its adjoint is far cheaper than retracing its slices and FFTs."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, apply: LinearMap, adjoint: LinearMap) -> Tensor:
+        ctx.maps = apply, adjoint
+        return apply(x)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Linear.apply(gradient, *reversed(ctx.maps)), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return ctx.maps[0](tangent)
+
+
+class ConstantOperator(LinearOperator):
+    """An operator that holds nothing to learn."""
+
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__()
+        self.operator, self.orthonormal_rows = operator, operator.orthonormal_rows
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _Linear.apply(x, self.operator, self.operator.adjoint)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _Linear.apply(y, self.operator.adjoint, self.operator)
+
+    def _norms(self, like: Tensor) -> Tensor:
+        return self.operator._norms(like)
+
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self.operator.output_shape_for(input_shape)
+
+
+class ConstantBlurFit(Function):
+    """‖Mx - b‖² / 2, for a blur M that holds nothing to learn."""
+
+    is_quadratic = True
+
+    def __init__(self, fit: LeastSquares, like: Tensor) -> None:
+        super().__init__()
+        self.gram, self.slope = _quickest_gram(cast(Blur, fit.operator), like), -fit._pull(like)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return _Linear.apply(x, self.gram, self.gram) + self.slope
+
+
+def _quickest_gram(blur: Blur, like: Tensor) -> LinearMap:
+    factors = rank_one_factors(blur._taps(like))
+    if factors is not None and blur.boundary != "circular" and sum(like.shape[-2:]) <= MATRIX_LIMIT:
+        return _gram_by_matrices(blur, factors, like)
+    repeats_edge = blur.boundary in ("reflect", "symmetric", "replicate")
+    by_fft = blur._spatial(like) is None and like.dtype in (torch.float32, torch.float64)
+    return _gram_on_one_grid(blur, like) if repeats_edge and by_fft else blur.gram
+
+
+def _gram_by_matrices(blur: Blur, factors: tuple[Tensor, Tensor], like: Tensor) -> LinearMap:
+    """For a kernel of rank one, M*M is one matrix on the left and one on the right."""
+    left, right = (
+        Blur(factor, blur.boundary).gram(
+            torch.eye(side, dtype=like.dtype, device=like.device).repeat(*factor.shape[:-2], 1, 1)
+        )
+        for factor, side in zip(factors, like.shape[-2:], strict=True)
+    )
+
+    def gram(x: Tensor) -> Tensor:
+        with without_autocast(x):
+            return left @ (x @ right)
+
+    return gram
+
+
+def _gram_on_one_grid(blur: Blur, like: Tensor) -> LinearMap:
+    """M*M that extends the picture once, and masks where M and M* would crop and pad again."""
+    height, width = like.shape[-2:]
+    (top, bottom), (left, right) = blur._margins(-2), blur._margins(-1)
+    needed = top + height + bottom, left + width + right
+    grid = [fast_length(side, step=2) for side in needed]  # Even sides are quicker.
+    rows = source_index(-top, grid[0] - top, height, blur.boundary, like.device)
+    columns = source_index(-left, grid[1] - left, width, blur.boundary, like.device)
+    sources = (rows[:, None] * width + columns).flatten()
+    frame = like.new_zeros(grid)
+    frame[top : top + height, left : left + width] = 1
+    transfer = transfer_function(blur._taps(like), grid)
+
+    def gram(x: Tensor) -> Tensor:
+        pixels, index = x.flatten(-2), sources.expand(*x.shape[:-2], -1)
+        blurred = fourier_multiply(pixels.gather(-1, index).unflatten(-1, grid), transfer)
+        spread = fourier_multiply(blurred.mul_(frame), transfer.conj())
+        return torch.zeros_like(pixels).scatter_add_(-1, index, spread.flatten(-2)).view_as(x)
+
+    return gram
+
+
+class BlockHaar(LinearOperator):
+    """Three Haar levels as one matrix product on 8×8 blocks, for sides that divide by 8.
+
+    Maps (..., H, W) to (..., H/8, W/8, 8, 8): each block has the layout of `WaveletTransform`.
+    """
+
+    orthonormal_rows = orthonormal_columns = True
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        impulses = torch.eye(BLOCK**2, dtype=like.dtype, device=like.device)
+        self.matrix = WaveletTransform("haar", LEVELS)(impulses.view(-1, BLOCK, BLOCK)).flatten(1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        blocks = x.unflatten(-1, (-1, BLOCK)).unflatten(-3, (-1, BLOCK)).transpose(-3, -2)
+        return _multiply(blocks, self.matrix)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _multiply(y, self.matrix.T).transpose(-3, -2).flatten(-2).flatten(-3, -2)
+
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        *leading, height, width = input_shape
+        return *leading, height // BLOCK, width // BLOCK, BLOCK, BLOCK
+
+
+def _multiply(blocks: Tensor, matrix: Tensor) -> Tensor:
+    with without_autocast(blocks):
+        return (blocks.reshape(-1, BLOCK**2) @ matrix).view(blocks.shape)
+
+
+class BandL1(L1):
+    """The ℓ1 norm of Haar coefficients shaped as `like`, with one weight for each band."""
+
+    def __init__(self, weights: Tensor, like: Tensor) -> None:
+        coarse, *levels = WaveletTransform("haar", LEVELS).bands(like)
+        bands = [coarse, *(band for level in levels for band in level)]
+        pairs = zip(weights.unbind(), bands, strict=True)
+        coarse, *details = (weight.expand(band.shape[-2:]) for weight, band in pairs)
+        finest_first = [details[3 * level : 3 * level + 3] for level in reversed(range(LEVELS))]
+        super().__init__(assemble_bands(coarse, finest_first))
+
+    def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+        if not (is_readable(v) and is_readable(self.weight)):
+            return super().conjugate_prox(v, step)
+        return _Clip.apply(v, self._weight(v))
+
+
+class _Clip(torch.autograd.Function):
+    """`clamp` to ±radius, whose own derivative with respect to its bounds takes many passes."""
+
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, radius: Tensor) -> Tensor:
+        clipped = v.clamp(-radius, radius)
+        side = (v - clipped).sign_()
+        ctx.save_for_backward(side)
+        ctx.save_for_forward(side)
+        return clipped
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        (side,) = ctx.saved_tensors
+        outward = gradient * side
+        return gradient.addcmul(outward, side, value=-1), outward
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, growth: Tensor) -> Tensor:
+        (side,) = ctx.saved_tensors
+        return tangent + side * (growth - side * tangent)

@@ -1,0 +1,1 @@
+"""The methods. Each is a rule that gives the coefficients of the step."""

@@ -1,0 +1,68 @@
+"""Finding δ for ADMM during the run."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ppd_torch.core.items import is_uniform, item_norm, or_one, safe_divide
+from ppd_torch.operators import LinearOperator, Stack
+from ppd_torch.solvers._residual import Residual
+from ppd_torch.solvers._run import Run
+from ppd_torch.solvers.steps._step import Delta, Step, operators
+
+FIRST_PENALTY = 0.03  # A*δ⁻¹A against the curvature of F.
+LATE = 40  # Updates.
+LARGEST_CHANGE = 10.0
+
+Point = tuple[Tensor, Tensor]
+
+
+def adapted_deltas(step: Step, run: Run) -> Iterator[tuple[Delta, int]]:
+    """Yield δ and how long to keep it.
+
+    The best δ of a block is ‖A(x - x*)‖ / ‖y - y*‖. Early on, the distances travelled in the
+    last window and since the start stand in for those still to go. Later y may drift along a
+    set of solutions, which would drive δ to zero, so the balance of the two residuals gets a say.
+    """
+    A, F = step.problem.A, step.problem.F
+
+    def position() -> Point:
+        return step.primal(run.state).detach().clone(), step.dual(run.state).detach().clone()
+
+    start = point = position()
+    kkt = Residual(step.problem, start[0])
+    with torch.no_grad():
+        curvature = FIRST_PENALTY * F._lipschitz(start[0])
+        norms = torch.stack([or_one(block._norms(start[0])) for block in operators(A)])
+        deltas = norms**2 / torch.where(curvature > 0, curvature, norms)
+    while True:
+        yield tuple(deltas), _window(run.k)
+        with torch.no_grad():
+            before, point = point, position()
+            recent = or_one(_slopes(A, before, point) / deltas)
+            if run.k < LATE:
+                overall = recent if before is start else or_one(_slopes(A, start, point) / deltas)
+                change = (recent * overall) ** (1 / 2)
+            else:
+                change = recent ** (1 / 4) * or_one(safe_divide(*kkt.parts(*point))) ** (1 / 8)
+            deltas = deltas * change.clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
+
+
+def _window(k: int) -> int:
+    """A look costs more than a fused update, so there are few: at k = 3, 9, 27, 47, 67, 87, ..."""
+    return max(3, min(2 * k, 20), k // 4)
+
+
+def _slopes(A: LinearOperator, before: Point, after: Point) -> Tensor:
+    """‖A dx‖ / ‖dy‖, as (blocks, items)."""
+    dx, dy = after[0] - before[0], after[1] - before[1]
+    pairs = zip(operators(A), A.split(dy) if isinstance(A, Stack) else [dy], strict=True)
+    return torch.stack([safe_divide(_reach(block, dx), item_norm(part)) for block, part in pairs])
+
+
+def _reach(block: LinearOperator, dx: Tensor) -> Tensor:
+    """‖A dx‖ as α sees it, which is ‖A‖ ‖dx‖ if all that it knows of A is the norm."""
+    if is_uniform(block.gram_ceiling(dx), dx):
+        return block._norms(dx) * item_norm(dx)
+    return item_norm(block(dx))

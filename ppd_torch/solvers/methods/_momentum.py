@@ -1,0 +1,50 @@
+"""Proximal gradient steps with momentum, for a curvature that the Fourier basis does not see."""
+
+from itertools import repeat
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ppd_torch.core.items import dot, or_one, per_item
+from ppd_torch.solvers._run import Iteration
+from ppd_torch.solvers.steps._exact import ClosedForm
+from ppd_torch.solvers.steps._selection import SolveContext
+from ppd_torch.solvers.steps._step import Coefficients, State
+
+
+class _Moving(NamedTuple):
+    x: Tensor
+    y: Tensor
+    ahead: Tensor
+    age: Tensor  # Updates since the momentum was last dropped.
+
+
+def extrapolate(x: Tensor, before: Tensor, ahead: Tensor, age: Tensor) -> tuple[Tensor, Tensor]:
+    """The next point ahead and its age, after a step from `ahead` has led to x."""
+    dx = x - before
+    with torch.no_grad():
+        age = (age + 1) * (dot(ahead - x, dx) <= 0)
+    return x + per_item(age / (age + 3), x) * dx, age
+
+
+class Momentum(ClosedForm):
+    """Takes each step from a point ahead, as FISTA does, until one of them leads uphill."""
+
+    def start(self, x: Tensor, y: Tensor | None) -> _Moving:
+        return _Moving(x, super().start(x, y).y, x, x.new_zeros(len(x)))
+
+    def advance(self, state: _Moving, c: Coefficients) -> _Moving:  # type: ignore[override]
+        x, y, *_ = super().advance(State(state.ahead, state.y), c)
+        return _Moving(x, y, *extrapolate(x, state.x, state.ahead, state.age))
+
+
+def momentum_plan(setting: SolveContext) -> Iteration | None:
+    """With AA* = I, the step with α = L_F, δ = 0 and p = q = 1 is a proximal gradient step."""
+    problem, x = setting.problem, setting.x
+    if not (problem.A.orthonormal_rows and problem.f.is_zero and problem.G.is_affine):
+        return None
+    if problem.F.hessian_spectrum(x) is not None:
+        return None
+    coefficients = Coefficients(or_one(problem.F._lipschitz(x)), 0.0, 1.0, 1.0)
+    return Iteration(Momentum(problem), lambda _: repeat(coefficients))

@@ -1,0 +1,1 @@
+"""The step that every method takes, and the ways of solving it."""
