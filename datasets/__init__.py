@@ -1,25 +1,53 @@
-"""Image files, folders of them, the SIPI database and simulated degradation."""
+"""Image files, folders of them, the SIPI database and simulated degradation.
+
+The names in `__all__` are public. The others are internal, and serve the command.
+"""
+# ruff: noqa: F401
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ppd_torch.datasets._convert import (
+        change_depth,
+        change_format,
+        depth_of_name,
+        stored_dtype,
+        to_gray,
+        to_rgb,
+    )
+    from ppd_torch.datasets._files import atomic_file, count_samples, decode, durable_file, encode
     from ppd_torch.datasets._folder import ImageFiles
-    from ppd_torch.datasets._pairs import BlurredPairs, pad_collate
+    from ppd_torch.datasets._listing import NO_IMAGES, list_folder
+    from ppd_torch.datasets._pages import DecodedFile, Page, rescale, white
+    from ppd_torch.datasets._pairs import BlurredPairs, add_noise, pad_collate
     from ppd_torch.datasets._sipi import SIPI
     from ppd_torch.datasets._tensors import read_image, write_image
+    from ppd_torch.datasets.formats.registry import (
+        DEPTHS,
+        FORMATS,
+        ImageFileError,
+        Limits,
+        format_of_content,
+        format_of_name,
+    )
 
 __all__ = ["SIPI", "BlurredPairs", "ImageFiles", "pad_collate", "read_image", "write_image"]
 
-# Loaded on first use: torch and torchvision take seconds, which not every caller should pay.
-_MODULES = {
-    "SIPI": "_sipi",
-    "BlurredPairs": "_pairs",
-    "ImageFiles": "_folder",
-    "pad_collate": "_pairs",
-    "read_image": "_tensors",
-    "write_image": "_tensors",
+# Each module is loaded when one of its names is first used. Importing torch takes seconds, and
+# `ppd-torch --help` should not wait for it, nor for NumPy.
+_NAMES = {
+    "_convert": "change_depth change_format depth_of_name stored_dtype to_gray to_rgb",
+    "_files": "atomic_file count_samples decode durable_file encode",
+    "_folder": "ImageFiles",
+    "_listing": "NO_IMAGES list_folder",
+    "_pages": "DecodedFile Page rescale white",
+    "_pairs": "BlurredPairs add_noise pad_collate",
+    "_sipi": "SIPI",
+    "_tensors": "read_image write_image",
+    "formats.registry": "DEPTHS FORMATS ImageFileError Limits format_of_content format_of_name",
 }
+_MODULES = {name: module for module, names in _NAMES.items() for name in names.split()}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,18 +8,18 @@ from pathlib import PurePath
 import numpy as np
 from PIL import Image
 
-from ppd_torch.datasets._formats import DEPTHS, FORMATS, ImageFileError, format_of_name
-from ppd_torch.datasets._picture import MODEL_CHANNELS, Page, Picture, rescale, white
+from ppd_torch.datasets._pages import MODEL_CHANNELS, DecodedFile, Page, rescale, white
+from ppd_torch.datasets.formats.registry import DEPTHS, FORMATS, ImageFileError, format_of_name
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
-def change_format(picture: Picture, name: str) -> Picture:
+def change_format(picture: DecodedFile, name: str) -> DecodedFile:
     """The picture as format `name` holds it, upright, but still at its own depth."""
     if name == picture.format:
         return picture
     kind = FORMATS[name]
-    result = Picture(name, [], picture.lossy, picture.plays, notes=picture.notes)
+    result = DecodedFile(name, [], picture.lossy, picture.plays, notes=picture.notes)
     for page in picture.main_pages:
         page = replace(page, metadata=page.metadata.upright(), native=None)
         if page.model not in kind.models:
@@ -55,7 +55,7 @@ def depth_of_name(path: PurePath, dtype: np.dtype) -> str | None:
     return "16" if format_of_name(path) == "pnm" and dtype.kind == "f" else None
 
 
-def stored_dtype(picture: Picture, page: Page, depth: str | None) -> np.dtype:
+def stored_dtype(picture: DecodedFile, page: Page, depth: str | None) -> np.dtype:
     """The type to store a page in: `depth`, else its own, else the format's nearest."""
     own, depths = page.pixels.dtype, FORMATS[picture.format].depths
     if depth is not None:

@@ -10,13 +10,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import BinaryIO
 
-from ppd_torch.datasets._formats import ImageFileError, Limits, damaged, format_of_content
-from ppd_torch.datasets._picture import Picture
+from ppd_torch.datasets._pages import DecodedFile
+from ppd_torch.datasets.formats.registry import ImageFileError, Limits, damaged, format_of_content
 
 _HEADER_BYTES = 2**18  # Nearly always enough, and saves reading a large file twice.
 
 
-def decode(file: BinaryIO, limits: Limits) -> Picture:
+def decode(file: BinaryIO, limits: Limits) -> DecodedFile:
     """Decode a file by its content, whatever its name says."""
     start = file.read(8)
     name = format_of_content(start)
@@ -28,7 +28,7 @@ def decode(file: BinaryIO, limits: Limits) -> Picture:
             "replace it by a good copy in one of these formats"
         )
     file.seek(0)
-    module = import_module(f"ppd_torch.datasets._{'tiff_read' if name == 'tiff' else name}")
+    module = import_module(f"ppd_torch.datasets.formats.{name}")
     try:
         return module.read(file, limits)
     except (ImageFileError, MemoryError):
@@ -62,10 +62,9 @@ def count_samples(path: Path, limits: Limits) -> int:
     return 0
 
 
-def encode(file: BinaryIO, picture: Picture) -> None:
+def encode(file: BinaryIO, picture: DecodedFile) -> None:
     """Write a picture that fits its format into an empty file, open for reading too."""
-    name = "tiff_write" if picture.format == "tiff" else picture.format
-    import_module(f"ppd_torch.datasets._{name}").write(file, picture)
+    import_module(f"ppd_torch.datasets.formats.{picture.format}").write(file, picture)
 
 
 @contextmanager

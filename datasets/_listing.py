@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ppd_torch.datasets._formats import format_of_name
+from ppd_torch.datasets.formats.registry import format_of_name
 
 NO_IMAGES = "holds no PNG, JPEG, TIFF, WebP, BMP or PNM file"
 # What operating systems and file servers leave in folders, besides names that start with a dot.

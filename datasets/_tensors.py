@@ -9,8 +9,14 @@ from torch import Tensor
 
 from ppd_torch.datasets._convert import change_depth, change_format, stored_dtype, to_gray, to_rgb
 from ppd_torch.datasets._files import atomic_file, decode, encode
-from ppd_torch.datasets._formats import DEPTHS, FORMATS, ImageFileError, Limits, format_of_name
-from ppd_torch.datasets._picture import Page, Picture, rescale
+from ppd_torch.datasets._pages import DecodedFile, Page, rescale
+from ppd_torch.datasets.formats.registry import (
+    DEPTHS,
+    FORMATS,
+    ImageFileError,
+    Limits,
+    format_of_name,
+)
 
 
 def check_mode(mode: str | None) -> None:
@@ -96,7 +102,7 @@ def write_image(
     elif depth is None and samples.dtype.kind == "i" and name != "tiff":
         raise TypeError(f"the white level of {image.dtype} is unclear; pass floats or uint8")
     try:
-        picture = change_format(Picture("", [Page.from_stored(samples)]), name)
+        picture = change_format(DecodedFile("", [Page.from_stored(samples)]), name)
         (page,) = picture.pages
         dtype = stored_dtype(picture, page, None if depth is None else str(depth))
         if dtype.kind != "f" and not np.isfinite(samples).all():

@@ -8,9 +8,15 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from ppd_torch.datasets import _tiff_tags as tags
-from ppd_torch.datasets._picture import MODEL_CHANNELS, Page, Picture
-from ppd_torch.datasets._tiff_read import PREMULTIPLIED, Layout, all_pages, flip_coding, times_alpha
+from ppd_torch.datasets._pages import MODEL_CHANNELS, DecodedFile, Page
+from ppd_torch.datasets.formats.tiff import _tags as tags
+from ppd_torch.datasets.formats.tiff._read import (
+    PREMULTIPLIED,
+    Layout,
+    all_pages,
+    flip_coding,
+    times_alpha,
+)
 
 _PHOTOMETRIC = {"gray": 1, "rgb": 2, "cmyk": 5, "lab": 9}
 _PREDICTED = (COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.ZSTD, COMPRESSION.LZMA)
@@ -19,7 +25,7 @@ _SHAPES = (b'{"shape":', b"shape=")
 _LARGEST_CLASSIC = 3 * 2**30  # Leaves room for compression that makes noise larger.
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: DecodedFile) -> None:
     options = dict(picture.native or {})
     if sum(page.pixels.nbytes for page in picture.pages) > _LARGEST_CLASSIC:
         options["bigtiff"] = True

@@ -11,9 +11,9 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
-from ppd_torch.datasets._formats import FORMATS, Limits, damaged
 from ppd_torch.datasets._metadata import INCHES_PER_METRE, Metadata
-from ppd_torch.datasets._picture import Page, Picture, rescale
+from ppd_torch.datasets._pages import DecodedFile, Page, rescale
+from ppd_torch.datasets.formats.registry import FORMATS, Limits, damaged
 
 Chunk = tuple[bytes, bytes]
 
@@ -28,7 +28,7 @@ _LONGEST_TEXT = 2**26
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace" not in record.getMessage())
 
 
-def read(file: BinaryIO, limits: Limits) -> Picture:
+def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     header = file.read(33)
     if header[12:16] != b"IHDR" or zlib.crc32(header[12:29]) != int.from_bytes(header[29:], "big"):
         raise damaged("its header is missing or fails its checksum")
@@ -77,10 +77,10 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
         else:
             background = np.frombuffer(named[b"bKGD"], ">u2") / (2**bits - 1)
     plays = int.from_bytes(named.get(b"acTL", b"")[4:], "big")
-    return Picture("png", pages, plays=plays, native=(kept, background, has_still))
+    return DecodedFile("png", pages, plays=plays, native=(kept, background, has_still))
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: DecodedFile) -> None:
     first = picture.pages[0]
     kept, background, has_still = picture.native or (_metadata_chunks(first.metadata), None, False)
     if background is not None:

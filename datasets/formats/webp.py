@@ -8,12 +8,12 @@ import numpy as np
 from PIL import Image
 from PIL.WebPImagePlugin import WebPImageFile
 
-from ppd_torch.datasets._formats import ImageFileError, Limits, damaged
 from ppd_torch.datasets._metadata import Metadata
-from ppd_torch.datasets._picture import Page, Picture
+from ppd_torch.datasets._pages import DecodedFile, Page
+from ppd_torch.datasets.formats.registry import ImageFileError, Limits, damaged
 
 
-def read(file: BinaryIO, limits: Limits) -> Picture:
+def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     data = file.read()
     if not b"WEBP".startswith(data[8:12]):
         raise ImageFileError("it is a sound or a video, not a picture; move it away")
@@ -33,10 +33,10 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
             pages[-1].milliseconds = info.get("duration", 100)
     # An animation that mixes the two codings is written without loss.
     lossy = b"VP8L" not in names
-    return Picture("webp", pages, lossy, info.get("loop", 0), native=info.get("background"))
+    return DecodedFile("webp", pages, lossy, info.get("loop", 0), native=info.get("background"))
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: DecodedFile) -> None:
     first, *rest = (Image.fromarray(page.stored()) for page in picture.pages)
     metadata = picture.pages[0].metadata
     options: dict[str, Any] = {"quality": 98} if picture.lossy else {"lossless": True}

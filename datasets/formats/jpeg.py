@@ -13,9 +13,9 @@ import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
-from ppd_torch.datasets._formats import Limits, damaged
 from ppd_torch.datasets._metadata import EXIF_PREFIX, Metadata
-from ppd_torch.datasets._picture import Page, Picture, rescale, widen
+from ppd_torch.datasets._pages import DecodedFile, Page, rescale, widen
+from ppd_torch.datasets.formats.registry import Limits, damaged
 
 _QUALITY = 95
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
@@ -36,7 +36,7 @@ class _Source:
     quality: int
 
 
-def read(file: BinaryIO, limits: Limits) -> Picture:
+def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     data = file.read()
     segments = list(_segments(data))
     frame = next((body for marker, body, _ in segments if marker in _FRAME_MARKERS), None)
@@ -60,10 +60,10 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
     end = segments[-1][2] if complete else len(data)
     index = next((after - len(body) for _, body, after in segments if _is_index(body)), 0)
     source = _Source(copied, data[end:], end - index, quality)
-    return Picture("jpeg", [page], lossy=not lossless, native=source)
+    return DecodedFile("jpeg", [page], lossy=not lossless, native=source)
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: DecodedFile) -> None:
     (page,) = picture.pages
     samples, source = page.stored(), picture.native
     if source is None:
@@ -118,7 +118,7 @@ def _encode(samples: np.ndarray, quality: int, **options: object) -> bytes:
     return buffer.getvalue()
 
 
-def _pillow_options(picture: Picture) -> dict[str, object]:
+def _pillow_options(picture: DecodedFile) -> dict[str, object]:
     metadata = picture.pages[0].metadata
     options: dict[str, object] = {"icc_profile": metadata.icc}
     if metadata.dpi and max(metadata.dpi) < 2**16:

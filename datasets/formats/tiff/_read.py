@@ -12,10 +12,10 @@ import tifffile
 from PIL.TiffImagePlugin import TiffImageFile
 from tifffile import COMPRESSION, PHOTOMETRIC, TiffPage
 
-from ppd_torch.datasets import _tiff_tags as tags
-from ppd_torch.datasets._formats import ImageFileError, Limits, damaged
 from ppd_torch.datasets._metadata import Metadata
-from ppd_torch.datasets._picture import MODEL_CHANNELS, Page, Picture, rescale, white, widen
+from ppd_torch.datasets._pages import MODEL_CHANNELS, DecodedFile, Page, rescale, white, widen
+from ppd_torch.datasets.formats.registry import ImageFileError, Limits, damaged
+from ppd_torch.datasets.formats.tiff import _tags as tags
 
 PREMULTIPLIED, STRAIGHT = 1, 2
 _ALPHA_KINDS = {1: PREMULTIPLIED, 2: STRAIGHT, 999: STRAIGHT}  # Corel writes 999.
@@ -38,7 +38,7 @@ class Layout:
     colour_map: np.ndarray | None = None
 
 
-def read(file: BinaryIO, limits: Limits) -> Picture:
+def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     with tifffile.TiffFile(file, name="picture.tif") as tiff:
         sources = []
         for source in all_pages(tiff):
@@ -57,7 +57,7 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
         limits.check([shape for shape, n in zip(shapes, planes, strict=True) for _ in range(n)])
 
         options = {"byteorder": tiff.byteorder, "bigtiff": tiff.is_bigtiff}
-        picture = Picture("tiff", [], native=options)
+        picture = DecodedFile("tiff", [], native=options)
         for source in sources:
             picture.pages += _read_pages(source, stack, file)
             if tags.LAYERS in source.tags:

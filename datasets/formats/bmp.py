@@ -8,16 +8,16 @@ import numpy as np
 from PIL import Image
 from PIL.BmpImagePlugin import BmpImageFile
 
-from ppd_torch.datasets._formats import Limits, damaged
 from ppd_torch.datasets._metadata import INCHES_PER_METRE, Metadata
-from ppd_torch.datasets._picture import Page, Picture, rescale
+from ppd_torch.datasets._pages import DecodedFile, Page, rescale
+from ppd_torch.datasets.formats.registry import Limits, damaged
 
 _FILE_HEADER, _CORE_HEADER, _SHORT_HEADER, _PLAIN_HEADER, _FULL_HEADER = 14, 12, 16, 40, 124
 _FIELDS, _JPEG, _PNG, _ALPHA_FIELDS = 3, 4, 5, 6
 _EMBEDDED_PROFILE, _SRGB = b"DEBM", b"BGRs"
 
 
-def read(file: BinaryIO, limits: Limits) -> Picture:
+def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     header = file.read(_FILE_HEADER + _FULL_HEADER)
     (header_size,) = struct.unpack_from("<I", header, _FILE_HEADER)
     width, height = struct.unpack_from("<HH" if header_size == _CORE_HEADER else "<ii", header, 18)
@@ -35,7 +35,7 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
         header_size = _PLAIN_HEADER
         data = struct.pack("<10sII12s24x", data[:10], start, header_size, data[18:30]) + data[30:]
     samples = _decode(data, header_size, height, width)
-    return Picture("bmp", [Page.from_stored(samples, Metadata.found(icc, dpi=dpi))])
+    return DecodedFile("bmp", [Page.from_stored(samples, Metadata.found(icc, dpi=dpi))])
 
 
 def _decode(data: bytes, header_size: int, height: int, width: int) -> np.ndarray:
@@ -89,7 +89,7 @@ def _from_fields(data: bytes, header_size: int, height: int, width: int) -> np.n
     return np.dstack([rescale(words & np.uint32(mask), np.uint8, mask or 1) for mask in masks])
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: DecodedFile) -> None:
     (page,) = picture.pages
     samples, icc = page.stored(), page.metadata.icc or b""
     height, width, channels = samples.shape

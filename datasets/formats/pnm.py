@@ -6,8 +6,8 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from ppd_torch.datasets._formats import FORMATS, ImageFileError, Limits, damaged
-from ppd_torch.datasets._picture import Page, Picture, white, widen
+from ppd_torch.datasets._pages import DecodedFile, Page, white, widen
+from ppd_torch.datasets.formats.registry import FORMATS, ImageFileError, Limits, damaged
 
 _COMMENT = re.compile(rb"#[^\r\n]*")
 _FIELD = re.compile(rb"(?:\s|#[^\r\n]*[\r\n])*([^\s#]+)(?:#[^\r\n]*)?\s")
@@ -23,7 +23,7 @@ class _Header(NamedTuple):
     tuple_type: str = ""
 
 
-def read(file: BinaryIO, limits: Limits) -> Picture:
+def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     data, position = file.read(), 0
     pages: list[Page] = []
     shapes, kinds = [], []
@@ -40,10 +40,10 @@ def read(file: BinaryIO, limits: Limits) -> Picture:
         else:
             pages.append(Page.from_stored(samples))
         position = _SPACE.match(data, position).end()  # type: ignore[union-attr]
-    return Picture("pnm", pages, native=kinds[0])
+    return DecodedFile("pnm", pages, native=kinds[0])
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: DecodedFile) -> None:
     for page in picture.pages:
         samples = page.stored()
         height, width, channels = samples.shape
