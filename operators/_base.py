@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ppd_torch.core.caching import Memoising, hold
 from ppd_torch.core.checks import real_tensor
+from ppd_torch.core.fourier import spectrum_on_grid
 from ppd_torch.core.items import item_maxima, per_item, squared_modulus
 from ppd_torch.core.krylov import dense, largest_eigenvalue
 from ppd_torch.core.precision import widest_dtype
@@ -23,11 +24,13 @@ class LinearOperator(Memoising):
     Attributes:
         orthonormal_rows: AA* = I.
         orthonormal_columns: A*A = I.
+        fourier_ndim: Spectra lie on the grid of `rfftn` over this many trailing axes.
     """
 
     orthonormal_rows: bool = False
     orthonormal_columns: bool = False
     trailing_axes: int = 0  # The trailing axes that are acted on, if known.
+    fourier_ndim: int = 2
 
     if TYPE_CHECKING:
 
@@ -152,7 +155,24 @@ class Identity(LinearOperator):
         return like.new_ones(())
 
 
-class Adjoint(LinearOperator):
+class Compound(LinearOperator):
+    """An operator that is built from others. Its spectra lie on the largest of their grids."""
+
+    @property
+    def fourier_ndim(self) -> int:  # type: ignore[override]
+        return max(part.fourier_ndim for part in self._parts())
+
+    def _parts(self) -> list[LinearOperator]:
+        return [part for part in self.children() if isinstance(part, LinearOperator)]
+
+    def _spectrum_of(self, part: LinearOperator, like: Tensor) -> Tensor | None:
+        return spectrum_on_grid(part.fourier_spectrum(like), part.fourier_ndim, self.fourier_ndim)
+
+    def _gram_spectrum_of(self, part: LinearOperator, like: Tensor) -> Tensor | None:
+        return spectrum_on_grid(part.gram_spectrum(like), part.fourier_ndim, self.fourier_ndim)
+
+
+class Adjoint(Compound):
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()
         self.operator = operator
@@ -180,7 +200,7 @@ class Adjoint(LinearOperator):
         return self.operator.dense_matrices(self(like)).mT
 
 
-class Scaled(LinearOperator):
+class Scaled(Compound):
     factor: Tensor
 
     def __init__(self, operator: LinearOperator, factor: float | Tensor) -> None:
@@ -227,7 +247,7 @@ class Scaled(LinearOperator):
         return self.operator.dense_matrices(like) * self._factor(like)
 
 
-class Sum(LinearOperator):
+class Sum(Compound):
     def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
         super().__init__()
         self.first, self.second = first, second
@@ -249,11 +269,11 @@ class Sum(LinearOperator):
         return self.first.output_shape_for(input_shape)
 
     def fourier_spectrum(self, like: Tensor) -> Tensor | None:
-        first, second = self.first.fourier_spectrum(like), self.second.fourier_spectrum(like)
+        first, second = self._spectrum_of(self.first, like), self._spectrum_of(self.second, like)
         return None if first is None or second is None else first + second
 
 
-class Composition(LinearOperator):
+class Composition(Compound):
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__()
         self.outer, self.inner = outer, inner
@@ -274,9 +294,9 @@ class Composition(LinearOperator):
 
     def gram_spectrum(self, like: Tensor) -> Tensor | None:
         if self.outer.orthonormal_columns:
-            return self.inner.gram_spectrum(like)
-        inner = self.inner.fourier_spectrum(like)
-        outer = None if inner is None else self.outer.gram_spectrum(like)
+            return self._gram_spectrum_of(self.inner, like)
+        inner = self._spectrum_of(self.inner, like)
+        outer = None if inner is None else self._gram_spectrum_of(self.outer, like)
         return None if inner is None or outer is None else outer * squared_modulus(inner)
 
     def norm_bounds(self, like: Tensor) -> Tensor:
@@ -287,8 +307,8 @@ class Composition(LinearOperator):
         return super().norm_bounds(like)
 
     def fourier_spectrum(self, like: Tensor) -> Tensor | None:
-        inner = self.inner.fourier_spectrum(like)
-        outer = None if inner is None else self.outer.fourier_spectrum(like)
+        inner = self._spectrum_of(self.inner, like)
+        outer = None if inner is None else self._spectrum_of(self.outer, like)
         return None if inner is None or outer is None else outer * inner
 
     def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:

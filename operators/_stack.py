@@ -7,10 +7,11 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from ppd_torch.operators._base import LinearOperator
+from ppd_torch.core.fourier import ceiling_on_grid
+from ppd_torch.operators._base import Compound, LinearOperator
 
 
-class Stack(LinearOperator):
+class Stack(Compound):
     """x ↦ (A₁x, A₂x, ...), each block flattened and laid end to end.
 
     Maps (..., *input_shape) to (..., total). A `SaddleProblem` on a stack takes one function
@@ -36,6 +37,9 @@ class Stack(LinearOperator):
 
     def _blocks(self) -> Iterator[LinearOperator]:
         return cast(Iterator[LinearOperator], iter(self.operators))
+
+    def _parts(self) -> list[LinearOperator]:
+        return list(self._blocks())
 
     def split(self, y: Tensor) -> list[Tensor]:
         """Views of the blocks of `y`, each in the shape that its operator gives."""
@@ -63,12 +67,15 @@ class Stack(LinearOperator):
         return _sum([block.gram(x) for block in self._blocks()])
 
     def gram_spectrum(self, like: Tensor) -> Tensor | None:
-        spectra = [block.gram_spectrum(like) for block in self._blocks()]
+        spectra = [self._gram_spectrum_of(block, like) for block in self._blocks()]
         known = [spectrum for spectrum in spectra if spectrum is not None]
         return _sum(known) if len(known) == len(spectra) else None
 
     def gram_ceiling(self, like: Tensor) -> Tensor:
-        return _sum([block.gram_ceiling(like) for block in self._blocks()])
+        ndim = self.fourier_ndim
+        return _sum(
+            [ceiling_on_grid(b.gram_ceiling(like), b.fourier_ndim, ndim) for b in self._blocks()]
+        )
 
     def dense_matrices(self, like: Tensor) -> Tensor:
         blocks = [block.dense_matrices(like) for block in self._blocks()]

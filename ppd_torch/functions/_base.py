@@ -35,6 +35,7 @@ class Function(Memoising):
     is_quadratic = False  # Of degree two at most.
     is_affine = False
     is_elementwise = False  # Then the Jacobian of the prox is diagonal.
+    fourier_ndim = 2  # Spectra lie on the grid of `rfftn` over this many trailing axes.
 
     def forward(self, x: Tensor) -> Tensor:
         return self.value(x)

@@ -46,6 +46,10 @@ class LeastSquares(Weighted):
         self.is_elementwise = isinstance(self.operator, Identity)
         hold(self, "target", real_tensor(target, "the target"))
 
+    @property
+    def fourier_ndim(self) -> int:  # type: ignore[override]
+        return self.operator.fourier_ndim
+
     def value(self, x: Tensor) -> Tensor:
         misfit = self.operator(x) - self._fitted("target", self.operator._output_like(x))
         return item_sum(self._weight(misfit) * misfit**2) / 2
@@ -58,7 +62,7 @@ class LeastSquares(Weighted):
         if self.is_elementwise:
             return rhs / (1 + step * self._weight(v))
         if (spectrum := self.hessian_spectrum(v)) is not None:
-            return fourier_divide(rhs, 1 + step * spectrum)
+            return fourier_divide(rhs, 1 + step * spectrum, self.fourier_ndim)
         if max(v[0].numel(), self.operator._output_like(v)[0].numel()) <= DENSE_LIMIT:
             return self._prox_by_svd(rhs, step)
         tolerance = 8 * torch.finfo(v.dtype).eps * item_norm(rhs)

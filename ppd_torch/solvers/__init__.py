@@ -5,17 +5,20 @@ from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._residual import FLOOR as FLOOR
 from ppd_torch.solvers._residual import Residual as Residual
 from ppd_torch.solvers._result import Result, Status
+from ppd_torch.solvers._result import worst_status as worst_status
 from ppd_torch.solvers._run import Iteration as Iteration
 from ppd_torch.solvers._run import Method as Method
 from ppd_torch.solvers._solve import as_method as as_method
 from ppd_torch.solvers._solve import solve
 from ppd_torch.solvers._start import dual_like as dual_like
 from ppd_torch.solvers._start import starting_point as starting_point
+from ppd_torch.solvers._unroll import unroll as unroll
 from ppd_torch.solvers.fused._selection import fused_step as fused_step
 from ppd_torch.solvers.methods._admm import ADMM
 from ppd_torch.solvers.methods._assumption import check_assumption
 from ppd_torch.solvers.methods._explicit import ArrowHurwicz, ChambollePock, CondatVu
 from ppd_torch.solvers.methods._ppd import PPD, Luo
+from ppd_torch.solvers.methods._rounds import InRounds as InRounds
 from ppd_torch.solvers.methods._schedules import ConstantBeta, GrowingSteps, LinearBeta, TightBeta
 from ppd_torch.solvers.methods._schedules import parameters as parameters
 from ppd_torch.solvers.steps._exact import ClosedForm as ClosedForm

@@ -42,6 +42,11 @@ class SaddleProblem(Memoising):
         self.f, self.F = _proximable(f, "f"), _smooth(F, "F")
         self.g, self.G = _proximable(g, "g"), _smooth(G, "G")
 
+    @property
+    def fourier_ndim(self) -> int:
+        """How many trailing axes of x a Fourier-diagonal solve transforms."""
+        return max(self.A.fourier_ndim, self.f.fourier_ndim, self.F.fourier_ndim)
+
     def lagrangian(self, x: Tensor, y: Tensor) -> Tensor:
         """The function above, with one value for each item."""
         coupling = dot(self.A(x), y)

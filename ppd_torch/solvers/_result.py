@@ -4,6 +4,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -16,6 +17,7 @@ class Status(IntEnum):
     INFEASIBLE = 3
     INNER_MAX_ITER = 4
     ROUNDING = 5
+    UNBOUNDED = 6
 
     @property
     def message(self) -> str:
@@ -33,7 +35,23 @@ _MESSAGES = {
     Status.INNER_MAX_ITER: "a step could not be solved to its tolerance; raise inner_max_iter "
     "or inner_tol, or name another step",
     Status.ROUNDING: "rounding error keeps the residual above tol; raise tol, or use float64",
+    Status.UNBOUNDED: "the objective falls without limit; add the missing constraint or penalty",
 }
+_FROM_BEST_TO_WORST = (
+    Status.CONVERGED,
+    Status.ROUNDING,
+    Status.MAX_ITER,
+    Status.INNER_MAX_ITER,
+    Status.UNBOUNDED,
+    Status.INFEASIBLE,
+    Status.DIVERGED,
+)
+
+
+def worst_status(a: Tensor, b: Tensor) -> Tensor:
+    """Entry by entry, the status number that leaves less reason to trust the result."""
+    severity = a.new_tensor([_FROM_BEST_TO_WORST.index(status) for status in Status])
+    return torch.where(severity[b.long()] > severity[a.long()], b, a)
 
 
 class Result:

@@ -20,6 +20,14 @@ class Run:
         self._last: Coefficients | None = None
         self._residual: Tensor | None = None
 
+    def follow(self, updates: Iterator[Coefficients]) -> None:
+        """The one loop: take a step for each set of coefficients until there are no more.
+
+        `updates` is resumed after each step, so it may look at the run to choose or to stop.
+        """
+        for coefficients in updates:
+            self.advance(coefficients)
+
     def advance(self, c: Coefficients) -> None:
         self.state = self.step.advance(self.state, c)
         self.k, self._last, self._residual = self.k + 1, c, None
@@ -51,6 +59,7 @@ class Iteration(NamedTuple):
     step: Step
     rule: Callable[[Run], Iterator[Coefficients]]
     forgiving: bool = False  # Whether the rule recovers from an exhausted inner solver.
+    round_length: int | None = None  # See `InRounds`.
 
 
 class Method:

@@ -1,8 +1,8 @@
-"""The one loop."""
+"""`solve`, which runs a method on a problem and watches over it."""
 
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import Any
 
@@ -23,6 +23,7 @@ from ppd_torch.solvers.methods._explicit import ArrowHurwicz, ChambollePock, Con
 from ppd_torch.solvers.methods._ppd import PPD, Luo
 from ppd_torch.solvers.steps._inexact import InnerLimits
 from ppd_torch.solvers.steps._selection import SolveContext
+from ppd_torch.solvers.steps._step import Coefficients
 
 METHODS: dict[str, Method] = {
     "admm": ADMM(),
@@ -100,21 +101,24 @@ def solve(
         plan = method._plan(SolveContext(problem, x, y, step, InnerLimits(inner_max_iter)))
         run = Run(problem, plan.step, x, y)
         recorder = Recorder(run, method, record, solution)
-        stopping = Stopping(run, x, y, tol)
+        stopping = Stopping(run, x, y, tol, plan.round_length)
         bar = context.enter_context(_progress_bar(max_iter)) if progress else None
 
-        for coefficients in plan.rule(run):
-            recorder.observe(coefficients)
-            if run.k == max_iter or stopping.finished:
-                break
-            if tolerances is not None:
-                coefficients = coefficients._replace(tolerance=tolerances(run.k))
-            run.advance(coefficients)
-            if callback is not None:
-                callback(run.k, *stopping.iterate())
-            stopping.check(run.k == max_iter, plan.forgiving)
-            if bar is not None:
-                bar.update()
+        def supervised_updates() -> Iterator[Coefficients]:
+            for coefficients in plan.rule(run):
+                recorder.observe(coefficients)
+                if run.k == max_iter or stopping.finished:
+                    return
+                if tolerances is not None:
+                    coefficients = coefficients._replace(tolerance=tolerances(run.k))
+                yield coefficients
+                if callback is not None:
+                    callback(run.k, *stopping.iterate())
+                stopping.check(run.k == max_iter, plan.forgiving)
+                if bar is not None:
+                    bar.update()
+
+        run.follow(supervised_updates())
         return stopping.result(recorder.history(stopping))
 
 

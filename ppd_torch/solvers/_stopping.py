@@ -20,13 +20,16 @@ CHECKS_PER_DOUBLING = 20
 class Stopping:
     """The times of checks depend on k alone, so an item stops where it would stop alone."""
 
-    def __init__(self, run: Run, x0: Tensor, y0: Tensor | None, tol: float) -> None:
+    def __init__(
+        self, run: Run, x0: Tensor, y0: Tensor | None, tol: float, round_length: int | None
+    ) -> None:
         self.run, self.x0, self.y0, self.tol = run, x0, y0, tol
         self.status = torch.full((len(x0),), RUNNING.value, device=x0.device)
         self.iterations = torch.zeros_like(self.status)
         self.kept: tuple[Tensor, Tensor] | None = None  # Of the items that stopped early.
         self.finished = False
-        self.next_check = max(run.step.first_check, run.step.check_every)
+        self.round_length = round_length
+        self.next_check = round_length or max(run.step.first_check, run.step.check_every)
         self.next_review = FIRST_REVIEW
         self.least = x0.new_full((len(x0),), torch.inf)  # The least residual so far.
         self.reviewed: Tensor | None = None  # And what that was at the last review.
@@ -46,7 +49,8 @@ class Stopping:
             verdict.masked_fill_(effort.exhausted, Status.INNER_MAX_ITER)
         if due:
             self._judge(verdict, last)
-            self.next_check = run.k + max(run.step.check_every, run.k // CHECKS_PER_DOUBLING)
+            gap = run.step.check_every if self.round_length is None else self.round_length // 2
+            self.next_check = run.k + max(1, gap, run.k // CHECKS_PER_DOUBLING)
         self._stop(verdict)
 
     def _judge(self, verdict: Tensor, last: bool) -> None:

@@ -20,7 +20,7 @@ from ppd_torch.solvers.methods._explicit import ExplicitMethod, on_device
 from ppd_torch.solvers.methods._ppd import lipschitz
 from ppd_torch.solvers.steps._exact import Explicit, Splitting
 from ppd_torch.solvers.steps._lifting import Lifted, lifted
-from ppd_torch.solvers.steps._selection import SolveContext
+from ppd_torch.solvers.steps._selection import SolveContext, is_diagonal_in
 from ppd_torch.solvers.steps._step import Coefficients, Delta, FourierAlpha, View, operators
 
 
@@ -101,7 +101,7 @@ class _Thresholded(View):
 def _is_proper(problem: SaddleProblem, x: Tensor) -> bool:
     if not (problem.f.is_zero and problem.F.is_zero and problem.G.is_zero):
         return False
-    return all(block.is_fourier_diagonal(x) for block in operators(problem.A))
+    return all(is_diagonal_in(problem, block, x) for block in operators(problem.A))
 
 
 def _without_f(problem: SaddleProblem, x: Tensor) -> SaddleProblem:

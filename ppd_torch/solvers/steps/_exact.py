@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ppd_torch.core.fourier import fourier_divide
 from ppd_torch.core.items import broadcast_items, item_sum
 from ppd_torch.solvers._residual import FLOOR, Residual, relative
 from ppd_torch.solvers.steps._step import Coefficients, FourierAlpha, State, Step, spread
@@ -33,7 +32,7 @@ class Explicit(Step):
         x, y = state.origin or (state.x, state.y)
         force = A.adjoint(y) if F.is_zero else A.adjoint(y) + F.gradient(x)
         if isinstance(c.alpha, FourierAlpha):
-            x_next = x - fourier_divide(force, c.alpha.spectrum)
+            x_next = x - c.alpha.solve(force)
         else:
             tau = 1 / broadcast_items(c.alpha, x)
             x_next = self.problem.f.prox(x - tau * force, tau)

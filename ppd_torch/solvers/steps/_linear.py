@@ -43,7 +43,7 @@ class LinearSystem(InexactStep):
         effort = None
         if self.solver == "fft":
             spectrum = f.hessian_ceiling(x) + coupling * A.gram_ceiling(x)
-            dx = fourier_divide(rhs, alpha + spectrum)
+            dx = fourier_divide(rhs, alpha + spectrum, self.problem.fourier_ndim)
         elif self.solver == "direct":
             gram = self.problem._once(
                 "gram", x, lambda: A.dense_matrices(x).mT @ A.dense_matrices(x)

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from ppd_torch.core.caching import frozen
 from ppd_torch.core.checks import check_choice
+from ppd_torch.core.fourier import spectrum_on_grid
 from ppd_torch.core.krylov import DENSE_LIMIT
+from ppd_torch.operators import LinearOperator
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers.fused._selection import fused_step
@@ -48,6 +50,14 @@ def is_small(unknown: Tensor, other: Tensor) -> bool:
     return size <= DENSE_LIMIT and size * other[0].numel() <= 4 * DENSE_LIMIT**2
 
 
+def is_diagonal_in(problem: SaddleProblem, block: LinearOperator, x: Tensor) -> bool:
+    """Whether the block's A*A is diagonal on the Fourier grid of the whole problem."""
+    own, ndim = block.fourier_ndim, problem.fourier_ndim
+    if own == ndim:
+        return block.is_fourier_diagonal(x)
+    return spectrum_on_grid(block.gram_spectrum(x), own, ndim) is not None
+
+
 def _closed_form(side: _Side) -> Step | None:
     problem = side.problem
     return ClosedForm(problem) if problem.f.is_zero and problem.A.orthonormal_rows else None
@@ -61,10 +71,12 @@ def _linear(side: _Side, solver: str) -> Step | None:
 
 
 def _fft(side: _Side) -> Step | None:
-    step, A, f = _linear(side, "fft"), side.problem.A, side.problem.f
-    if step is None or not A.is_fourier_diagonal(side.x) or f.hessian_spectrum(side.x) is None:
+    step, f = _linear(side, "fft"), side.problem.f
+    if step is None or not is_diagonal_in(side.problem, side.problem.A, side.x):
         return None
-    return step
+    spectrum = f.hessian_spectrum(side.x)
+    is_diagonal = spectrum_on_grid(spectrum, f.fourier_ndim, side.problem.fourier_ndim) is not None
+    return step if is_diagonal else None
 
 
 def _newton(side: _Side, dense: bool) -> Step | None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ppd_torch.core.fourier import ceiling_on_grid, fourier_divide
 from ppd_torch.core.items import Scalar, broadcast_items, item_maxima, per_item
 from ppd_torch.operators import LinearOperator, Stack
 from ppd_torch.solvers._problem import SaddleProblem
@@ -53,20 +54,25 @@ class FourierAlpha:
 
     def __init__(self, problem: SaddleProblem, delta: Delta, like: Tensor) -> None:
         self.problem, self.delta, self.like = problem, delta, like
-        self.fourier_spectrum: Tensor | None = None
+        self.ndim = problem.fourier_ndim
+        self._spectrum: Tensor | None = None
 
     @property
     def spectrum(self) -> Tensor:
-        if (
-            self.fourier_spectrum is None
-        ):  # torch.compile cannot enter the lock of a cached_property.
-            self.fourier_spectrum = self._measure()
-        return self.fourier_spectrum
+        if self._spectrum is None:  # torch.compile cannot enter the lock of a cached_property.
+            self._spectrum = self._measure()
+        return self._spectrum
+
+    def solve(self, force: Tensor) -> Tensor:
+        """α⁻¹ force."""
+        return fourier_divide(force, self.spectrum, self.ndim)
 
     def _measure(self) -> Tensor:
-        like, spectrum = self.like, self.problem.F.hessian_ceiling(self.like)
+        like, F = self.like, self.problem.F
+        spectrum = ceiling_on_grid(F.hessian_ceiling(like), F.fourier_ndim, self.ndim)
         for block, delta in blocks(self.problem.A, self.delta):
-            spectrum = spectrum + block.gram_ceiling(like) / broadcast_items(delta, like)
+            ceiling = ceiling_on_grid(block.gram_ceiling(like), block.fourier_ndim, self.ndim)
+            spectrum = spectrum + ceiling / broadcast_items(delta, like)
         # Where A and F see nothing, rounding errors must not be amplified.
         largest = per_item(item_maxima(spectrum.detach(), like), like)
         floor = torch.where(

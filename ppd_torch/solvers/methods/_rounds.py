@@ -1,0 +1,22 @@
+"""A method for callers who know about how many updates their problem needs."""
+
+from dataclasses import dataclass
+
+from ppd_torch.solvers._run import Iteration, Method
+from ppd_torch.solvers.steps._selection import SolveContext
+
+
+@dataclass(frozen=True)
+class InRounds(Method):
+    """`method`, with its first convergence test after `updates` iterations.
+
+    Most items pass that test, so they run equally long. One that fails is seldom far off, and is
+    tested again after every `updates // 2` more. The problem is taken to have a solution and to
+    be evenly scaled, so the residual of the step alone decides.
+    """
+
+    method: Method
+    updates: int
+
+    def _plan(self, setting: SolveContext) -> Iteration:
+        return self.method._plan(setting)._replace(round_length=self.updates)
