@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from ppd_torch import __version__
 from ppd_torch.cli._console import UsageError
-from ppd_torch.datasets._formats import DEPTHS, FORMATS, Limits
+from ppd_torch.datasets import DEPTHS, FORMATS, Limits
 
 KERNEL_SIDE = 1024
 KERNELS = ("gaussian", "disk", "motion", "psf")
@@ -16,10 +16,10 @@ PRIORS = ("frame", "tv", "wavelet", "learned")
 BOUNDARIES = ("circular", "symmetric", "reflect", "replicate", "zeros")
 METHODS = ("admm", "ppd", "ppd-a", "ppd-b", "luo", "chambolle-pock", "condat-vu", "arrow-hurwicz")
 _COMMANDS = {
-    "demo": "blur and restore a built-in picture",
-    "deblur": "undo a known blur in a picture or a folder",
-    "denoise": "remove noise from a picture or a folder",
-    "degrade": "blur a picture or a folder and add noise, to make test data",
+    "demo": "blur and restore a built-in image",
+    "deblur": "undo a known blur in an image or a folder",
+    "denoise": "remove noise from an image or a folder",
+    "degrade": "blur an image or a folder and add noise, to make test data",
 }
 _OVERWRITE = "also replace files that this command did not write"
 _FORMAT_ALIASES = {"jpg": "jpeg", "tif": "tiff"}
@@ -45,7 +45,7 @@ def parse(argv: Sequence[str]) -> Namespace:
 def build_parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     top = _Parser(
         prog="ppd-torch",
-        description="Restore blurred and noisy pictures.",
+        description="Restore blurred and noisy images.",
         epilog="Exit status: 0 when all is done, 1 when some file failed, 2 for wrong usage.",
     )
     top.add_argument("--version", action="version", version=f"ppd-torch {__version__}")
@@ -58,14 +58,14 @@ def build_parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
         )
         parser.set_defaults(command=name)
         if name == "demo":
-            text = "where to write the pictures (default: %(default)s)"
+            text = "where to write the images (default: %(default)s)"
             parser.add_argument(
                 "folder", metavar="FOLDER", nargs="?", type=_path, default="ppd-demo", help=text
             )
             parser.add_argument("--overwrite", action="store_true", help=_OVERWRITE)
             continue
         parser.set_defaults(**dict.fromkeys((*KERNELS, "size", "mask", "preview", "tile")))
-        parser.add_argument("input", metavar="IN", help="a picture, or a folder of them")
+        parser.add_argument("input", metavar="IN", help="an image, or a folder of them")
         parser.add_argument("output", metavar="OUT", nargs="?", help="the result, or their folder")
         if name != "denoise":
             _add_kernel(parser)
@@ -111,7 +111,7 @@ def _add_restoration(parser: ArgumentParser) -> None:
     add("--iterations", "N", "default: as many as are needed", type=_count)
     add("--likelihood", ("gaussian", "poisson"), "the kind of noise (default: gaussian)")
     add("--linear-light", None, "undo the sRGB curve while restoring")
-    add("--mask", "FILE", "a picture that is black where pixels are dead or missing", type=_path)
+    add("--mask", "FILE", "an image that is black where pixels are dead or missing", type=_path)
     add("--tile", "N", "side of the tiles, or 0 for none (default: automatic)", type=_whole)
 
 
@@ -134,7 +134,7 @@ def _add_resources(parser: ArgumentParser) -> None:
     add = _group(parser, "resources")
     default = "(default: %(default)s)"
     add("--device", "D", f"cpu, cuda or cuda:N; auto takes a GPU if it can {default}", type=_device)
-    add("--memory", "GB", f"budget for pictures in the pipeline {default}", type=_positive)
+    add("--memory", "GB", f"budget for images in the pipeline {default}", type=_positive)
     add("--max-megapixels", "N", f"refuse a file with more {default}", type=_positive)
     add("--max-pages", "N", f"refuse a file with more {default}", type=_count)
     parser.set_defaults(

@@ -22,7 +22,7 @@ _REMEDIES = {
 
 
 class UsageError(Exception):
-    """The command line is wrong, whatever the pictures hold."""
+    """The command line is wrong, whatever the images hold."""
 
 
 class Stopped(KeyboardInterrupt):

@@ -1,14 +1,14 @@
-"""Blur and restore a picture that comes with PyWavelets."""
+"""Blur and restore an image that comes with PyWavelets."""
 
 import time
 from argparse import Namespace
 
 import numpy as np
 
-from ppd_torch.cli._collage import collage, save
 from ppd_torch.cli._console import UsageError
-from ppd_torch.cli._records import claim
-from ppd_torch.datasets._picture import rescale
+from ppd_torch.cli.pipeline._records import claim
+from ppd_torch.cli.views._collage import collage, save
+from ppd_torch.datasets import rescale
 
 _SIGMA, _NOISE = 2.0, 0.01
 _NAMES = ("original", "blurred", "restored", "before-after")
@@ -40,14 +40,14 @@ def run(options: Namespace) -> int:
     restored = deblur(torch.from_numpy(blurred).to(choose_device("auto")), blur.kernel).cpu()
     seconds = time.perf_counter() - start
 
-    pictures = {"blurred": blurred[..., None], "restored": restored.numpy()[..., None]}
-    panels = [(f"{name}: PSNR {_psnr(p, original):.2f} dB", p) for name, p in pictures.items()]
-    for path, pixels in zip(paths, (original, *pictures.values(), collage([panels])), strict=True):
+    images = {"blurred": blurred[..., None], "restored": restored.numpy()[..., None]}
+    panels = [(f"{name}: PSNR {_psnr(p, original):.2f} dB", p) for name, p in images.items()]
+    for path, pixels in zip(paths, (original, *images.values(), collage([panels])), strict=True):
         save(path, pixels, options.overwrite)
     print(f"A Gaussian blur of {_SIGMA:g} pixels with noise {_NOISE:g}, undone in {seconds:.1f} s")
     print(*(label for label, _ in panels), f"See {paths[-1]}", sep="\n")
     return 0
 
 
-def _psnr(picture: np.ndarray, original: np.ndarray) -> float:
-    return float(10 * np.log10(255**2 / np.mean((picture.astype(float) - original) ** 2)))
+def _psnr(image: np.ndarray, original: np.ndarray) -> float:
+    return float(10 * np.log10(255**2 / np.mean((image.astype(float) - original) ** 2)))

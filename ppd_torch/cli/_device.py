@@ -36,7 +36,7 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and any(phrase in str(error) for phrase in phrases)
 
 
-class Link:
+class Transfers:
     """Starts a copy, and returns a function that gives its result."""
 
     def __init__(self, device: torch.device) -> None:
@@ -56,7 +56,7 @@ class Link:
         """Give cached memory back after running out."""
 
 
-class CudaLink(Link):
+class CudaTransfers(Transfers):
     """Copies run between pinned memory and the GPU, on one stream for each direction."""
 
     def __init__(self, device: torch.device) -> None:
@@ -101,5 +101,5 @@ class CudaLink(Link):
         torch.cuda.empty_cache()
 
 
-def link_to(device: torch.device) -> Link:
-    return CudaLink(device) if device.type == "cuda" else Link(device)
+def transfers_for(device: torch.device) -> Transfers:
+    return CudaTransfers(device) if device.type == "cuda" else Transfers(device)

@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ppd_torch.cli._console import Stopped, UsageError, say
-from ppd_torch.cli._documents import Rules
-from ppd_torch.cli._jobs import JobList, make_plan
-from ppd_torch.cli._records import claim, finished, sweep
-from ppd_torch.cli._report import Outcome, check_report_path, summary_line, write_report
-from ppd_torch.cli._side_files import read_kernel, read_mask
-from ppd_torch.datasets._formats import Limits, format_of_name
+from ppd_torch.cli.kernels._files import read_kernel, read_mask
+from ppd_torch.cli.pipeline._jobs import JobList, list_jobs
+from ppd_torch.cli.pipeline._open_files import FileOptions
+from ppd_torch.cli.pipeline._records import claim, finished, sweep
+from ppd_torch.cli.pipeline._report import Outcome, check_report_path, summary_line, write_report
+from ppd_torch.datasets import Limits, format_of_name
 
 if TYPE_CHECKING:
-    from ppd_torch.cli._batches import Batcher
-    from ppd_torch.cli._ranks import Ranks
+    from ppd_torch.cli.pipeline._batches import Batcher
+    from ppd_torch.cli.pipeline._ranks import Ranks
 
 # Every other option decides what a result looks like, so that a change redoes it.
 _INCIDENTAL = {
@@ -32,7 +32,7 @@ _INCIDENTAL = {
 
 
 def run(options: Namespace) -> int:
-    plan = make_plan(options)
+    plan = list_jobs(options)
     _check_extra_outputs(options)
     limits = Limits(
         options.max_megapixels, options.max_pages, None, "--max-megapixels", "--max-pages"
@@ -40,14 +40,14 @@ def run(options: Namespace) -> int:
     measured = read_kernel(options.psf) if options.psf else None
     mask = read_mask(options.mask, limits) if options.mask else None
     settings = _settings(vars(options) | {"psf": measured, "mask": mask})
-    rules = Rules(settings, limits, options.depth, mask, options.overwrite)
+    rules = FileOptions(settings, limits, options.depth, mask, options.overwrite)
 
     # The usage is sound as far as can be told without torch, which takes seconds to import.
     _import_torch()
-    from ppd_torch.cli._batches import Batcher
-    from ppd_torch.cli._device import choose_device, link_to
-    from ppd_torch.cli._ranks import join_ranks
+    from ppd_torch.cli._device import choose_device, transfers_for
     from ppd_torch.cli._tasks import Degrade, Restore, make_kernel
+    from ppd_torch.cli.pipeline._batches import Batcher
+    from ppd_torch.cli.pipeline._ranks import join_ranks
 
     device = choose_device(options.device)
     kind = Degrade if options.command == "degrade" else Restore
@@ -55,12 +55,12 @@ def run(options: Namespace) -> int:
     with join_ranks() as ranks:
         plan = ranks.from_first(plan)
         if options.preview and ranks.rank == 0:
-            from ppd_torch.cli._preview import write_preview
+            from ppd_torch.cli.views._preview import write_preview
 
             write_preview(plan.jobs[0], options, measured, rules, device)
         if options.output is None:
             return 0
-        batcher = Batcher(task, link_to(device), options.memory * 1e9, options.tile)
+        batcher = Batcher(task, transfers_for(device), options.memory * 1e9, options.tile)
         return _process(plan, batcher, rules, ranks, options)
 
 
@@ -81,7 +81,7 @@ def _check_extra_outputs(options: Namespace) -> None:
         check_report_path(options.report, options.overwrite)
     if options.preview:
         if format_of_name(options.preview) is None:
-            raise UsageError(f"--preview {options.preview}: name a picture, such as sheet.png")
+            raise UsageError(f"--preview {options.preview}: name an image, such as sheet.png")
         try:
             claim(options.preview, options.overwrite)
         except ValueError as error:
@@ -100,9 +100,9 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _process(
-    plan: JobList, batcher: "Batcher", rules: Rules, ranks: "Ranks", options: Namespace
+    plan: JobList, batcher: "Batcher", rules: FileOptions, ranks: "Ranks", options: Namespace
 ) -> int:
-    from ppd_torch.cli._pipeline import Pipeline
+    from ppd_torch.cli.pipeline._scheduler import Scheduler
 
     start = time.perf_counter()
     outcomes = [Outcome(job) for job in plan.jobs]
@@ -111,7 +111,7 @@ def _process(
     stop = None
     try:
         with _progress(len(share), shown=ranks.rank == 0) as on_end:
-            Pipeline(batcher, rules, options.memory * 1e9, on_end).run(share)
+            Scheduler(batcher, rules, options.memory * 1e9, on_end).run(share)
         for rank, theirs in ranks.to_first(share).items():
             outcomes[rank :: ranks.count] = theirs
     except Stopped as signal:
@@ -129,7 +129,7 @@ def _process(
     return int(ranks.rank == 0 and any(o.status in ("failed", "pending") for o in outcomes))
 
 
-def _recover(outcomes: list[Outcome], rules: Rules) -> None:
+def _recover(outcomes: list[Outcome], rules: FileOptions) -> None:
     """Learn from the records what the ranks that did not answer have finished."""
     for outcome in outcomes:
         job = outcome.job

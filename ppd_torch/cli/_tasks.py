@@ -1,4 +1,4 @@
-"""What each command does to a batch of pictures."""
+"""What each command does to a batch of images."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.cli._console import UsageError
-from ppd_torch.datasets._pairs import add_noise
-from ppd_torch.datasets._picture import rescale
+from ppd_torch.datasets import add_noise, rescale
 from ppd_torch.operators import Blur, disk_kernel, gaussian_kernel, motion_kernel
 
 _DEBLUR_OPTIONS = (
@@ -24,7 +23,7 @@ class Task(Protocol):
     def __call__(
         self, images: Tensor, mask: Tensor | None, keys: Sequence[object], tile: int | None
     ) -> tuple[Tensor, Results]:
-        """Change (B, C, H, W) pictures, keeping their dtype. `keys` tell them apart."""
+        """Change (B, C, H, W) images, keeping their dtype. `keys` tell them apart."""
         ...
 
 
@@ -62,7 +61,7 @@ class Restore:
         try:
             restored, info = deblur(images, kernel, mask=mask, **arguments)
         except ValueError as error:
-            # If a harmless picture draws the same complaint, it is about the flags.
+            # If a harmless image draws the same complaint, it is about the flags.
             try:
                 deblur(torch.full((1, images.shape[1], 32, 32), 0.5), kernel, **arguments)
             except ValueError as again:

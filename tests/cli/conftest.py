@@ -32,7 +32,7 @@ def command(capsys, monkeypatch, tmp_path):
 
 @pytest.fixture
 def folder(tmp_path):
-    """`in`, with six small pictures of two sizes."""
+    """`in`, with six small images of two sizes."""
     rng = np.random.default_rng(0)
     (tmp_path / "in").mkdir()
     for index in range(6):

@@ -59,7 +59,7 @@ def test_no_flag_disappears():
         ("denoise in out --device cuda:99", "CUDA devices"),
         ("denoise in out --format jpeg --depth 16", "cannot hold depth"),
         ("denoise in out --prior learned --method ppd", "method"),
-        ("denoise in --preview sheet.pdf", "name a picture"),
+        ("denoise in --preview sheet.pdf", "name an image"),
         ("denoise absent out", "no file or folder"),
         ("denoise in/0.png out.gif", "end OUT"),
         ("denoise in in/0.png", "must be one too"),
@@ -152,7 +152,7 @@ def test_degrade_draws_noise_from_the_seed_and_the_name(command):
     assert (pixels("out/a.png") != pixels("out/b.png")).mean() > 0.9
 
 
-def test_the_demo_prints_the_true_psnr_of_its_pictures(command, monkeypatch):
+def test_the_demo_prints_the_true_psnr_of_its_images(command, monkeypatch):
     monkeypatch.delenv("PPD_TORCH_FUSED")
     before, after = map(float, re.findall(r"([\d.]+) dB", command("demo here").out))
     assert before == pytest.approx(psnr("here/blurred.png", "here/original.png"), abs=0.01)
@@ -161,7 +161,7 @@ def test_the_demo_prints_the_true_psnr_of_its_pictures(command, monkeypatch):
 
 
 def test_each_panel_of_the_preview_is_what_its_label_gives(command, folder, monkeypatch):
-    from ppd_torch.cli import _preview
+    from ppd_torch.cli.views import _preview
 
     panels, collage = {}, _preview.collage
     monkeypatch.setattr(

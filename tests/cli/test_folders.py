@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from ppd_torch.cli import _documents, _tasks
+from ppd_torch.cli import _tasks
+from ppd_torch.cli.pipeline import _open_files
 
 RUN = "degrade in out --gaussian 1 --noise 0.01 --report report.json"
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -122,13 +123,13 @@ def test_death_at_any_step_of_a_write_blocks_nothing(command, folder, monkeypatc
     assert not list(Path("out").rglob("*.partial"))
 
 
-def test_a_full_disk_leaves_no_half_picture(command, folder, monkeypatch):
-    def fill(file, picture):
+def test_a_full_disk_leaves_no_half_image(command, folder, monkeypatch):
+    def fill(file, decoded):
         file.write(b"half")
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch:
-        patch.setattr(_documents, "encode", fill)
+        patch.setattr(_open_files, "encode", fill)
         assert "free some space" in command(RUN, status=1).err
     assert not [path for path in Path("out").rglob("*") if path.is_file()]
     assert statuses(command(RUN)) == "dddddd"

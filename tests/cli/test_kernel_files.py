@@ -7,8 +7,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from PIL import Image
 
 from ppd_torch.cli._console import UsageError
-from ppd_torch.cli._kernel_text import parse_kernel
-from ppd_torch.cli._side_files import read_kernel
+from ppd_torch.cli.kernels._files import read_kernel
+from ppd_torch.cli.kernels._text import parse_kernel
 
 KERNEL = np.array([[0.5, 1, 0], [2, 4.25, -0.125]])
 
@@ -91,7 +91,7 @@ def test_doubtful_text_is_explained(tmp_path, text, message):
         read_kernel(tmp_path / "k.txt")
 
 
-def test_arrays_and_pictures_give_the_same_kernel(tmp_path):
+def test_arrays_and_images_give_the_same_kernel(tmp_path):
     counts = np.array([[0, 40000, 10], [65535, 300, 7]], np.uint16)
     np.save(tmp_path / "a.npy", np.asfortranarray(counts.astype(">f4")))
     np.save(tmp_path / "b.npy", counts[None, None])
@@ -101,7 +101,7 @@ def test_arrays_and_pictures_give_the_same_kernel(tmp_path):
         np.testing.assert_allclose(read_kernel(path), counts / counts.sum())
 
 
-def test_doubtful_arrays_and_pictures_are_explained(tmp_path):
+def test_doubtful_arrays_and_images_are_explained(tmp_path):
     np.save(tmp_path / "line.npy", np.ones(5))
     np.save(tmp_path / "cube.npy", np.ones((3, 3, 3)))
     np.save(tmp_path / "objects.npy", np.array([[None]]))

@@ -11,7 +11,8 @@ import pytest
 import torch
 from PIL import Image
 
-from ppd_torch.cli import _device, _documents, _tasks
+from ppd_torch.cli import _device, _tasks
+from ppd_torch.cli.pipeline import _open_files
 
 RUN = "denoise in out --device cpu"
 
@@ -38,15 +39,15 @@ def test_batches_are_formed_by_size_within_the_budget(command, folder, solver):
     assert [count for count, *_ in solver.batches] == [1] * 6
 
 
-def test_pictures_are_let_go_as_the_run_proceeds(command, folder, solver, monkeypatch):
-    alive, counts, decode = weakref.WeakSet(), [], _documents.decode
+def test_images_are_let_go_as_the_run_proceeds(command, folder, solver, monkeypatch):
+    alive, counts, decode = weakref.WeakSet(), [], _open_files.decode
 
     def tracked(*arguments):
-        alive.add(picture := decode(*arguments))
+        alive.add(image := decode(*arguments))
         counts.append(len(alive))
-        return picture
+        return image
 
-    monkeypatch.setattr(_documents, "decode", tracked)
+    monkeypatch.setattr(_open_files, "decode", tracked)
     gc.disable()
     try:
         command(RUN, "--memory", 1e-6)
@@ -60,8 +61,8 @@ def test_reading_and_writing_overlap_the_solve(command, folder, solver, monkeypa
         Image.new("L", (1100, 1000)).save(folder / f"{index}.png")
     reads, writes = threading.Semaphore(0), threading.Semaphore(0)
     for name, done in (("decode", reads), ("publish", writes)):
-        step = getattr(_documents, name)
-        monkeypatch.setattr(_documents, name, lambda *a, s=step, d=done: (s(*a), d.release())[0])
+        step = getattr(_open_files, name)
+        monkeypatch.setattr(_open_files, name, lambda *a, s=step, d=done: (s(*a), d.release())[0])
 
     def wait_for_the_neighbours(images, tile):
         if len(solver.batches) == 1:
@@ -130,7 +131,7 @@ def test_copies_are_ordered_against_the_solve(monkeypatch):
     monkeypatch.setattr(
         torch.Tensor, "record_stream", lambda _, s: log.append(f"keep for {s.name}")
     )
-    link = _device.CudaLink(torch.device("cpu"))
+    link = _device.CudaTransfers(torch.device("cpu"))
     assert link.fetch(link.send(np.arange(3))())().tolist() == [0, 1, 2]
     assert log == [
         *("copy on up", "pin", "solve awaits up", "keep for solve"),
@@ -140,7 +141,7 @@ def test_copies_are_ordered_against_the_solve(monkeypatch):
 
 @pytest.mark.cuda
 @pytest.mark.parametrize("depth", [8, 16])
-def test_a_gpu_gives_the_pictures_of_the_cpu(command, folder, depth):
+def test_a_gpu_gives_the_images_of_the_cpu(command, folder, depth):
     for device in ("cpu", "cuda"):
         command(f"deblur in {device} --gaussian 1 --device {device} --depth {depth}")
     for path in folder.iterdir():

@@ -42,7 +42,7 @@ def statuses():
     return [entry["status"] for entry in json.loads(Path("report.json").read_text())["files"]]
 
 
-def test_a_killed_rank_then_torchrun_give_the_pictures_of_one_process(command, folder, rendezvous):
+def test_a_killed_rank_then_torchrun_give_the_images_of_one_process(command, folder, rendezvous):
     port, environment = rendezvous
     arguments = f"deblur in two {FLAGS}".split()
     command(f"deblur in one {FLAGS}")

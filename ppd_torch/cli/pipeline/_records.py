@@ -1,7 +1,7 @@
 """The record of each result: what it was made from, and that this command wrote it.
 
-A record is saved before its picture moves into place, and names the content of both the new
-picture and the one it replaces. So whenever the process dies, what lies there is recognised.
+A record is saved before its image moves into place, and names the content of both the new
+image and the one it replaces. So whenever the process dies, what lies there is recognised.
 Each result has a record of its own, which lets any number of processes share a folder.
 """
 
@@ -16,7 +16,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ppd_torch.datasets._files import durable_file
+from ppd_torch.datasets import durable_file
 
 FOLDER = ".ppd-torch"
 _HEADER = {"format": "ppd-torch record", "version": 1}
@@ -86,18 +86,18 @@ def publish(
     """Write `target` whole or not at all, with its record."""
     place = _place(target)
     place.parent.mkdir(parents=True, exist_ok=True)
-    picture, entry = (place.with_suffix(f".{secrets.token_hex(4)}.partial") for _ in range(2))
+    image, entry = (place.with_suffix(f".{secrets.token_hex(4)}.partial") for _ in range(2))
     try:
-        with durable_file(picture) as file:
+        with durable_file(image) as file:
             write(file)
             output = Fingerprint.of(file, will_move=True)
         record = Record(output, claim(target, overwrite), source, settings or {}, results or {})
         with durable_file(entry) as file:
             file.write(json.dumps({**_HEADER, "name": target.name, **asdict(record)}).encode())
         entry.replace(place)
-        picture.replace(target)
+        image.replace(target)
     finally:
-        picture.unlink(missing_ok=True)
+        image.unlink(missing_ok=True)
         entry.unlink(missing_ok=True)
 
 

@@ -57,7 +57,7 @@ def _decode(data: bytes) -> str:
     except UnicodeError:  # A code page matters only to labels, which are dropped.
         text = data.decode("cp1252", "replace")
     if "\0" in text.rstrip("\0"):
-        raise ValueError("it is neither text, .npy nor a picture; save it as one of these")
+        raise ValueError("it is neither text, .npy nor an image; save it as one of these")
     return text.rstrip("\0").translate(_PLAIN)
 
 

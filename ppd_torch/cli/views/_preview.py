@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ppd_torch.cli._collage import Panel, collage, save
 from ppd_torch.cli._console import explain
-from ppd_torch.cli._documents import Document, Rules, Sheet
-from ppd_torch.cli._jobs import Job
-from ppd_torch.cli._report import Outcome
 from ppd_torch.cli._tasks import Restore, make_kernel
-from ppd_torch.datasets._convert import to_rgb
-from ppd_torch.datasets._picture import Page, rescale
+from ppd_torch.cli.pipeline._jobs import FileJob
+from ppd_torch.cli.pipeline._open_files import FileOptions, OpenFile, WorkItem
+from ppd_torch.cli.pipeline._report import Outcome
+from ppd_torch.cli.views._collage import Panel, collage, save
+from ppd_torch.datasets import Page, rescale, to_rgb
 
 _WIDTHS = (0.6, 0.8, 1.0, 1.25, 1.6)
 _STRENGTHS = (0.4, 1.0, 2.5)
@@ -22,10 +21,14 @@ _MARGIN = 96  # restored around the crop, for the estimates and to keep the edge
 
 
 def write_preview(
-    job: Job, options: Namespace, measured: np.ndarray | None, rules: Rules, device: torch.device
+    job: FileJob,
+    options: Namespace,
+    measured: np.ndarray | None,
+    rules: FileOptions,
+    device: torch.device,
 ) -> None:
     try:
-        document = Document(Outcome(replace(job, format=None)), replace(rules, depth=None))
+        document = OpenFile(Outcome(replace(job, format=None)), replace(rules, depth=None))
         sheet = document.sheets[0]
         rows = _panels(sheet, options, measured, device)
     except (ValueError, MemoryError) as error:
@@ -35,7 +38,7 @@ def write_preview(
 
 
 def _panels(
-    sheet: Sheet, options: Namespace, measured: np.ndarray | None, device: torch.device
+    sheet: WorkItem, options: Namespace, measured: np.ndarray | None, device: torch.device
 ) -> list[list[Panel]]:
     page = sheet.page
     crop = _busiest_crop(page.pixels)
@@ -48,7 +51,7 @@ def _panels(
     mask = None
     if sheet.usable is not None:
         mask = torch.from_numpy(sheet.usable[region].copy()).to(device)[None, None]
-    # What was true of the picture's edges is not true of a region's.
+    # What was true of the image's edges is not true of a region's.
     cut = {"boundary": None} if pixels.shape != page.pixels.shape else {}
     low, high = _display_range(pixels)
 

@@ -7,13 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ppd_torch.cli._console import UsageError, explain
-from ppd_torch.cli._records import is_own
-from ppd_torch.datasets._formats import FORMATS, format_of_name
-from ppd_torch.datasets._listing import NO_IMAGES, list_folder
+from ppd_torch.cli.pipeline._records import is_own
+from ppd_torch.datasets import FORMATS, NO_IMAGES, format_of_name, list_folder
 
 
 @dataclass(frozen=True)
-class Job:
+class FileJob:
     name: str  # the source's path within IN
     source: Path
     target: Path
@@ -23,17 +22,17 @@ class Job:
 
 @dataclass
 class JobList:
-    jobs: list[Job] = field(default_factory=list)
+    jobs: list[FileJob] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
 
 
-def make_plan(options: Namespace) -> JobList:
+def list_jobs(options: Namespace) -> JobList:
     source = Path(options.input).expanduser()
     if not source.exists():
         raise UsageError(f"there is no file or folder {source}")
     _check_depth(options.format, options.depth)
     extras = {real(path) for path in (options.report, options.preview) if path}
-    # With only --preview there is no OUT, and the jobs serve to name the pictures.
+    # With only --preview there is no OUT, and the jobs serve to name the images.
     target = None if options.output is None else Path(options.output).expanduser()
     if source.is_dir():
         plan = _plan_folder(source, target, options.format, options.preview)
@@ -52,7 +51,7 @@ def make_plan(options: Namespace) -> JobList:
             obstacle = f"its result would replace the input {job.target}; choose another OUT"
             if not source.is_dir():
                 raise UsageError(f"{job.source}: {obstacle}")
-            plan.jobs[index] = Job(job.name, job.source, job.target, obstacle=obstacle)
+            plan.jobs[index] = FileJob(job.name, job.source, job.target, obstacle=obstacle)
     return plan
 
 
@@ -65,9 +64,9 @@ def _check_depth(wanted: str | None, depth: str | None) -> None:
         raise UsageError(f"{wanted.upper()} cannot hold depth {depth}; choose TIFF")
 
 
-def _plan_file(source: Path, target: Path | None, options: Namespace) -> Job:
+def _plan_file(source: Path, target: Path | None, options: Namespace) -> FileJob:
     if target is None:
-        return Job(source.name, source, source)
+        return FileJob(source.name, source, source)
     if target.is_dir() or options.output.endswith(("/", os.sep)):
         target /= _renamed(Path(source.name), options.format)
     wanted = format_of_name(target)
@@ -80,7 +79,7 @@ def _plan_file(source: Path, target: Path | None, options: Namespace) -> Job:
     if target.exists() and target.samefile(source):
         raise UsageError(f"OUT is the same file as IN ({source}); choose another name")
     renamed = target.suffix.lower() != source.suffix.lower()
-    return Job(source.name, source, target, wanted if renamed else options.format)
+    return FileJob(source.name, source, target, wanted if renamed else options.format)
 
 
 def _plan_folder(
@@ -98,11 +97,11 @@ def _plan_folder(
         raise UsageError(f"{source} {NO_IMAGES}")
     target = target or source
     jobs = [
-        Job(path.as_posix(), source / path, target / name, wanted)
+        FileJob(path.as_posix(), source / path, target / name, wanted)
         for path, name in zip(images, _result_names(images, wanted), strict=True)
     ]
     for path, error in listing.unreadable:
-        jobs.append(Job(path.as_posix(), source / path, target / path, obstacle=explain(error)))
+        jobs.append(FileJob(path.as_posix(), source / path, target / path, obstacle=explain(error)))
     return JobList(jobs, [path.as_posix() for path in listing.others])
 
 

@@ -1,4 +1,4 @@
-"""Labelled pictures side by side."""
+"""Labelled images side by side."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,11 +6,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ppd_torch.cli._records import publish, sweep
-from ppd_torch.datasets._convert import change_format
-from ppd_torch.datasets._files import encode
-from ppd_torch.datasets._formats import format_of_name
-from ppd_torch.datasets._picture import Page, Picture, rescale
+from ppd_torch.cli.pipeline._records import publish, sweep
+from ppd_torch.datasets import DecodedFile, Page, change_format, encode, format_of_name, rescale
 
 Panel = tuple[str, np.ndarray]  # a label, and (H, W, 1 or 3) pixels
 
@@ -36,6 +33,8 @@ def collage(rows: Sequence[Sequence[Panel]]) -> np.ndarray:
 
 
 def save(path: Path, pixels: np.ndarray, overwrite: bool) -> None:
-    picture = change_format(Picture("", [Page.from_stored(pixels)]), format_of_name(path) or "png")
+    image = change_format(
+        DecodedFile("", [Page.from_stored(pixels)]), format_of_name(path) or "png"
+    )
     sweep([path])
-    publish(path, lambda file: encode(file, picture), overwrite)
+    publish(path, lambda file: encode(file, image), overwrite)

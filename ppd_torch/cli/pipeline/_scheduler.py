@@ -12,47 +12,47 @@ from typing import Any
 
 import torch
 
-from ppd_torch.cli._batches import Batcher
 from ppd_torch.cli._console import explain
-from ppd_torch.cli._documents import Document, Rules
-from ppd_torch.cli._records import claim, finished
-from ppd_torch.cli._report import Outcome
-from ppd_torch.datasets._files import count_samples
+from ppd_torch.cli.pipeline._batches import Batcher
+from ppd_torch.cli.pipeline._open_files import FileOptions, OpenFile
+from ppd_torch.cli.pipeline._records import claim, finished
+from ppd_torch.cli.pipeline._report import Outcome
+from ppd_torch.datasets import count_samples
 
 _BYTES_PER_SAMPLE = 4  # The input and the result, at 16 bits.
 _GROUP_FILES = 32  # read before their pages are sorted into batches
 
 
 @dataclass
-class _Flight:
+class _FileInProgress:
     outcome: Outcome
     samples: int
     future: "Future[Any] | None" = None
 
 
-class Pipeline:
+class Scheduler:
     def __init__(
-        self, batcher: Batcher, rules: Rules, memory: float, on_end: Callable[[Outcome], None]
+        self, batcher: Batcher, rules: FileOptions, memory: float, on_end: Callable[[Outcome], None]
     ) -> None:
         self._batcher, self._rules, self._on_end = batcher, rules, on_end
         self._room = memory / _BYTES_PER_SAMPLE
-        self._reading: deque[_Flight] = deque()
-        self._writing: deque[_Flight] = deque()
+        self._reading: deque[_FileInProgress] = deque()
+        self._writing: deque[_FileInProgress] = deque()
         # A GPU needs several codecs to keep it busy; on the CPU they would only take turns.
         cores = torch.get_num_threads()
-        self._threads = max(1, cores // 4) if batcher.link.device.type == "cpu" else 4
+        self._threads = max(1, cores // 4) if batcher.transfers.device.type == "cpu" else 4
         self._readers = ThreadPoolExecutor(self._threads, "read")
         self._writers = ThreadPoolExecutor(self._threads + 1, "write")
 
     def run(self, outcomes: Iterable[Outcome]) -> None:
-        """Settle each outcome. If interrupted, still save the pictures that are solved."""
+        """Settle each outcome. If interrupted, still save the images that are solved."""
         waiting = self._unfinished(outcomes)
         try:
             upcoming = next(waiting, None)
             while upcoming or self._reading:
                 group = self._next_group()
                 while upcoming and self._has_room(upcoming, group):
-                    upcoming.future = self._readers.submit(Document, upcoming.outcome, self._rules)
+                    upcoming.future = self._readers.submit(OpenFile, upcoming.outcome, self._rules)
                     self._reading.append(upcoming)
                     upcoming = next(waiting, None)
                 self._solve(group)
@@ -62,7 +62,7 @@ class Pipeline:
             self._collect(at_least=len(self._writing))
             self._writers.shutdown()
 
-    def _unfinished(self, outcomes: Iterable[Outcome]) -> Iterator[_Flight]:
+    def _unfinished(self, outcomes: Iterable[Outcome]) -> Iterator[_FileInProgress]:
         for outcome in outcomes:
             job, samples = outcome.job, 0
             with self._guard(outcome):
@@ -75,11 +75,11 @@ class Pipeline:
                     claim(job.target, self._rules.overwrite)
                     samples = count_samples(job.source, self._rules.limits)
             if outcome.status == "pending":
-                yield _Flight(outcome, samples)
+                yield _FileInProgress(outcome, samples)
 
-    def _has_room(self, flight: _Flight, solving: list[_Flight]) -> bool:
+    def _has_room(self, flight: _FileInProgress, solving: list[_FileInProgress]) -> bool:
         held = [*self._reading, *solving, *self._writing]
-        if not held:  # A picture larger than the budget goes through alone.
+        if not held:  # An image larger than the budget goes through alone.
             return True
         if (
             len(held) >= 4 * _GROUP_FILES
@@ -88,18 +88,18 @@ class Pipeline:
             return False
         return len(self._reading) < self._threads or not self._is_full(self._reading)
 
-    def _is_full(self, group: list[_Flight] | deque[_Flight]) -> bool:
+    def _is_full(self, group: list[_FileInProgress] | deque[_FileInProgress]) -> bool:
         samples = sum(flight.samples for flight in group)
         return len(group) >= _GROUP_FILES or samples >= 2 * self._batcher.batch_samples
 
-    def _next_group(self) -> list[_Flight]:
-        group: list[_Flight] = []
+    def _next_group(self) -> list[_FileInProgress]:
+        group: list[_FileInProgress] = []
         while self._reading and not (group and self._is_full(group)):
             group.append(self._reading.popleft())
         return group
 
-    def _solve(self, group: list[_Flight]) -> None:
-        flights: dict[Document, _Flight] = {}
+    def _solve(self, group: list[_FileInProgress]) -> None:
+        flights: dict[OpenFile, _FileInProgress] = {}
         for flight in group:
             with self._guard(flight.outcome):
                 assert flight.future is not None

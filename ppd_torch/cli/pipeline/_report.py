@@ -10,8 +10,8 @@ from typing import Any
 
 from ppd_torch import __version__
 from ppd_torch.cli._console import UsageError
-from ppd_torch.cli._jobs import Job
-from ppd_torch.datasets._files import atomic_file
+from ppd_torch.cli.pipeline._jobs import FileJob
+from ppd_torch.datasets import atomic_file
 
 _FORMAT, _VERSION = "ppd-torch report", 1
 _STATUSES = ("done", "skipped", "failed", "pending")
@@ -20,7 +20,7 @@ _OVER_PAGES: dict[str, Any] = {"noise": fmean, "weight": fmean, "iterations": ma
 
 @dataclass
 class Outcome:
-    job: Job
+    job: FileJob
     status: str = "pending"
     seconds: float = 0.0
     error: str | None = None

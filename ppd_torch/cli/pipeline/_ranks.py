@@ -1,4 +1,4 @@
-"""Share the files among the processes that torchrun starts. They exchange names, not pictures."""
+"""Share the files among the processes that torchrun starts. They exchange names, not images."""
 
 import os
 from collections.abc import Iterator

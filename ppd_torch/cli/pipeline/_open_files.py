@@ -4,21 +4,27 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ppd_torch.cli._records import Fingerprint, publish
-from ppd_torch.cli._report import Outcome, summarise_pages
-from ppd_torch.datasets._convert import change_depth, change_format, depth_of_name, stored_dtype
-from ppd_torch.datasets._files import decode, encode
-from ppd_torch.datasets._formats import Limits
-from ppd_torch.datasets._picture import Page, white
+from ppd_torch.cli.pipeline._records import Fingerprint, publish
+from ppd_torch.cli.pipeline._report import Outcome, summarise_pages
+from ppd_torch.datasets import (
+    Limits,
+    Page,
+    change_depth,
+    change_format,
+    decode,
+    depth_of_name,
+    encode,
+    stored_dtype,
+    white,
+)
 
 
 @dataclass(frozen=True)
-class Rules:
+class FileOptions:
     """How files are opened and saved."""
 
     settings: dict[str, Any]  # all that decides a result
@@ -29,10 +35,10 @@ class Rules:
 
 
 @dataclass(eq=False)
-class Sheet:
+class WorkItem:
     """A page to be changed."""
 
-    document: "Document"
+    document: "OpenFile"
     page: Page
     key: tuple[str, int]
     dtype: np.dtype  # to be stored in
@@ -42,17 +48,17 @@ class Sheet:
     results: dict[str, Any] = field(default_factory=dict)
 
 
-class Document:
-    def __init__(self, outcome: Outcome, rules: Rules) -> None:
+class OpenFile:
+    def __init__(self, outcome: Outcome, rules: FileOptions) -> None:
         self.outcome, self.rules = outcome, rules
-        self.sheets: list[Sheet] = []
+        self.sheets: list[WorkItem] = []
         self.error: Exception | None = None
         job = outcome.job
         with self._timed(), job.source.open("rb") as file:
             self._source = Fingerprint.of(file)
-            picture = decode(file, rules.limits)
-            self.picture = change_format(picture, job.format or picture.format)
-            for index, page in enumerate(self.picture.main_pages):
+            decoded = decode(file, rules.limits)
+            self.decoded = change_format(decoded, job.format or decoded.format)
+            for index, page in enumerate(self.decoded.main_pages):
                 self.sheets.append(self._prepare(page, (job.name, index)))
 
     def close(self) -> None:
@@ -63,19 +69,19 @@ class Document:
             raise self.error
         with self._timed():
             resized = [_take_result(sheet) for sheet in sheets]
-            picture = self.picture
-            if any(resized) and picture.format == "tiff":  # Its tags may state the old size.
-                picture = change_format(replace(picture, format=""), "tiff")
-            results = summarise_pages([sheet.results for sheet in sheets], picture.notes)
-            rules, write = self.rules, partial(encode, picture=picture)
+            decoded = self.decoded
+            if any(resized) and decoded.format == "tiff":  # Its tags may state the old size.
+                decoded = change_format(replace(decoded, format=""), "tiff")
+            results = summarise_pages([sheet.results for sheet in sheets], decoded.notes)
+            rules, write = self.rules, lambda file: encode(file, decoded)
             target = self.outcome.job.target
             publish(target, write, rules.overwrite, self._source, rules.settings, results)
         self.outcome.results, self.outcome.status = results, "done"
 
-    def _prepare(self, page: Page, key: tuple[str, int]) -> Sheet:
+    def _prepare(self, page: Page, key: tuple[str, int]) -> WorkItem:
         job, own = self.outcome.job, page.pixels.dtype
         depth = self.rules.depth or (depth_of_name(job.target, own) if job.format else None)
-        dtype = stored_dtype(self.picture, page, depth)
+        dtype = stored_dtype(self.decoded, page, depth)
         if dtype.kind == "u" and own.kind != "u":
             _check_range(page.pixels)
         if dtype != own and (dtype.itemsize > own.itemsize or page.no_data is not None):
@@ -89,7 +95,7 @@ class Document:
                     "it has {} pixels and the mask {}; give one of its size".format(*sizes)
                 )
             usable = mask if usable is None else mask & usable
-        return Sheet(self, page, key, dtype, void, usable)
+        return WorkItem(self, page, key, dtype, void, usable)
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
@@ -123,7 +129,7 @@ def _void(page: Page) -> np.ndarray | None:
     return void if void.any() else None
 
 
-def _take_result(sheet: Sheet) -> bool:
+def _take_result(sheet: WorkItem) -> bool:
     """Put the result into the page. Return whether its size changed."""
     page, old = sheet.page, sheet.page.pixels
     if sheet.changed is not None:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ppd_torch.cli._console import UsageError
-from ppd_torch.cli._device import Link, is_out_of_memory
-from ppd_torch.cli._documents import Sheet
+from ppd_torch.cli._device import Transfers, is_out_of_memory
 from ppd_torch.cli._tasks import Task
+from ppd_torch.cli.pipeline._open_files import WorkItem
 
 _WORK_BYTES = 256  # that a solver needs for each sample, generously
 # Samples in a batch. More leave the CPU's caches, or gain nothing on a GPU.
@@ -20,9 +20,9 @@ _CPU_BATCH, _GPU_BATCH = 2**19, 2**25
 _FIRST_TILE, _LEAST_TILE = 2048, 64
 
 
-class PageBatch:
-    def __init__(self, sheets: list[Sheet], link: Link) -> None:
-        self.sheets, self.link = sheets, link
+class ItemBatch:
+    def __init__(self, sheets: list[WorkItem], transfers: Transfers) -> None:
+        self.sheets, self.transfers = sheets, transfers
         self.tile: int | None = None  # set once memory has run out
         self._copies: list[Callable[[], Tensor]] = []
 
@@ -33,7 +33,7 @@ class PageBatch:
             masks = [sheet.usable for sheet in self.sheets if sheet.usable is not None]
             if masks:
                 arrays.append(_stack(masks)[..., None])
-            self._copies = [self.link.send(array) for array in arrays]
+            self._copies = [self.transfers.send(array) for array in arrays]
 
     def receive(self) -> tuple[Tensor, Tensor | None]:
         self.send()
@@ -43,13 +43,13 @@ class PageBatch:
 
 
 class Batcher:
-    def __init__(self, task: Task, link: Link, memory: float, tile: int | None) -> None:
-        self.task, self.link, self.tile = task, link, tile
-        free = link.free_bytes()
+    def __init__(self, task: Task, transfers: Transfers, memory: float, tile: int | None) -> None:
+        self.task, self.transfers, self.tile = task, transfers, tile
+        free = transfers.free_bytes()
         most, room = (_CPU_BATCH, memory) if free is None else (_GPU_BATCH, free)
         self.batch_samples = int(min(most, room / 2 / _WORK_BYTES))
 
-    def solve(self, sheets: list[Sheet]) -> Iterator[Sheet]:
+    def solve(self, sheets: list[WorkItem]) -> Iterator[WorkItem]:
         """Yield each sheet once it has its result, or its document has an error."""
         kinds = defaultdict(list)
         for sheet in sheets:
@@ -63,13 +63,14 @@ class Batcher:
             self._attempt(batch, batches[index + 1 : index + 2])
             yield from batch.sheets
 
-    def _split(self, sheets: list[Sheet], most: int = 256) -> list[PageBatch]:
+    def _split(self, sheets: list[WorkItem], most: int = 256) -> list[ItemBatch]:
         count = max(1, min(most, self.batch_samples // sheets[0].page.pixels.size))
         return [
-            PageBatch(sheets[at : at + count], self.link) for at in range(0, len(sheets), count)
+            ItemBatch(sheets[at : at + count], self.transfers)
+            for at in range(0, len(sheets), count)
         ]
 
-    def _attempt(self, batch: PageBatch, upcoming: list[PageBatch]) -> None:
+    def _attempt(self, batch: ItemBatch, upcoming: list[ItemBatch]) -> None:
         sheets = batch.sheets
         try:
             for each in (batch, *upcoming):
@@ -82,7 +83,7 @@ class Batcher:
             failure = error.with_traceback(None)
         if is_out_of_memory(failure):
             failure = MemoryError()
-            self.link.release()
+            self.transfers.release()
         if len(sheets) > 1:
             if isinstance(failure, MemoryError):
                 samples = len(sheets) // 2 * sheets[0].page.pixels.size
@@ -94,24 +95,24 @@ class Batcher:
         else:
             sheets[0].document.error = failure
 
-    def _make_room(self, batch: PageBatch) -> bool:
+    def _make_room(self, batch: ItemBatch) -> bool:
         """Halve the tile for one page or, past the smallest, move it to the CPU."""
         (sheet,) = batch.sheets
         side = min(max(sheet.page.pixels.shape[:2]), batch.tile or self.tile or _FIRST_TILE) // 2
         if side >= _LEAST_TILE:
             batch.tile = side
             return True
-        if batch.link.device.type == "cpu":
+        if batch.transfers.device.type == "cpu":
             return False
-        sheet.document.picture.note("it did not fit on the GPU, and was restored on the CPU")
-        batch.link, batch.tile = Link(torch.device("cpu")), None
+        sheet.document.decoded.note("it did not fit on the GPU, and was restored on the CPU")
+        batch.transfers, batch.tile = Transfers(torch.device("cpu")), None
         return True
 
-    def _run(self, batch: PageBatch) -> None:
+    def _run(self, batch: ItemBatch) -> None:
         start = time.perf_counter()
         keys = [sheet.key for sheet in batch.sheets]
         images, results = self.task(*batch.receive(), keys, batch.tile or self.tile)
-        fetched = (batch.link if images.is_cuda else Link(images.device)).fetch(images)
+        fetched = (batch.transfers if images.is_cuda else Transfers(images.device)).fetch(images)
         seconds = (time.perf_counter() - start) / len(keys)
         for index, sheet in enumerate(batch.sheets):
             sheet.changed, sheet.results = partial(_item, fetched, index), results[index]

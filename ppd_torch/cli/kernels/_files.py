@@ -1,4 +1,4 @@
-"""The files that flags name: the kernel of --psf and the picture of --mask."""
+"""The files that flags name: the kernel of --psf and the image of --mask."""
 
 import io
 from collections.abc import Iterator
@@ -9,11 +9,17 @@ import numpy as np
 
 from ppd_torch.cli._arguments import KERNEL_SIDE
 from ppd_torch.cli._console import UsageError, explain
-from ppd_torch.cli._kernel_text import parse_kernel
-from ppd_torch.datasets._convert import to_gray, to_rgb
-from ppd_torch.datasets._files import decode
-from ppd_torch.datasets._formats import Limits, format_of_content, format_of_name
-from ppd_torch.datasets._picture import Page, rescale
+from ppd_torch.cli.kernels._text import parse_kernel
+from ppd_torch.datasets import (
+    Limits,
+    Page,
+    decode,
+    format_of_content,
+    format_of_name,
+    rescale,
+    to_gray,
+    to_rgb,
+)
 
 _LARGEST_FILE = 64 * KERNEL_SIDE**2
 
@@ -29,7 +35,7 @@ def _blame(flag: str, path: Path) -> Iterator[None]:
 
 
 def read_mask(path: Path, limits: Limits) -> np.ndarray:
-    """An (H, W) array that is true where the picture is bright and opaque."""
+    """An (H, W) array that is true where the image is bright and opaque."""
     with _blame("--mask", path), path.open("rb") as file:
         page = decode(file, limits).main_pages[0]
         gray = to_gray(page)[..., 0]
@@ -51,7 +57,7 @@ def read_kernel(path: Path) -> np.ndarray:
             kernel = _from_array(data)
         elif format_of_name(path) or (format_of_content(data) and b"\0" in data):
             limits = Limits(16 * KERNEL_SIDE**2 / 1e6, side=KERNEL_SIDE)
-            kernel = _from_picture(decode(io.BytesIO(data), limits).main_pages)
+            kernel = _from_image(decode(io.BytesIO(data), limits).main_pages)
         else:
             kernel = parse_kernel(data)
         if max(kernel.shape) > KERNEL_SIDE:
@@ -95,7 +101,7 @@ def _from_array(data: bytes) -> np.ndarray:
     return np.moveaxis(kernel, 2, 0) if len(shape) == 3 and shape[2] <= 4 else kernel
 
 
-def _from_picture(pages: list[Page]) -> np.ndarray:
+def _from_image(pages: list[Page]) -> np.ndarray:
     if len(pages) > 1:
         raise ValueError(f"it is ambiguous: it has {len(pages)} pages; save the one in focus")
     page = to_rgb(pages[0]) if pages[0].model in ("cmyk", "lab") else pages[0]

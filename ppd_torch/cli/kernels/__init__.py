@@ -1,0 +1,1 @@
+"""The blur that the flags describe, and kernels as files."""
