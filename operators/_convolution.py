@@ -1,5 +1,7 @@
-"""Three ways to convolve without padding, and the choice among them."""
+"""Three ways to convolve without padding (direct, separable, by FFT), and the choice among them."""
 
+from collections.abc import Sequence
+from itertools import product
 from typing import Protocol
 
 import torch
@@ -10,35 +12,37 @@ from ppd_torch.core.precision import widened
 from ppd_torch.core.torch_internals import is_readable
 from ppd_torch.operators._padding import pad
 
-# Each tap is one pass over the picture; this many cost about as much as two FFTs.
+# Each tap costs one pass over the image, and this many passes cost about as much as two FFTs.
 MOST_TAPS = 14
 
 
 class Convolution(Protocol):
     def shrink(self, x: Tensor) -> Tensor:
-        """The outputs that see only samples of x."""
+        """The "valid" convolution: those outputs that depend only on samples of x."""
 
     def grow(self, y: Tensor) -> Tensor:
-        """The adjoint of `shrink`."""
+        """The adjoint of `shrink`, which is the "full" correlation."""
 
 
 class DirectConvolution:
     """A sum of shifted copies. Unlike `conv2d` it keeps its precision under autocast and TF32."""
 
-    def __init__(self, kernel: Tensor) -> None:
-        self.kernel = kernel
+    def __init__(self, kernel: Tensor, ndim: int = 2) -> None:
+        self.kernel, self.axes = kernel, tuple(range(-ndim, 0))
 
     def shrink(self, x: Tensor) -> Tensor:
-        return _correlate(x, self.kernel.flip(-2, -1))
+        return _correlate(x, self.kernel.flip(self.axes), len(self.axes))
 
     def grow(self, y: Tensor) -> Tensor:
-        for dim in (-2, -1):
+        for dim in self.axes:
             reach = self.kernel.shape[dim] - 1
             y = pad(y, dim, reach, reach, "zeros")
-        return _correlate(y, self.kernel)
+        return _correlate(y, self.kernel, len(self.axes))
 
 
 class SeparableConvolution:
+    """A 2-D kernel of rank one, applied down the columns and then along the rows."""
+
     def __init__(self, column: Tensor, row: Tensor) -> None:
         self.column, self.row = DirectConvolution(column), DirectConvolution(row)
 
@@ -50,39 +54,49 @@ class SeparableConvolution:
 
 
 class FourierConvolution:
-    def __init__(self, kernel: Tensor, size: tuple[int, int]) -> None:
-        self.size = size
-        self.grid = fast_length(size[0]), fast_length(size[1])
-        self.reach = kernel.shape[-2] - 1, kernel.shape[-1] - 1
-        wide = widened(kernel)
-        self.spectrum = torch.fft.rfft2(wide, s=self.grid)
+    """Circular convolution on a grid of at least `size`, less the outputs that wrap around."""
+
+    def __init__(self, kernel: Tensor, size: Sequence[int]) -> None:
+        self.size, self.ndim = size, len(size)
+        self.grid = [fast_length(side) for side in size]
+        self.reach = [taps - 1 for taps in kernel.shape[-self.ndim :]]
+        self.spectrum = torch.fft.rfftn(widened(kernel), self.grid, list(range(-self.ndim, 0)))
 
     def shrink(self, x: Tensor) -> Tensor:
-        y = fourier_multiply(self._place(x, 0, 0), self.spectrum)
-        return y[..., self.reach[0] : self.size[0], self.reach[1] : self.size[1]]
+        y = fourier_multiply(self._place(x, [0] * self.ndim), self.spectrum, self.ndim)
+        return self._crop(y, self.reach)
 
     def grow(self, y: Tensor) -> Tensor:
-        x = fourier_multiply(self._place(y, *self.reach), self.spectrum.conj())
-        return x[..., : self.size[0], : self.size[1]]
+        x = fourier_multiply(self._place(y, self.reach), self.spectrum.conj(), self.ndim)
+        return self._crop(x, [0] * self.ndim)
 
-    def _place(self, x: Tensor, top: int, left: int) -> Tensor:
-        bottom, right = self.grid[0] - top - x.shape[-2], self.grid[1] - left - x.shape[-1]
-        return torch.nn.functional.pad(x, (left, right, top, bottom))
+    def _place(self, x: Tensor, corner: Sequence[int]) -> Tensor:
+        """Put x on a grid of zeros, with its first sample at `corner`."""
+        margins: list[int] = []
+        for dim in range(-1, -self.ndim - 1, -1):
+            margins += [corner[dim], self.grid[dim] - corner[dim] - x.shape[dim]]
+        return torch.nn.functional.pad(x, margins)
+
+    def _crop(self, x: Tensor, corner: Sequence[int]) -> Tensor:
+        for dim in range(-self.ndim, 0):
+            x = x.narrow(dim, corner[dim], self.size[dim] - corner[dim])
+        return x
 
 
-def spatial_convolution(kernel: Tensor) -> Convolution | None:
+def spatial_convolution(kernel: Tensor, ndim: int = 2) -> Convolution | None:
     """The cheapest convolution in space, or None if FFTs are cheaper still."""
-    height, width = kernel.shape[-2:]
-    if min(height, width) > 2 and height + width <= MOST_TAPS:
+    sides = kernel.shape[-ndim:]
+    if ndim == 2 and min(sides) > 2 and sum(sides) <= MOST_TAPS:
         factors = rank_one_factors(kernel)
         if factors is not None:
             return SeparableConvolution(*factors)
-    return DirectConvolution(kernel) if height * width <= MOST_TAPS else None
+    return DirectConvolution(kernel, ndim) if sides.numel() <= MOST_TAPS else None
 
 
 def rank_one_factors(kernel: Tensor) -> tuple[Tensor, Tensor] | None:
     """A column and a row whose product is the kernel to rounding error, if there are any."""
-    # Factors would give a wrong gradient, and looking at values would stall an accelerator.
+    # A learned kernel must be free to leave rank one, so it needs the gradient of every tap.
+    # On an accelerator, looking at the values would make the host wait.
     if kernel.requires_grad or kernel.device.type != "cpu" or not is_readable(kernel):
         return None
     column = kernel.sum(-1, keepdim=True)
@@ -91,13 +105,14 @@ def rank_one_factors(kernel: Tensor) -> tuple[Tensor, Tensor] | None:
     return (column, row) if ((column * row - kernel).abs() <= slack).all() else None
 
 
-def _correlate(x: Tensor, kernel: Tensor) -> Tensor:
-    height, width = x.shape[-2] - kernel.shape[-2] + 1, x.shape[-1] - kernel.shape[-1] + 1
-    terms = [
-        (x[..., i : i + height, j : j + width], kernel[..., i : i + 1, j : j + 1])
-        for i in range(kernel.shape[-2])
-        for j in range(kernel.shape[-1])
-    ]
+def _correlate(x: Tensor, kernel: Tensor, ndim: int) -> Tensor:
+    terms = []
+    for corner in product(*(range(taps) for taps in kernel.shape[-ndim:])):
+        shifted, tap = x, kernel
+        for dim, start in enumerate(corner, start=-ndim):
+            shifted = shifted.narrow(dim, start, x.shape[dim] - kernel.shape[dim] + 1)
+            tap = tap.narrow(dim, start, 1)
+        terms.append((shifted, tap))
     y = terms[0][0] * terms[0][1]
     for shifted, tap in terms[1:]:
         y.addcmul_(shifted, tap)

@@ -44,19 +44,25 @@ class FilterBank:
 
 
 class PytorchWaveletsBank(FilterBank):
-    """The same by pytorch-wavelets' filter routines, fed our taps because it rounds its own."""
+    """Filters with pytorch-wavelets. It is given our taps, because it rounds its own to float32."""
 
     def __init__(self, wavelet: str) -> None:
         super().__init__(wavelet)
         _lowlevel()
 
     def analyse(self, x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+        if dim < -2:  # The package filters only along the last two axes.
+            low, high = self.analyse(x.transpose(dim, -2), -2)
+            return low.transpose(dim, -2), high.transpose(dim, -2)
         taps = x.new_tensor(self.low), x.new_tensor(self.high)
         both = _lowlevel().afb1d(self._planes(x, dim), *taps, mode="periodization", dim=dim)
         low, high = both.narrow(dim, 0, x.shape[dim] // 2).unbind(1)
         return _as_batch(low, x), _as_batch(high, x)
 
     def synthesise(self, low: Tensor, high: Tensor, dim: int) -> Tensor:
+        if dim < -2:
+            x = self.synthesise(low.transpose(dim, -2), high.transpose(dim, -2), -2)
+            return x.transpose(dim, -2)
         taps = low.new_tensor(self.low), low.new_tensor(self.high)
         planes = self._planes(low, dim), self._planes(high, dim)
         x = _lowlevel().sfb1d(*planes, *taps, mode="periodization", dim=dim)

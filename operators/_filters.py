@@ -1,7 +1,7 @@
-"""Orthogonal wavelet filters, and filtering around a circle."""
+"""Orthogonal wavelet filters, and periodic filtering along one axis or several."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from torch import Tensor
@@ -42,7 +42,7 @@ def _defect(low: np.ndarray) -> np.ndarray:
 
 
 def _polish(low: np.ndarray) -> np.ndarray:
-    """One Newton step to orthogonality: the symlets are tabulated to 11 digits only."""
+    """Take one Newton step towards orthogonality, since the symlets have only 11 digits."""
     if np.abs(_defect(low)).max() < 1e-15:
         return low
     size = len(low)
@@ -65,3 +65,28 @@ def combine(taps: Sequence[float], terms: Sequence[Tensor]) -> Tensor:
     for tap, term in zip(taps[1:], terms[1:], strict=True):
         result.add_(term, alpha=tap)
     return result
+
+
+def split_axes(
+    x: Tensor, ndim: int, split: Callable[[Tensor, int], tuple[Tensor, Tensor]]
+) -> list[Tensor]:
+    """Split x into a low and a high band along each of its last `ndim` axes in turn.
+
+    Band n is high along the k-th of those axes if bit k of n is set. For an image, that is the
+    order coarse, horizontal, vertical, diagonal.
+    """
+    bands = [x]
+    for dim in range(-ndim, 0):
+        pairs = [split(band, dim) for band in bands]
+        bands = [low for low, _ in pairs] + [high for _, high in pairs]
+    return bands
+
+
+def merge_axes(bands: Sequence[Tensor], merge: Callable[[Tensor, Tensor, int], Tensor]) -> Tensor:
+    """Undo `split_axes`, with a function that merges a low and a high band along one axis."""
+    dim = -1
+    while len(bands) > 1:
+        half = len(bands) // 2
+        bands = [merge(bands[n], bands[half + n], dim) for n in range(half)]
+        dim -= 1
+    return bands[0]

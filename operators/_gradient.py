@@ -13,11 +13,12 @@ from ppd_torch.operators._padding import fold, pad
 class Gradient(LinearOperator):
     """Forward differences x[i + 1] - x[i] along each of the last `ndim` axes.
 
-    Maps (..., H, W) to (..., 2, H, W), vertical differences first.
+    Maps (..., H, W) to (..., 2, H, W), vertical differences first. A volume becomes
+    (..., 3, Z, H, W), with the differences along Z first.
 
     Args:
         boundary: "replicate" makes the last difference zero; "circular" wraps around.
-        ndim: 1 for signals, 2 for pictures, 3 for volumes.
+        ndim: 1 for signals, 2 for images, 3 for volumes.
     """
 
     def __init__(self, boundary: str = "replicate", ndim: int = 2) -> None:
@@ -25,6 +26,7 @@ class Gradient(LinearOperator):
         check_choice(boundary, ("replicate", "circular"), "boundary")
         check_count(ndim, "ndim")
         self.boundary, self.trailing_axes = boundary, ndim
+        self.fourier_ndim = max(ndim, 2)
 
     def extra_repr(self) -> str:
         return f"boundary={self.boundary!r}, ndim={self.trailing_axes}"
@@ -47,18 +49,11 @@ class Gradient(LinearOperator):
         return -sum(terms[1:], terms[0])
 
     def gram_spectrum(self, like: Tensor) -> Tensor | None:
-        diagonal = self.boundary == "circular" and self.trailing_axes <= 2
-        return self.gram_ceiling(like) if diagonal else None
+        return self.gram_ceiling(like) if self.boundary == "circular" else None
 
     def gram_ceiling(self, like: Tensor) -> Tensor:
         # Wrapping around only adds differences, so the circular spectrum bounds both boundaries.
-        ndim = self.trailing_axes
-        width = torch.fft.rfftfreq(like.shape[-1], dtype=like.dtype, device=like.device)
-        spectrum = (2 * torch.sin(math.pi * width)) ** 2
-        if ndim == 1:
-            return spectrum
-        height = torch.fft.fftfreq(like.shape[-2], dtype=like.dtype, device=like.device)
-        return spectrum + (2 * torch.sin(math.pi * height[:, None])) ** 2 + 4 * (ndim - 2)
+        return laplacian_spectrum(like, self.trailing_axes)
 
     def norm_bounds(self, like: Tensor) -> Tensor:
         circular = self.boundary == "circular"
@@ -70,3 +65,19 @@ class Gradient(LinearOperator):
     def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         ndim = self.trailing_axes
         return *input_shape[:-ndim], ndim, *input_shape[-ndim:]
+
+
+def axis_frequencies(like: Tensor, ndim: int) -> list[Tensor]:
+    """The frequencies of `rfftn` along each of the last `ndim` axes, shaped to broadcast."""
+    frequencies = []
+    for dim in range(-ndim, 0):
+        spacing = torch.fft.rfftfreq if dim == -1 else torch.fft.fftfreq
+        frequency = spacing(like.shape[dim], dtype=like.dtype, device=like.device)
+        frequencies.append(frequency.reshape(-1, *[1] * (-1 - dim)))
+    return frequencies
+
+
+def laplacian_spectrum(like: Tensor, ndim: int) -> Tensor:
+    """The eigenvalues of D*D for circular differences D along the last `ndim` axes."""
+    terms = [(2 * torch.sin(math.pi * f)) ** 2 for f in axis_frequencies(like, ndim)]
+    return sum(terms[1:], terms[0])

@@ -1,13 +1,15 @@
 """The shift-invariant wavelet frame."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ppd_torch.core.checks import check_count, check_input
 from ppd_torch.operators._base import LinearOperator
-from ppd_torch.operators._filters import combine, shifted, wavelet_filters
+from ppd_torch.operators._filters import combine, merge_axes, shifted, split_axes, wavelet_filters
+from ppd_torch.operators._padding import check_spatial_axes
 
 
 class UndecimatedWavelet(LinearOperator):
@@ -15,47 +17,52 @@ class UndecimatedWavelet(LinearOperator):
 
     Maps (..., H, W) to (..., 3 * levels + 1, H, W). Each level, finest first, gives its
     horizontal, vertical and diagonal details, and the coarse band comes last. Along an axis,
-    level j = 0, 1, ... of Haar computes (x[i] ± x[i + 2**j]) / 2.
+    level j = 0, 1, ... of Haar computes (x[i] ± x[i + 2**j]) / 2. A volume has 7 details a level,
+    in the order of `WaveletTransform.bands`.
 
     Args:
         wavelet: Any name that `WaveletTransform` takes.
         levels: How often the coarse band is split.
+        ndim: 2 for images, 3 for volumes.
     """
 
     orthonormal_columns = True
     trailing_axes = 2
 
-    def __init__(self, wavelet: str = "haar", levels: int = 2) -> None:
+    def __init__(self, wavelet: str = "haar", levels: int = 2, ndim: int = 2) -> None:
         super().__init__()
         check_count(levels, "levels")
+        check_spatial_axes(ndim)
         self.wavelet, self.levels = wavelet, levels
+        self.trailing_axes = self.fourier_ndim = ndim
         low, high = wavelet_filters(wavelet)
         self._low = [tap / math.sqrt(2) for tap in low]
         self._high = [tap / math.sqrt(2) for tap in high]
 
     def extra_repr(self) -> str:
-        return f"{self.wavelet!r}, levels={self.levels}"
+        return f"{self.wavelet!r}, levels={self.levels}, ndim={self.trailing_axes}"
 
     def forward(self, x: Tensor) -> Tensor:
-        check_input(x, 2, self)
+        ndim = self.trailing_axes
+        check_input(x, ndim, self)
         details = []
         for level in range(self.levels):
-            low, high = self._split(x, -2, level)
-            x, vertical = self._split(low, -1, level)
-            horizontal, diagonal = self._split(high, -1, level)
-            details += [horizontal, vertical, diagonal]
-        return torch.stack([*details, x], dim=-3)
+            x, *bands = split_axes(x, ndim, partial(self._split, level=level))
+            details += bands
+        return torch.stack([*details, x], dim=-ndim - 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        check_input(y, 3, self)
-        if y.shape[-3] != 3 * self.levels + 1:
-            raise ValueError(f"expected (..., {3 * self.levels + 1}, H, W), not {tuple(y.shape)}")
-        *details, x = y.unbind(-3)
+        ndim, count = self.trailing_axes, 2**self.trailing_axes - 1
+        check_input(y, ndim + 1, self)
+        if y.shape[-ndim - 1] != count * self.levels + 1:
+            sides = ", ".join("ZHW"[-ndim:])
+            raise ValueError(
+                f"expected (..., {count * self.levels + 1}, {sides}), not {tuple(y.shape)}"
+            )
+        *details, x = y.unbind(-ndim - 1)
         for level in reversed(range(self.levels)):
-            horizontal, vertical, diagonal = details[3 * level : 3 * level + 3]
-            low = self._merge(x, vertical, -1, level)
-            high = self._merge(horizontal, diagonal, -1, level)
-            x = self._merge(low, high, -2, level)
+            bands = details[count * level : count * (level + 1)]
+            x = merge_axes([x, *bands], partial(self._merge, level=level))
         return x
 
     def _offsets(self, level: int, size: int) -> list[int]:
@@ -72,4 +79,5 @@ class UndecimatedWavelet(LinearOperator):
         return combine(self._low + self._high, shifted(low, dim, back) + shifted(high, dim, back))
 
     def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
-        return *input_shape[:-2], 3 * self.levels + 1, *input_shape[-2:]
+        ndim = self.trailing_axes
+        return *input_shape[:-ndim], (2**ndim - 1) * self.levels + 1, *input_shape[-ndim:]

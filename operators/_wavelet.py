@@ -1,4 +1,4 @@
-"""The orthogonal wavelet transform, on pictures of any size."""
+"""The orthogonal wavelet transform, on images and volumes of any size."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,66 +9,75 @@ from torch import Tensor
 from ppd_torch.core.checks import check_choice, check_count, check_input
 from ppd_torch.operators._base import LinearOperator
 from ppd_torch.operators._filter_banks import BACKENDS
+from ppd_torch.operators._filters import merge_axes, split_axes
+from ppd_torch.operators._padding import check_spatial_axes
 
 
 class WaveletTransform(LinearOperator):
-    """The periodic wavelet transform W of the last two axes, with W*W = WW* = I.
+    """The periodic wavelet transform W of the last `ndim` axes, with W*W = WW* = I.
 
     The coefficients fill one tensor of the input's shape, coarse band at the top left. Where
-    both sides divide by 2**levels, that is `pywt.coeffs_to_array` of `pywt.wavedec2` in
+    all sides divide by 2**levels, that is `pywt.coeffs_to_array` of `pywt.wavedecn` in
     "periodization" mode. An odd side hands its last sample to the coarse band unchanged.
 
     Args:
         wavelet: "haar", or a member of PyWavelets' families "db", "sym" and "coif".
         levels: How often the coarse band is split.
         backend: "torch", or "pytorch_wavelets" to filter with that package.
+        ndim: 2 for images, 3 for volumes.
     """
 
     orthonormal_rows = orthonormal_columns = True
     trailing_axes = 2
 
-    def __init__(self, wavelet: str = "haar", levels: int = 3, backend: str = "torch") -> None:
+    def __init__(
+        self, wavelet: str = "haar", levels: int = 3, backend: str = "torch", ndim: int = 2
+    ) -> None:
         super().__init__()
         check_count(levels, "levels")
         check_choice(backend, BACKENDS, "backend")
+        check_spatial_axes(ndim)
         self.wavelet, self.levels, self.backend = wavelet, levels, backend
+        self.trailing_axes = self.fourier_ndim = ndim
         self._bank = BACKENDS[backend](wavelet)
 
     def extra_repr(self) -> str:
-        return f"{self.wavelet!r}, levels={self.levels}, backend={self.backend!r}"
+        return (
+            f"{self.wavelet!r}, levels={self.levels}, backend={self.backend!r}, "
+            f"ndim={self.trailing_axes}"
+        )
 
     def forward(self, x: Tensor) -> Tensor:
-        check_input(x, 2, self)
+        check_input(x, self.trailing_axes, self)
         details = []
         for _ in range(self.levels):
-            top, bottom = self._split(x, -2)
-            x, vertical = self._split(top, -1)
-            horizontal, diagonal = self._split(bottom, -1)
-            details.append((horizontal, vertical, diagonal))
+            x, *bands = split_axes(x, self.trailing_axes, self._split)
+            details.append(bands)
         return assemble_bands(x, details)
 
     def adjoint(self, y: Tensor) -> Tensor:
         x, *details = self.bands(y)
-        for horizontal, vertical, diagonal in details:
-            top, bottom = self._merge(x, vertical, -1), self._merge(horizontal, diagonal, -1)
-            x = self._merge(top, bottom, -2)
+        for bands in details:
+            x = merge_axes([x, *bands], self._merge)
         return x
 
     def bands(self, coefficients: Tensor) -> list[Any]:
         """Views of the bands, listed as `pywt.wavedec2` lists them.
 
         The coarse band comes first, then (horizontal, vertical, diagonal) from coarse to fine.
+        A level of a volume has seven details, which are high along Z, Y, ZY, X, ZX, YX and ZYX.
         """
-        check_input(coefficients, 2, self)
+        check_input(coefficients, self.trailing_axes, self)
         coarse, details = coefficients, []
         for _ in range(self.levels):
-            top, bottom = _halves(coarse, -2)
-            (coarse, vertical), (horizontal, diagonal) = _halves(top, -1), _halves(bottom, -1)
-            details.append((horizontal, vertical, diagonal))
+            coarse, *bands = split_axes(coarse, self.trailing_axes, _halves)
+            details.append(tuple(bands))
         return [coarse, *reversed(details)]
 
     def to_pytorch_wavelets(self, coefficients: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The pair `(yl, yh)` that pytorch-wavelets gives in "periodization" mode."""
+        if self.trailing_axes != 2:
+            raise ValueError("pytorch-wavelets has no layout for volumes; use bands()")
         coarse, *details = self.bands(coefficients)
         if any(side % 2**self.levels for side in coefficients.shape[-2:]):
             raise ValueError(
@@ -115,7 +124,7 @@ def _halves(x: Tensor, dim: int) -> tuple[Tensor, Tensor]:
 
 
 def assemble_bands(coarse: Tensor, details: Sequence[Sequence[Tensor]]) -> Tensor:
-    for horizontal, vertical, diagonal in reversed(details):
-        rows = torch.cat([coarse, vertical], -1), torch.cat([horizontal, diagonal], -1)
-        coarse = torch.cat(rows, -2)
+    """Lay the bands side by side in one tensor. `details` lists the levels, finest first."""
+    for bands in reversed(details):
+        coarse = merge_axes([coarse, *bands], lambda low, high, dim: torch.cat([low, high], dim))
     return coarse

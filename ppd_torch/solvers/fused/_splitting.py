@@ -63,7 +63,8 @@ class FusedSplitting(Step):
         A, g = plain.problem.A, plain.problem.g
         if not (type(plain) is Splitting and type(A) is Stack and type(g) is Separable):
             return False
-        return x.ndim == 4 and len(A.input_shape) == 3 and not all(map(is_blur, A._blocks()))
+        is_planar = x.ndim == 4 and len(A.input_shape) == 3 and A.fourier_ndim == 2
+        return is_planar and not all(map(is_blur, A._blocks()))
 
     def start(self, x: Tensor, y: Tensor | None) -> Any:
         return _Start(x, y)

@@ -26,7 +26,8 @@ def unconjugated(g: Function) -> Function | None:
 
 
 def is_blur(operator: LinearOperator) -> TypeGuard[Blur]:
-    return type(operator) in (Blur, GaussianBlur)
+    """Whether this is a blur of planes. The tables cannot describe a blur of volumes."""
+    return type(operator) in (Blur, GaussianBlur) and operator.trailing_axes == 2
 
 
 def needs_gradient(*values: object) -> bool:
@@ -93,13 +94,12 @@ def filter_bank(operator: LinearOperator, like: Tensor) -> FilterTable | None:
     if is_blur(operator) and operator.boundary == "circular":
         taps = per_plane(operator._taps(like), like).detach().cpu().numpy()[:, None, ::-1, ::-1]
         return FilterTable(taps, (taps.shape[2] - 1) // 2, (taps.shape[3] - 1) // 2)
+    if operator.trailing_axes != 2:
+        return None
     if type(operator) is HaarDetails and operator.levels <= MOST_LEVELS:
         bank = _impulse_response(HaarDetails, operator.levels, 2**operator.levels)
         return bank._replace(is_haar=operator.levels == 2)
-    if type(operator) is Gradient and (operator.boundary, operator.trailing_axes) == (
-        "circular",
-        2,
-    ):
+    if type(operator) is Gradient and operator.boundary == "circular":
         return _impulse_response(Gradient, "circular", 2)
     return None
 
