@@ -249,6 +249,11 @@ def _sampled(
 
     kernels = []
     for microscope in microscopes:
+        if max(dy, dx) > 50 * microscope.airy_radius:
+            raise ValueError(
+                f"at voxel_size {tuple(voxel_size)} the blur is far smaller than a pixel; "
+                "check that the sizes are in micrometres"
+            )
         fine = (
             min(math.ceil(SAMPLES_PER_AIRY_RADIUS * max(dy, dx) / microscope.airy_radius), 31) | 1
         )

@@ -46,7 +46,7 @@ class _WaveletStep(Step):
         A, problem = plain.problem.A, plain.problem
         is_wavelet = type(A) is WaveletTransform and A.backend == "torch" and x.ndim >= 3
         is_sparse = type(unconjugated(problem.g)) is L1
-        is_planar = problem.A.fourier_ndim == 2 and getattr(problem.F, "fourier_ndim", 2) == 2
+        is_planar = problem.fourier_ndim == 2
         return is_wavelet and is_sparse and is_planar and problem.f.is_zero and problem.G.is_zero
 
     def start(self, x: Tensor, y: Tensor | None) -> Any:
