@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 accept_old_module_paths()
 
 if TYPE_CHECKING:
-    from ppd_torch.restore import DeblurInfo, deblur, estimate_noise
+    from ppd_torch.restore import DeblurInfo, Prior, deblur, estimate_noise
     from ppd_torch.solvers import (
         ADMM,
         PPD,
@@ -41,6 +41,7 @@ __all__ = [
     "GrowingSteps",
     "LinearBeta",
     "Luo",
+    "Prior",
     "Result",
     "SaddleProblem",
     "Status",
@@ -61,7 +62,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.{name}")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = "restore" if name in ("DeblurInfo", "deblur", "estimate_noise") else "solvers"
+    home = "restore" if name in ("DeblurInfo", "Prior", "deblur", "estimate_noise") else "solvers"
     return getattr(import_module(f"{__name__}.{home}"), name)
 
 

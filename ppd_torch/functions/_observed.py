@@ -1,4 +1,6 @@
-"""The data term of a picture that covers only the top left corner of its grid."""
+"""The data term of an image that covers only the first corner of its grid."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,9 +13,9 @@ class Observed(Function):
     """‖r(z)‖² / 2, where the misfit r is z - target on what was seen, and zero elsewhere.
 
     Args:
-        target: (B, C, H, W), the top left corner of z.
-        mask: (B, 1, H, W), False where a pixel is missing.
-        clipped: (B, C, H, W), True where the sensor saturated, so that z may be higher for free.
+        target: (B, C, ...), the corner of z at which all indices start.
+        mask: (B, 1, ...), False where a pixel is missing.
+        clipped: (B, C, ...), True where the sensor saturated, so that z may be higher for free.
         basis: The orthonormal (C, C) matrix that took the sensor's channels to those of z.
     """
 
@@ -38,6 +40,9 @@ class Observed(Function):
     def value(self, x: Tensor) -> Tensor:
         return item_sum(self._misfit(x) ** 2) / 2
 
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._misfit(x)
+
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v - step / (1 + step) * self._misfit(v)
 
@@ -45,8 +50,7 @@ class Observed(Function):
         return self._misfit(v / step) * (step / (1 + step))
 
     def _misfit(self, z: Tensor) -> Tensor:
-        height, width = self.target.shape[-2:]
-        misfit = z[..., :height, :width] - self.target
+        misfit = corner_of(z, self.target.shape[2:]) - self.target
         if self.clipped is not None:
             sensed = misfit if self.basis is None else mix(self.basis.T, misfit)
             excess = sensed.clamp(min=0) * self.clipped
@@ -56,14 +60,19 @@ class Observed(Function):
         return grown(misfit, z)
 
 
-def mix(matrix: Tensor, picture: Tensor) -> Tensor:
-    """Apply a (C, C) or (B, C, C) matrix to every pixel of (B, C, H, W)."""
+def mix(matrix: Tensor, image: Tensor) -> Tensor:
+    """Apply a (C, C) or (B, C, C) matrix to every pixel of (B, C, ...)."""
     if matrix.shape[-1] == 1:
-        return picture * matrix[..., None]
-    return (matrix.expand(len(picture), -1, -1) @ picture.flatten(2)).view(picture.shape)
+        return image * matrix[..., None]
+    return (matrix.expand(len(image), -1, -1) @ image.flatten(2)).view(image.shape)
+
+
+def corner_of(x: Tensor, size: Sequence[int]) -> Tensor:
+    """The first `size` samples along the trailing axes."""
+    return x[(..., *map(slice, size))]
 
 
 def grown(corner: Tensor, like: Tensor) -> Tensor:
-    """`corner` at the top left of zeros as large as `like`."""
-    right, bottom = (like.shape[dim] - corner.shape[dim] for dim in (-1, -2))
-    return torch.nn.functional.pad(corner, (0, right, 0, bottom))
+    """Pad the far end of each spatial axis with zeros, up to the size of `like`."""
+    missing = [like.shape[dim] - corner.shape[dim] for dim in range(-1, 1 - like.ndim, -1)]
+    return torch.nn.functional.pad(corner, [side for count in missing for side in (0, count)])

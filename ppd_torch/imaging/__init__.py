@@ -1,13 +1,38 @@
-"""From a picture, a kernel, a prior and a boundary to a `SaddleProblem`. Not public."""
+"""The model of a restoration: observation, likelihood and prior. Only `Prior` is public."""
 
+from ppd_torch.core.choices import BOUNDARIES as BOUNDARIES
+from ppd_torch.core.choices import CONVEX_PRIORS
+from ppd_torch.imaging._colour import Colours as Colours
 from ppd_torch.imaging._colour import opponent_basis as opponent_basis
-from ppd_torch.imaging._forms import BOUNDARIES as BOUNDARIES
-from ppd_torch.imaging._forms import Formulation as Formulation
-from ppd_torch.imaging._forms import smooth_form as smooth_form
-from ppd_torch.imaging._forms import split_form as split_form
+from ppd_torch.imaging._grid import Grid as Grid
 from ppd_torch.imaging._grid import fill_holes as fill_holes
-from ppd_torch.imaging._priors import COARSE_SHARE as COARSE_SHARE
-from ppd_torch.imaging._priors import PRIORS as PRIORS
-from ppd_torch.imaging._priors import prior_terms as prior_terms
+from ppd_torch.imaging._interim import prior_terms as prior_terms
+from ppd_torch.imaging._interim import smooth_form as smooth_form
+from ppd_torch.imaging._likelihoods import GaussianLikelihood as GaussianLikelihood
+from ppd_torch.imaging._likelihoods import Likelihood as Likelihood
+from ppd_torch.imaging._likelihoods import PoissonLikelihood as PoissonLikelihood
+from ppd_torch.imaging._observation import Degradation as Degradation
+from ppd_torch.imaging._observation import Observation as Observation
+from ppd_torch.imaging._observation import Pixels as Pixels
+from ppd_torch.imaging._observation import UniformBlur as UniformBlur
+from ppd_torch.imaging._parameters import COARSE_SHARE as COARSE_SHARE
+from ppd_torch.imaging._parameters import Levels as Levels
+from ppd_torch.imaging._parameters import ModelParameters as ModelParameters
+from ppd_torch.imaging._parameters import Units as Units
+from ppd_torch.imaging._priors import BuiltInPrior as BuiltInPrior
+from ppd_torch.imaging._priors import FramePrior as FramePrior
+from ppd_torch.imaging._priors import Prior as Prior
+from ppd_torch.imaging._priors import TotalVariationPrior as TotalVariationPrior
+from ppd_torch.imaging._priors import UserPrior as UserPrior
+from ppd_torch.imaging._priors import WaveletPrior as WaveletPrior
+from ppd_torch.imaging._problem import StatedProblem as StatedProblem
+from ppd_torch.imaging._problem import state_problem as state_problem
+from ppd_torch.imaging._terms import Corner as Corner
+from ppd_torch.imaging._terms import Term as Term
+from ppd_torch.imaging._tone import noise_gain as noise_gain
+from ppd_torch.imaging._tone import to_encoded as to_encoded
+from ppd_torch.imaging._tone import to_linear as to_linear
+
+PRIORS = CONVEX_PRIORS
 
 __all__: list[str] = []

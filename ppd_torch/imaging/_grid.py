@@ -1,47 +1,110 @@
-"""The enlarged grid of an unknown boundary, and first guesses for what was not observed."""
+"""The grid that the unknown scene lies on, and first guesses for what was not observed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool1d, avg_pool2d, avg_pool3d, interpolate
 
 from ppd_torch.core.fourier import fast_length
 from ppd_torch.core.items import safe_divide
+from ppd_torch.operators import pad
+
+_RESAMPLING = {1: (avg_pool1d, "linear"), 2: (avg_pool2d, "bilinear"), 3: (avg_pool3d, "trilinear")}
 
 
-def grid_length(least: int) -> int:
+@dataclass(frozen=True)
+class Grid:
+    """The spatial axes of the scene, which are the trailing axes of a (B, C, ...) tensor.
+
+    A blur gathers light from beyond the frame, so the scene is usually larger than the result.
+
+    Attributes:
+        shape: The size of the whole scene.
+        size: The size of the part that is returned.
+        origin: Where that part starts.
+        is_periodic: Whether opposite faces of the scene are neighbours.
+        scale: How many samples of the scene span one observed pixel along each axis.
+    """
+
+    shape: tuple[int, ...]
+    size: tuple[int, ...]
+    origin: tuple[int, ...]
+    is_periodic: bool
+    scale: int = 1
+
+    @classmethod
+    def without_margin(cls, size: Sequence[int], is_periodic: bool) -> "Grid":
+        """A scene that is exactly as large as the result."""
+        return cls(tuple(size), tuple(size), (0,) * len(size), is_periodic)
+
+    @classmethod
+    def with_margin(cls, size: Sequence[int], kernel_size: Sequence[int]) -> "Grid":
+        """A scene that holds every sample that the kernel can see, and no more."""
+        shape = tuple(side + taps - 1 for side, taps in zip(size, kernel_size, strict=True))
+        return cls(shape, tuple(size), tuple((taps - 1) // 2 for taps in kernel_size), False)
+
+    @classmethod
+    def for_fft(cls, size: Sequence[int], kernel_size: Sequence[int]) -> "Grid":
+        """A periodic scene on which circular convolution never carries one edge to another."""
+        # The slack is seen by no observation, so the prior does not tie opposite edges together.
+        slack = min(max(3 * max(kernel_size) // 4, 4), 20)
+        least = (side + taps - 1 + slack for side, taps in zip(size, kernel_size, strict=True))
+        return cls(tuple(map(_fft_length, least)), tuple(size), (0,) * len(size), True)
+
+    @property
+    def ndim(self) -> int:
+        """The number of spatial axes."""
+        return len(self.shape)
+
+    def crop(self, scene: Tensor) -> Tensor:
+        """The part of the scene that is returned."""
+        spans = zip(self.origin, self.size, strict=True)
+        return scene[(..., *(slice(start, start + side) for start, side in spans))]
+
+    def extend(self, image: Tensor) -> Tensor:
+        """Guess the whole scene from the part that is returned."""
+        if self.shape == self.size:
+            return image
+        if self.is_periodic:
+            extended = _bridged(image, self.shape)
+            dims = tuple(range(-self.ndim, 0))
+            return extended.roll(self.origin, dims) if any(self.origin) else extended
+        for dim in range(-self.ndim, 0):
+            after = self.shape[dim] - self.size[dim] - self.origin[dim]
+            image = pad(image, dim, self.origin[dim], after, "replicate")
+        return image
+
+
+def _fft_length(least: int) -> int:
     """The first length from `least` on that is rich in twos and has only small other factors."""
     return fast_length(least, (2, 3, 5, 7, 11), step=16 if least > 128 else 8)
 
 
-def enlarged_grid(picture: Tensor, kernel: Tensor) -> tuple[int, int]:
-    """A grid on which circular convolution never carries one edge of the picture to another."""
-    # Pixels that no observation sees, so that the prior does not tie opposite edges together.
-    slack = min(max(3 * max(kernel.shape[-2:]) // 4, 4), 20)
-    rows, columns = (picture.shape[dim] + kernel.shape[dim] - 1 + slack for dim in (-2, -1))
-    return grid_length(rows), grid_length(columns)
-
-
-def extend(picture: Tensor, grid: tuple[int, int]) -> Tensor:
-    """The picture at the top left of a periodic grid, each edge fading into the opposite one."""
-    height, width = picture.shape[-2:]
-    extended = picture.new_empty(*picture.shape[:-2], *grid)
-    extended[..., :height, :width] = picture
-    extended[..., :height, width:] = _bridge(picture, grid[1] - width)
-    extended[..., height:, :] = _bridge(extended[..., :height, :].mT, grid[0] - height).mT
+def _bridged(image: Tensor, shape: Sequence[int]) -> Tensor:
+    """Put the image at the start of a larger grid, and fade each face into the opposite one."""
+    size = image.shape[-len(shape) :]
+    extended = image.new_empty(*image.shape[: -len(shape)], *shape)
+    filled = [slice(side) for side in size]
+    extended[(..., *filled)] = image
+    for dim in range(-1, -len(shape) - 1, -1):
+        filled[dim] = slice(None)
+        lines = extended[(..., *filled)].transpose(dim, -1)
+        length = shape[dim] - size[dim]
+        place = (torch.arange(length, dtype=image.dtype, device=image.device) + 0.5) / (length or 1)
+        last, first = lines[..., size[dim] - 1 : size[dim]].clone(), lines[..., :1].clone()
+        lines[..., size[dim] :] = torch.lerp(last, first, (2 * place - 0.5).clamp(0, 1))
     return extended
 
 
-def _bridge(rows: Tensor, length: int) -> Tensor:
-    position = (torch.arange(length, dtype=rows.dtype, device=rows.device) + 0.5) / max(length, 1)
-    last, first = rows[..., -1:].clone(), rows[..., :1].clone()
-    return torch.lerp(last, first, (2 * position - 0.5).clamp(0, 1))
-
-
-def fill_holes(picture: Tensor, mask: Tensor) -> Tensor:
-    """Replace what is False in a (B, 1, H, W) mask by means over ever wider surroundings."""
-    seen = torch.where(mask, picture, 0)
-    if max(picture.shape[-2:]) == 1:
+def fill_holes(image: Tensor, mask: Tensor) -> Tensor:
+    """Replace what is False in a (B, 1, ...) mask by means over ever wider surroundings."""
+    seen, size = torch.where(mask, image, 0), image.shape[2:]
+    if max(size) == 1:
         return seen
-    share = avg_pool2d(mask.to(picture.dtype), 2, ceil_mode=True)
-    coarse = fill_holes(safe_divide(avg_pool2d(seen, 2, ceil_mode=True), share), share > 0)
-    return torch.where(mask, picture, interpolate(coarse, picture.shape[-2:], mode="bilinear"))
+    pool, mode = _RESAMPLING[len(size)]
+    window = [min(side, 2) for side in size]
+    share = pool(mask.to(image.dtype), window, ceil_mode=True)
+    coarse = fill_holes(safe_divide(pool(seen, window, ceil_mode=True), share), share > 0)
+    return torch.where(mask, image, interpolate(coarse, size, mode=mode))

@@ -1,26 +1,38 @@
-"""Functions on the enlarged grid, whose top left corner holds the observed picture."""
+"""The terms of a restoration problem, and the functions that only it needs."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ppd_torch.core.items import Scalar
 from ppd_torch.functions import Function, grown, indicator, mix
-from ppd_torch.operators import fold, pad
+from ppd_torch.functions._observed import corner_of
+from ppd_torch.operators import LinearOperator, fold, pad
+
+CONSTRAINT_DELTA = 30.0
+
+
+class Term(NamedTuple):
+    """One summand, function(operator(x)), and the δ that ADMM takes on its block."""
+
+    operator: LinearOperator
+    function: Function
+    delta: Scalar = CONSTRAINT_DELTA
 
 
 class Corner(Function):
-    """A function of the top left corner alone."""
+    """A function that sees only the first `size` samples along the spatial axes."""
 
     def __init__(self, function: Function, size: Sequence[int]) -> None:
         super().__init__()
         self.function, self.size = function, tuple(size)
 
     def value(self, x: Tensor) -> Tensor:
-        return self.function.value(x[..., : self.size[0], : self.size[1]])
+        return self.function.value(corner_of(x, self.size))
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        corner = v[..., : self.size[0], : self.size[1]]
+        corner = corner_of(v, self.size)
         return v + grown(self.function.prox(corner, step) - corner, v)
 
 
@@ -41,10 +53,26 @@ class InSensorChannels(Function):
         return mix(self.basis, self.function.prox(mix(self.basis.T, v), step))
 
 
+class SmoothMisfit(Function):
+    """h(Mx) as a smooth term, for a function h whose gradient has the Lipschitz constant 1."""
+
+    def __init__(self, function: Function, operator: LinearOperator, shape: Sequence[int]) -> None:
+        super().__init__()
+        self.function, self.operator = function, operator
+        self.lipschitz = operator.norm(shape) ** 2
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.function.value(self.operator(x))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.operator.adjoint(self.function.gradient(self.operator(x)))
+
+
 class Continued(Function):
     """The constraint that, as far as the kernel reaches, the grid continues its corner by a rule.
 
-    It leaves the blur circular, and so the step diagonal in the Fourier basis.
+    Stating a known boundary as a constraint leaves the blur circular, so that the step stays
+    diagonal in the Fourier basis.
     """
 
     def __init__(self, boundary: str, size: Sequence[int], kernel_size: Sequence[int]) -> None:
@@ -56,12 +84,15 @@ class Continued(Function):
         return indicator((x - self.prox(x, 1.0)).abs(), x)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        (top, bottom), (left, right) = self.margins
-        rolled = v.roll((top, left), (-2, -1))
-        reached = rolled[..., : top + self.size[0] + bottom, : left + self.size[1] + right]
-        projected = self._average_copies(self._average_copies(reached, -1).mT, -2).mT
-        return v + grown(projected - reached, v).roll((-top, -left), (-2, -1))
+        dims = tuple(range(-len(self.size), 0))
+        shifts = [before for before, _ in self.margins]
+        extent = [side + sum(margin) for side, margin in zip(self.size, self.margins, strict=True)]
+        reached = projected = corner_of(v.roll(shifts, dims), extent)
+        for dim in dims:
+            projected = self._average_copies(projected.transpose(dim, -1), dim).transpose(dim, -1)
+        return v + grown(projected - reached, v).roll([-shift for shift in shifts], dims)
 
     def _average_copies(self, rows: Tensor, axis: int) -> Tensor:
+        """Project along the last axis: give all copies of a sample their mean."""
         rule = -1, *self.margins[axis], self.boundary
         return pad(fold(rows, *rule) / fold(rows.new_ones(rows.shape[-1]), *rule), *rule)

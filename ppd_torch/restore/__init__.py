@@ -1,5 +1,8 @@
-"""Restoration in one call, with the noise and the weight estimated."""
+"""Restoration in one call, with the model and its parameters chosen from the image."""
 
+from ppd_torch.core.notes import RestorationWarning as RestorationWarning
+from ppd_torch.imaging import Prior
 from ppd_torch.restore._deblur import DeblurInfo, deblur, estimate_noise
+from ppd_torch.restore._learned import LearnedPrior as LearnedPrior
 
-__all__ = ["DeblurInfo", "deblur", "estimate_noise"]
+__all__ = ["DeblurInfo", "Prior", "deblur", "estimate_noise"]

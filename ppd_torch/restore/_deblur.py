@@ -1,21 +1,27 @@
 """The one call."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import groupby, product
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ppd_torch.core.notes import Note
+from ppd_torch.imaging import UniformBlur
 from ppd_torch.operators import check_fit
+from ppd_torch.restore._batches import restore_all
+from ppd_torch.restore._inputs import as_batch
 from ppd_torch.restore._kernel import is_identity, normalised_kernel
-from ppd_torch.restore._measure import extremes, measure
-from ppd_torch.restore._pictures import as_batch, as_floats, store
-from ppd_torch.restore._plan import Plan, plan
-from ppd_torch.restore._restorers import restore
-from ppd_torch.restore._settings import Settings, per_image, usable_pixels
-from ppd_torch.restore._tiles import cut, items_at_once, tiling
+from ppd_torch.restore._options import (
+    DeblurOptions,
+    GivenNumbers,
+    as_likelihood,
+    as_prior,
+    as_switch,
+    given_numbers,
+    usable_pixels,
+)
+from ppd_torch.restore._photograph import photograph_model
 from ppd_torch.solvers import Method, Status, as_method
 
 
@@ -33,6 +39,11 @@ class DeblurInfo:
     weight: Tensor
     iterations: Tensor
     status: Tensor
+    notes: list[list[Note]] = field(default_factory=list)
+    psf: Any = None
+    prior: list[str] = field(default_factory=list)
+    likelihood: list[str] = field(default_factory=list)
+    linear_light: list[bool] = field(default_factory=list)
 
     @property
     def converged(self) -> Tensor:
@@ -45,17 +56,18 @@ def deblur(
     psf: Any,
     noise: Any = None,
     weight: Any = None,
-    prior: str = "frame",
+    prior: Any = "auto",
     boundary: str = "unknown",
     method: Method | str | None = None,
     *,
     strength: Any = 1.0,
     iterations: int | None = None,
     mask: Any = None,
-    likelihood: str = "gaussian",
-    linear_light: bool = False,
+    likelihood: str = "auto",
+    linear_light: bool | str = "auto",
     tile: int | None = None,
     return_info: bool = False,
+    ndim: int = 2,
 ) -> Any:
     """Undo a known blur, by minimising ‖psf ∗ x - image‖² / 2 + weight R(x).
 
@@ -89,61 +101,55 @@ def deblur(
         >>> blur = GaussianBlur(9, 2.0, boundary="symmetric")
         >>> sharp = deblur(blur(torch.rand(3, 64, 64)), blur.kernel)
     """
-    method = None if method is None else as_method(method)
-    settings = Settings(prior, boundary, method, iterations, likelihood, linear_light, tile)
-    if prior == "learned" and weight is not None:
-        raise ValueError('prior="learned" has no weight; use strength or noise instead')
-    pixels, rebuild = as_batch(image)
-    kernel = normalised_kernel(psf)
-    check_fit(kernel, pixels)
-    kernel = kernel.expand(len(pixels), -1, -1, -1)
+    if ndim not in (2, 3):
+        raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")
+    options = DeblurOptions(
+        as_prior(prior),
+        as_likelihood(likelihood),
+        boundary,
+        None if method is None else as_method(method),
+        iterations,
+        as_switch(linear_light, "linear_light"),
+        tile,
+    )
+    pixels, rebuild = as_batch(image, ndim)
+    blurs = _blurs(psf, pixels)
     usable = usable_pixels(mask, pixels)
-    given = {"noise": noise, "weight": weight, "strength": 1.0 if strength is None else strength}
-    numbers = [per_image(values, name, len(pixels)) for name, values in given.items()]
+    numbers = given_numbers(len(pixels), noise, weight, strength)
 
     with torch.no_grad(), torch.autocast(pixels.device.type, enabled=False):
-        plans = [
-            plan(pixels[item], _part(usable, item), kernel[item], settings, *own)
-            for item, own in enumerate(zip(*numbers, strict=True))
+        models = [
+            photograph_model(pixels[item], _part(usable, item), blurs[item], options, given)
+            for item, given in enumerate(numbers)
         ]
-        restored, info = _restore_all(pixels, usable, kernel, plans, settings)
-    return (rebuild(restored), info) if return_info else rebuild(restored)
+        restored, updates, status = restore_all(pixels, usable, models, options)
+        for item, model in enumerate(models):
+            if model.parameters.weight == 0 and is_identity(model.degradation.kernel[0]):
+                # This is the exact solution, free of rounding.
+                seen = pixels[item]
+                restored[item] = (
+                    seen if usable is None else seen.where(usable[item], restored[item])
+                )
+    if not return_info:
+        return rebuild(restored)
+    used = [(model.noise, model.parameters.weight) for model in models]
+    info = DeblurInfo(
+        *torch.tensor(used, dtype=torch.float64, device="cpu").T,
+        iterations=updates.cpu(),
+        status=status.cpu(),
+        notes=[list(model.notes) for model in models],
+        psf=[model.degradation.kernel[0].squeeze(0) for model in models],
+        prior=[model.prior.name for model in models],
+        likelihood=[model.likelihood.name for model in models],
+        linear_light=[model.linear_light for model in models],
+    )
+    return rebuild(restored), info
 
 
-def _restore_all(
-    pixels: Tensor, mask: Tensor | None, kernel: Tensor, plans: list[Plan], settings: Settings
-) -> tuple[Tensor, DeblurInfo]:
-    restored = torch.empty_like(pixels)
-    iterations, status = torch.zeros(2, len(pixels), dtype=torch.long, device=pixels.device)
-    rows, columns = tiling(pixels, kernel, settings)
-    if len(rows) * len(columns) > 1:
-        settings = replace(settings, boundary="unknown")
-    count = items_at_once(len(rows[0].read) * len(columns[0].read), pixels.device)
-    for items, row, column in product(_groups(plans, count), rows, columns):
-        observed = as_floats(cut(pixels[items], row.read, column.read))
-        usable = None if mask is None else cut(mask[items], row.read, column.read)
-        result = restore(observed, usable, kernel[items], plans[items], settings)
-        kept = result.pictures[..., row.in_tile, column.in_tile]
-        store(kept, restored[items, :, row.in_picture, column.in_picture])
-        iterations[items] = torch.maximum(iterations[items], result.iterations)
-        status[items] = torch.maximum(status[items], result.status)
-
-    for item, own in enumerate(plans):
-        if own.tuning.weight == 0 and is_identity(kernel[item]):
-            # The exact solution, free of rounding.
-            seen = pixels[item]
-            restored[item] = seen if mask is None else seen.where(mask[item], restored[item])
-    noise, weight = torch.tensor([(p.noise, p.tuning.weight) for p in plans], dtype=torch.float64).T
-    return restored, DeblurInfo(noise, weight, iterations.cpu(), status.cpu())
-
-
-def _groups(plans: list[Plan], most: int) -> Iterator[slice]:
-    """Runs of images that can share a solve, because they take the same number of updates."""
-    start = 0
-    for _, run in groupby(plans, lambda own: own.tuning.updates):
-        stop = start + len(list(run))
-        yield from (slice(first, min(first + most, stop)) for first in range(start, stop, most))
-        start = stop
+def _blurs(psf: Any, pixels: Tensor) -> list[UniformBlur]:
+    kernels = normalised_kernel(psf, pixels.ndim - 2)
+    check_fit(kernels.flatten(3), pixels.flatten(3) if pixels.ndim == 4 else pixels[..., 0])
+    return [UniformBlur(k[None]) for k in kernels.expand(len(pixels), *kernels.shape[1:])]
 
 
 def estimate_noise(image: Any, psf: Any = None) -> Any:
@@ -163,12 +169,11 @@ def estimate_noise(image: Any, psf: Any = None) -> Any:
         >>> round(estimate_noise(0.1 * torch.randn(256, 256)), 2)
         0.1
     """
-    pixels, kernel = as_batch(image).pixels, normalised_kernel(psf)
-    check_fit(kernel, pixels)
-    levels = []
-    for picture, taps in zip(pixels, kernel.expand(len(pixels), -1, -1, -1), strict=True):
-        extremes(picture, None)  # Refuses NaN.
-        levels.append(measure(picture, None, taps, None, Settings())[0])
+    pixels = as_batch(image).pixels
+    levels = [
+        photograph_model(one, None, blur, DeblurOptions(), GivenNumbers()).noise
+        for one, blur in zip(pixels, _blurs(psf, pixels), strict=True)
+    ]
     is_batch = isinstance(image, Tensor) and image.ndim == 4
     return torch.tensor(levels, dtype=torch.float64) if is_batch else levels[0]
 

@@ -6,31 +6,35 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ppd_torch.core.checks import real_tensor
 from ppd_torch.operators import kernel_tensor
 
 
-def normalised_kernel(psf: Any) -> Tensor:
-    """Kernels of sum 1 as (B or 1, C or 1, h, w), in float64 on the CPU; None is no blur."""
+def normalised_kernel(psf: Any, ndim: int = 2) -> Tensor:
+    """Kernels of sum 1 as (B or 1, C or 1, ...), in float64 on the CPU. None means no blur."""
     if psf is None:
-        return torch.ones(1, 1, 1, 1, dtype=torch.float64)
-    kernel = kernel_tensor(psf).detach().cpu().double()
-    if kernel.ndim > 4:
-        raise ValueError(f"a kernel has at most the axes (B, C, h, w), not {tuple(kernel.shape)}")
-    kernel = kernel[(None,) * (4 - kernel.ndim)]
-    total = kernel.sum((2, 3), keepdim=True)
-    if (total <= 1e-3 * kernel.abs().sum((2, 3), keepdim=True)).any():
+        return torch.ones([1] * (2 + ndim), dtype=torch.float64, device="cpu")
+    kernel = real_tensor(psf, "the kernel").detach().cpu().double()
+    if kernel.ndim > 2 + ndim or (ndim == 3 and kernel.ndim < 3):
+        axes = "(h, w) to (B, C, h, w)" if ndim == 2 else "(d, h, w) to (B, C, d, h, w)"
+        raise ValueError(f"a kernel has the axes {axes}, not {tuple(kernel.shape)}")
+    kernel_tensor(kernel.flatten(-3, -2) if ndim == 3 else kernel)
+    kernel = kernel[(None,) * (2 + ndim - kernel.ndim)]
+    axes_of_taps = tuple(range(2, kernel.ndim))
+    total = kernel.sum(axes_of_taps, keepdim=True)
+    if (total <= 1e-3 * kernel.abs().sum(axes_of_taps, keepdim=True)).any():
         raise ValueError(
             "the kernel's taps must have a positive sum, as a blur's do; if it was measured, "
             "too much background may have been subtracted"
         )
     kernel = kernel / total
-    _warn_if_off_centre(kernel)
+    _warn_if_off_centre(kernel.sum(2) if ndim == 3 else kernel)
     return kernel[:, :1] if (kernel == kernel[:, :1]).all() else kernel
 
 
 def is_identity(kernel: Tensor) -> bool:
-    height, width = kernel.shape[-2:]
-    centre = kernel[..., height // 2, width // 2]
+    """Whether the (C, ...) kernels of one image leave it as it is."""
+    centre = kernel[(slice(None), *(side // 2 for side in kernel.shape[1:]))]
     return bool(centre.all()) and int(kernel.count_nonzero()) == centre.numel()
 
 
@@ -46,7 +50,7 @@ def _warn_if_off_centre(kernel: Tensor) -> None:
     if distance[worst] > max(2, max(sides) / 3.5):
         warnings.warn(
             f"the kernel's mass lies off centre ({down[worst]:+.1f} rows, {right[worst]:+.1f} "
-            "columns), so the picture will shift the other way; crop or pad the kernel around "
+            "columns), so the image will shift the other way; crop or pad the kernel around "
             "its mass to avoid that",
             stacklevel=4,
         )

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ppd_torch.imaging import to_encoded, to_linear
 from ppd_torch.operators import disk_kernel, gaussian_kernel, motion_kernel
-from ppd_torch.restore._light import to_encoded, to_linear
 from restoration.scenes import Case, blurred, demosaiced, eight_bit, noisy, photographed
 
 GAUSSIAN = gaussian_kernel(2.0)

@@ -15,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 import ppd_torch.nn
-from ppd_torch.datasets._files import atomic_file
+from ppd_torch.datasets import atomic_file
 from ppd_torch.nn._storage import load, save
 from training.samples import Batch, draw_batch
 from training.soap import Soap

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from scipy import fft, ndimage
 
 import ppd_torch as ppd
+from ppd_torch.core.choices import LIKELIHOODS, PRIORS, instantiate
 from ppd_torch.functions._observed import Observed
-from ppd_torch.imaging import smooth_form, split_form
+from ppd_torch.imaging import Grid, ModelParameters, Pixels, UniformBlur, state_problem
 from ppd_torch.imaging._colour import opponent_basis
-from ppd_torch.imaging._grid import enlarged_grid, extend, fill_holes
+from ppd_torch.imaging._grid import fill_holes
 from ppd_torch.imaging._terms import Continued
 from ppd_torch.operators._details import HaarDetails
 
@@ -22,6 +23,13 @@ NUMPY_MODES = {
     "replicate": "edge",
     "zeros": "constant",
 }
+
+
+def stated(pixels, kernel, weight, prior, boundary, *, split, chroma=None, poisson=False):
+    observation = UniformBlur(kernel).observe(pixels, boundary, split)
+    likelihood = instantiate(LIKELIHOODS, "poisson" if poisson else "gaussian")
+    parameters = ModelParameters(weight, chroma=chroma)
+    return state_problem(observation, likelihood, instantiate(PRIORS, prior), parameters, split)
 
 
 def matrix(apply, shape):
@@ -68,10 +76,10 @@ def reference(observed, kernel, grid, prior, mask, clipped, poisson):
 def test_the_split_form_has_the_minimiser_that_cvxpy_finds(prior, boundary, poisson):
     observed, kernel = torch.rand(1, 3, 3, 5).double(), torch.rand(2, 3).double() / 3
     mask, clipped = torch.rand(1, 1, 3, 5) > 0.2, observed > (2 if poisson else 0.8)
-    form = split_form(
-        *(observed, kernel, torch.tensor(0.05).double(), prior, boundary, mask),
+    form = stated(
+        *(Pixels(observed, mask, clipped), kernel, torch.tensor(0.05).double(), prior, boundary),
         chroma=torch.tensor([2.0]).double(),
-        clipped=clipped,
+        split=True,
         poisson=poisson,
     )
     result = ppd.solve(form.problem, x0=form.start, tol=1e-5, max_iter=1500)
@@ -79,18 +87,22 @@ def test_the_split_form_has_the_minimiser_that_cvxpy_finds(prior, boundary, pois
         *(observed[0].numpy(), kernel.numpy(), form.start.shape[-2:], prior),
         *(mask[0, 0].numpy(), clipped[0].numpy(), poisson),
     )
-    np.testing.assert_allclose(form.picture(result.x)[0], expected, atol=3e-3)
+    np.testing.assert_allclose(form.image(result.x)[0], expected, atol=3e-3)
 
 
-@pytest.mark.parametrize("prior", ["frame", "tv", "wavelet"])
-def test_both_forms_have_one_minimiser(prior):
-    arguments = torch.rand(2, 3, 8, 8).double(), torch.rand(3, 3).double() / 4
+@pytest.mark.parametrize(
+    ("prior", "white"), [("frame", 0), ("frame", 0.8), ("tv", 0), ("wavelet", 0)]
+)
+def test_both_forms_have_one_minimiser(prior, white):
+    values = torch.rand(2, 3, 8, 8).double()
+    pixels = Pixels(values, clipped=values > white if white else None)
+    arguments = pixels, torch.rand(3, 3).double() / 4
     weight, chroma = torch.tensor([[0.02, 0.05], [1.5, 3.0]]).double()
     pictures = []
-    for build in (smooth_form, split_form):
-        form = build(*arguments, weight, prior, "circular", chroma=chroma)
+    for split in (False, True):
+        form = stated(*arguments, weight, prior, "circular", split=split, chroma=chroma)
         result = ppd.solve(form.problem, "admm", form.start, tol=1e-5, max_iter=1000)
-        pictures.append(form.picture(result.x))
+        pictures.append(form.image(result.x))
     torch.testing.assert_close(*pictures, atol=3e-3, rtol=0)
 
 
@@ -99,10 +111,10 @@ def test_the_smooth_form_crops_what_the_kernel_centres_on(size):
     kernel = torch.zeros(size).double()
     kernel[size[0] // 2, size[1] // 2] = 1
     observed = torch.rand(1, 1, 6, 7).double()
-    form = smooth_form(observed, kernel, torch.tensor(0.1), "wavelet", "unknown")
+    form = stated(Pixels(observed), kernel, torch.tensor(0.1), "wavelet", "unknown", split=False)
     x = torch.rand_like(form.start)
-    torch.testing.assert_close(form.problem.F.operator(x), form.picture(x))
-    torch.testing.assert_close(form.picture(form.start), observed)
+    torch.testing.assert_close(form.problem.F.operator(x), form.image(x))
+    torch.testing.assert_close(form.image(form.start), observed)
 
 
 @given(height=st.integers(1, 9), width=st.integers(1, 9))
@@ -139,8 +151,8 @@ def test_the_prox_of_the_data_term_is_where_its_gradient_vanishes():
 @given(sides=st.lists(st.integers(1, 40), min_size=4, max_size=4))
 def test_the_grid_holds_the_picture_and_all_that_the_kernel_sees(sides):
     picture = torch.rand(1, 2, *sides[:2])
-    grid = enlarged_grid(picture, torch.ones(sides[2:]))
-    extended = extend(picture, grid)
+    extended = Grid.for_fft(sides[:2], sides[2:]).extend(picture)
+    grid = extended.shape[2:]
     assert grid[0] >= sides[0] + sides[2] and grid[1] >= sides[1] + sides[3]
     assert torch.equal(extended[..., : sides[0], : sides[1]], picture)
     assert picture.min() - 1e-6 <= extended.min() and extended.max() <= picture.max() + 1e-6

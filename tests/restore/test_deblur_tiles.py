@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 
 import ppd_torch as ppd
 from ppd_torch.operators import Blur
-from ppd_torch.restore._settings import Settings
 from ppd_torch.restore._tiles import cut, tiling
 
 
@@ -48,14 +47,13 @@ def test_tiles_wrap_around_a_circular_picture(camera):
 )
 def test_tiles_cover_the_picture_once(width, side, reach, boundary):
     picture = torch.arange(width)[None, None, None]
-    rows, columns = tiling(picture, torch.ones(1, reach), Settings(boundary=boundary, tile=side))
-    kept = [cut(picture, rows[0].keep, span.read)[..., span.in_tile] for span in columns]
+    rows, columns = tiling((1, width), (1, reach), side, boundary)
+    kept = [cut(picture, (rows[0].keep, span.read))[..., span.in_tile()] for span in columns]
     assert torch.equal(torch.cat(kept, -1), picture)
     assert all(span.read.start <= span.keep.start - 2 * reach for span in columns[1:])
     assert all(len(span.read) <= max(side, 12 * reach + 120) + 16 for span in columns)
 
 
 def test_a_large_picture_is_tiled_unasked():
-    picture = torch.zeros(()).expand(1, 3, 4000, 6000)
-    for spans in tiling(picture, torch.ones(9, 9), Settings()):
+    for spans in tiling((4000, 6000), (9, 9), None, "unknown"):
         assert max(len(span.read) for span in spans) < 1200

@@ -1,4 +1,4 @@
-"""Compare the power in a picture with what its kernel lets through, band by band."""
+"""Compare the power in an image with what its kernel lets through, band by band."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -18,7 +18,7 @@ _NEARBY = 5  # frequency bins each way
 
 
 @dataclass(frozen=True)
-class Response:
+class KernelResponse:
     """A kernel as seen through a Hann window, for a scene whose power falls as 1/|f|².
 
     The first bands are shells of ever more signal. Pairs follow, one for each ring in which
@@ -47,13 +47,13 @@ class Power:
     spectrum: NDArray
 
 
-def response(kernel: NDArray, shape: tuple[int, ...]) -> Response:
+def response(kernel: NDArray, shape: tuple[int, ...]) -> KernelResponse:
     """Describe a (channels, h, w) kernel for windows of the given shape."""
     return _response(kernel.astype(np.float64).tobytes(), kernel.shape, shape)
 
 
 @lru_cache(maxsize=8)
-def _response(taps: bytes, size: tuple[int, ...], shape: tuple[int, ...]) -> Response:
+def _response(taps: bytes, size: tuple[int, ...], shape: tuple[int, ...]) -> KernelResponse:
     kernel = np.frombuffer(taps).reshape(size)
     tapers = [np.hanning(side + 2)[1:-1] for side in shape]
     tapers = [taper / np.linalg.norm(taper) for taper in tapers]
@@ -79,7 +79,7 @@ def _response(taps: bytes, size: tuple[int, ...], shape: tuple[int, ...]) -> Res
     averages = np.stack([half(band) / max(half(band).sum(), 1e-9) for band in bands])
     low, high = _CONTRAST_BAND
     coarse = np.flatnonzero(half((frequency >= low) & (frequency <= max(high, 3 / max(shape)))))
-    return Response(
+    return KernelResponse(
         taper=np.outer(*tapers).astype(np.float32),
         averages=averages.astype(np.float32),
         expected=np.exp((averages * np.log(half(expected))).sum(1)),
@@ -124,7 +124,7 @@ def _windowed_power(kernel: NDArray, tapers: list[NDArray]) -> NDArray:
     return np.fft.fft2(folded).real.clip(min=0)
 
 
-def measure_power(windows: NDArray, live: NDArray, kernel: Response) -> Power:
+def measure_power(windows: NDArray, live: NDArray, kernel: KernelResponse) -> Power:
     """Measure (n, h, w) windows, of which only the `live` pixels can show noise."""
     tapered = (windows - windows.mean((1, 2), keepdims=True)) * kernel.taper
     spectrum = torch.fft.rfft2(torch.from_numpy(tapered)).numpy().reshape(len(windows), -1)
@@ -140,12 +140,12 @@ def measure_power(windows: NDArray, live: NDArray, kernel: Response) -> Power:
     )
 
 
-def wiener_gain(kernel: Response, noise_to_contrast: float) -> NDArray:
+def wiener_gain(kernel: KernelResponse, noise_to_contrast: float) -> NDArray:
     """The share of each frequency that the best linear filter gives back."""
     return kernel.passed / (kernel.passed + np.float32(noise_to_contrast**2))
 
 
-def fine_contrast(power: Power, kernel: Response, gain: NDArray, noise: float) -> float:
+def fine_contrast(power: Power, kernel: KernelResponse, gain: NDArray, noise: float) -> float:
     """The contrast over all that can be given back, most of which lies just above the noise."""
     weights = gain**2 * kernel.is_detail
     per_unit = weights / (kernel.passed * (weights.sum() + 1e-30))

@@ -1,22 +1,22 @@
-"""What is measured once per picture, on a few windows of it: noise, contrast and compression."""
+"""What is measured once per image, on a few windows of it: noise, contrast and compression."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ppd_torch.restore._jpeg import quantiser_step
-from ppd_torch.restore._noise import (
+from ppd_torch.estimate._jpeg import quantiser_step
+from ppd_torch.estimate._noise import (
     correlated_noise,
     flat_block_noise,
     halve,
     notch_noise,
     shell_noise,
 )
-from ppd_torch.restore._spectrum import (
+from ppd_torch.estimate._spectrum import (
     QUIETEST,
+    KernelResponse,
     Power,
-    Response,
     fine_contrast,
     measure_power,
     response,
@@ -30,10 +30,10 @@ _UNBLURRED_HARM, _CORRELATED_HARM = 0.25, 1.25
 
 
 @dataclass(frozen=True)
-class Survey:
-    """`noise`, `contrast` and `mean` are in the picture's units; the rest has none."""
+class ImageStatistics:
+    """`noise`, `contrast` and `mean` are in the image's units; the rest has none."""
 
-    blur: Response
+    blur: KernelResponse
     mean: float
     noise: float = 0.0
     contrast: float = 0.0  # c, where the sharp luminance has the power spectrum c²/|f|²
@@ -42,16 +42,7 @@ class Survey:
     copies: int = 1  # the number of channels if they are all the same
 
 
-def window_spans(length: int, kernel_side: int) -> list[slice]:
-    """Up to six evenly spread windows along one axis, starting on JPEG's grid."""
-    side = min(length, 128 if kernel_side <= 48 else 256 if kernel_side <= 128 else 512)
-    count = min(6, max(round(length / (1.35 * side)), 2 if length >= 1.25 * side else 1))
-    centres = (np.arange(count) + 0.5) * length / count
-    starts = (centres - side / 2).clip(0, length - side).astype(int) // 8 * 8
-    return [slice(start, start + side) for start in starts.tolist()]
-
-
-def survey(windows: NDArray, valid: NDArray, kernel: NDArray) -> Survey:
+def image_statistics(windows: NDArray, valid: NDArray, kernel: NDArray) -> ImageStatistics:
     """Measure (n, channels, h, w) windows blurred by a (channels or 1, h, w) kernel.
 
     Pixels that are not `valid`, (n, h, w), must have been filled in smoothly.
@@ -59,7 +50,7 @@ def survey(windows: NDArray, valid: NDArray, kernel: NDArray) -> Survey:
     blur = response(kernel, windows.shape[2:])
     low, high = float(windows.min()), float(windows.max())
     if low == high:
-        return Survey(blur, mean=low)
+        return ImageStatistics(blur, mean=low)
     span, channels = high - low, windows.shape[1]
     windows = ((windows - low) / span).astype(np.float32, copy=False)
     luminance = windows.sum(1) / np.float32(np.sqrt(channels))
@@ -89,7 +80,7 @@ def survey(windows: NDArray, valid: NDArray, kernel: NDArray) -> Survey:
     floor = max(_JPEG_NOISE * step, _KERNEL_ERROR * contrast / copies**0.5)
     floor *= max(1 - blur.energy, 0) ** 0.5
     gain = wiener_gain(blur, max(noise, floor * copies**0.5) / contrast)
-    return Survey(
+    return ImageStatistics(
         blur,
         mean=low + span * float(luminance.mean()) / channels**0.5,
         noise=span * max(noise / copies**0.5, floor),
@@ -104,7 +95,7 @@ def _not_white(
     luminance: NDArray,
     difference: NDArray | None,
     power: Power,
-    blur: Response,
+    blur: KernelResponse,
     contrast: float,
     white: float,
     stops: bool,
@@ -119,7 +110,7 @@ def _not_white(
     return _CORRELATED_HARM * level if level > 1.4 * white else 0.0
 
 
-def _misfit(power: Power, blur: Response, white: float, saturated: float) -> float:
+def _misfit(power: Power, blur: KernelResponse, white: float, saturated: float) -> float:
     """The harm of what the kernel does not explain."""
     notch = notch_noise(power, blur) / (1 + 10 * saturated)  # Clipping fills the notches too.
     # Edges that escaped the blur, such as a frame's, show only in the arithmetic mean.
@@ -142,7 +133,7 @@ def _varies(windows: NDArray) -> NDArray:
 def _colourfulness(means: NDArray, noise: float) -> float:
     """From the differences between neighbours in reduced windows."""
     if min(means.shape[2:]) < 2:
-        return Survey.colourfulness
+        return ImageStatistics.colourfulness
     steps = np.stack([np.diff(means, axis=2)[..., 1:], np.diff(means, axis=3)[..., 1:, :]])
     channels, from_noise = means.shape[1], 2 * noise**2
     bright = float(np.square(steps.sum(2)).mean()) / channels + 1e-12

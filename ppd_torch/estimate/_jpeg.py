@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ppd_torch.restore._noise import blocks
+from ppd_torch.estimate._noise import blocks
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _FREQUENCIES = ((0, 1), (1, 0), (1, 1), (0, 2), (2, 0), (1, 2), (2, 1))
@@ -32,12 +32,12 @@ def quantiser_step(windows: NDArray) -> float:
     if windows.shape[1] not in (1, 3) or min(windows.shape[2:]) < 24:
         return 0.0
     level = _grey_level(windows)
-    if level < 1 / 300:  # The windows span at most 1, so this is no 8-bit picture.
+    if level < 1 / 300:  # The windows span at most 1, so this is no 8-bit image.
         return 0.0
     luma = np.einsum("nchw,c->nhw", windows, _LUMA) if windows.shape[1] == 3 else windows[:, 0]
     luma = luma / level
     step = _lattice_step(luma)
-    if not step:  # The picture may have been cropped or turned since.
+    if not step:  # The image may have been cropped or turned since.
         top, left = _block_phase(luma), _block_phase(luma.swapaxes(1, 2))
         step = _lattice_step(luma[:, top:, left:]) if top or left else 0.0
     return step * level

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ppd_torch.restore._spectrum import NOTCHES, SHELLS, SURROUNDINGS, Power, Response
+from ppd_torch.estimate._spectrum import NOTCHES, SHELLS, SURROUNDINGS, KernelResponse, Power
 
 _NOTCH_MARGIN = 2.0  # how far a notch may rise above its surroundings' share by chance
 _NOTCH_HARM = 0.5
@@ -11,7 +11,7 @@ _SCENE_MARGIN = 2.5
 _NORMAL_MEDIAN = 0.6745  # of |z|, for standard normal z
 
 
-def notch_noise(power: Power, kernel: Response) -> float:
+def notch_noise(power: Power, kernel: KernelResponse) -> float:
     """What fills the kernel's notches beyond the share of the scene that it lets through.
 
     If the kernel is slightly wrong, its notches lie beside the true ones, and the detail
@@ -22,7 +22,7 @@ def notch_noise(power: Power, kernel: Response) -> float:
     return _NOTCH_HARM * float(np.sqrt(excess.max(initial=0)))
 
 
-def shell_noise(power: Power, kernel: Response, contrast: float) -> float:
+def shell_noise(power: Power, kernel: KernelResponse, contrast: float) -> float:
     """The most power, at any frequency that the blur weakens, that the scene cannot explain."""
     excess = power.bands[SHELLS] - _SCENE_MARGIN * contrast**2 * kernel.expected[SHELLS]
     return float(np.sqrt(excess.max(initial=0)))
@@ -69,7 +69,7 @@ def flat_block_noise(windows: NDArray, valid: NDArray) -> float:
 
 
 def is_dithered(windows: NDArray) -> bool:
-    """Whether (n, channels, h, w) windows use two greys or a palette, as no noisy picture does."""
+    """Whether (n, channels, h, w) windows use two greys or a palette, as no noisy image does."""
     sample = np.moveaxis(windows, 1, -1).reshape(-1, windows.shape[1])
     sample = sample[:: len(sample) // 4096 | 1].astype(np.float64)
     colours = np.unique((sample * np.pi ** np.arange(sample.shape[1])).sum(1)).size

@@ -8,18 +8,19 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ppd_torch.core.precision import widest_dtype
-
 _KINDS = "a tensor (HW, CHW or BCHW), a NumPy array (HW or HWC) or a PIL image"
 _THROUGH_RGB = ("HSV", "YCbCr")
 
 
-class Batch(NamedTuple):
-    pixels: Tensor  # (B, C, H, W), in the caller's dtype and, where possible, its memory
-    rebuild: Callable[[Tensor], Any]  # makes the caller's kind of picture from such pixels
+class ImageBatch(NamedTuple):
+    pixels: Tensor  # (B, C, ...), in the caller's dtype and, where possible, its memory
+    rebuild: Callable[[Tensor], Any]  # makes the caller's kind of image from such pixels
 
 
-def as_batch(image: Any) -> Batch:
+def as_batch(image: Any, ndim: int = 2) -> ImageBatch:
+    """View any kind of image that `deblur` takes as (B, C, ...), with `ndim` spatial axes."""
+    if ndim == 3:
+        return _as_volumes(image)
     if isinstance(image, Image.Image):
         return _from_pil(image)
     if isinstance(image, np.ndarray):
@@ -30,7 +31,7 @@ def as_batch(image: Any) -> Batch:
         raise TypeError(f"the image must hold real numbers, not {image.dtype}")
     _check_shape(tuple(image.shape), (2, 3, 4))
     pixels = image.detach()[(None,) * (4 - image.ndim)]
-    return Batch(pixels, lambda restored: restored.view(image.shape))
+    return ImageBatch(pixels, lambda restored: restored[(0,) * (4 - image.ndim)])
 
 
 def _check_shape(shape: tuple[int, ...], ranks: tuple[int, ...]) -> None:
@@ -38,7 +39,7 @@ def _check_shape(shape: tuple[int, ...], ranks: tuple[int, ...]) -> None:
         raise ValueError(f"the image must be {_KINDS} with no empty axis, but has shape {shape}")
 
 
-def _from_array(image: np.ndarray) -> Batch:
+def _from_array(image: np.ndarray) -> ImageBatch:
     if image.dtype.kind not in "buif" or image.dtype.itemsize > 8:
         raise TypeError(f"the image must hold real numbers of at most 64 bits, not {image.dtype}")
     if np.ma.is_masked(image):
@@ -54,18 +55,13 @@ def _from_array(image: np.ndarray) -> Batch:
         native = native.copy()
 
     def rebuild(restored: Tensor) -> np.ndarray:
-        return (
-            restored[0]
-            .permute(1, 2, 0)
-            .numpy()
-            .reshape(image.shape)
-            .astype(image.dtype, copy=False)
-        )
+        array = restored[0].permute(1, 2, 0).numpy()
+        return (array if image.ndim == 3 else array[..., 0]).astype(image.dtype, copy=False)
 
-    return Batch(torch.from_numpy(native).permute(2, 0, 1)[None], rebuild)
+    return ImageBatch(torch.from_numpy(native).permute(2, 0, 1)[None], rebuild)
 
 
-def _from_pil(image: Image.Image) -> Batch:
+def _from_pil(image: Image.Image) -> ImageBatch:
     """Alpha passes through. A palette cannot hold new colours, so it becomes RGB or RGBA."""
     if image.mode in ("P", "PA"):
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
@@ -86,28 +82,24 @@ def _from_pil(image: Image.Image) -> Batch:
         result.info = dict(image.info)
         return result
 
-    return Batch(pixels, rebuild)
+    return ImageBatch(pixels, rebuild)
 
 
-def as_floats(pixels: Tensor) -> Tensor:
-    """Integers scaled to [0, 1] and floats as they are, in single precision or better."""
-    wide = pixels.element_size() >= (8 if pixels.is_floating_point() else 4)
-    dtype = widest_dtype(pixels.device) if wide else torch.float32
-    floats = pixels.to(dtype, memory_format=torch.contiguous_format)
-    if pixels.is_floating_point() or pixels.dtype == torch.bool:
-        return floats
-    return floats.div_(float(torch.iinfo(pixels.dtype).max))
-
-
-def store(floats: Tensor, out: Tensor) -> None:
-    """The inverse of `as_floats`, which saturates, and uses `floats` as scratch."""
-    if out.dtype == torch.bool:
-        out.copy_(floats >= 0.5)
-    elif out.is_floating_point():
-        largest = torch.finfo(out.dtype).max
-        out.copy_(floats if out.dtype == floats.dtype else floats.clamp_(-largest, largest))
-    else:
-        limits = torch.iinfo(out.dtype)
-        # The largest wide integer rounds up as a float, and would wrap.
-        top = float(np.floor(limits.max * (1 - torch.finfo(floats.dtype).eps) + 0.5))
-        out.copy_(floats.mul_(float(limits.max)).round_().clamp_(float(limits.min), top))
+def _as_volumes(image: Any) -> ImageBatch:
+    """Arrays and tensors alike have Z, Y and X as their last three axes."""
+    if (
+        not isinstance(image, Tensor | np.ndarray)
+        or image.ndim not in (3, 4, 5)
+        or 0 in image.shape
+    ):
+        found = f"shape {tuple(image.shape)}" if hasattr(image, "shape") else type(image).__name__
+        raise ValueError(
+            f"with ndim=3 the image must be a tensor or an array with the axes ZYX, CZYX or BCZYX, "
+            f"none of them empty, not {found}"
+        )
+    # As a single plane, the values pass the same checks and conversions as any image.
+    plane, rebuild = as_batch(image.reshape(-1, image.shape[-1]))
+    pixels = plane.reshape(*[1] * (5 - image.ndim), *image.shape)
+    return ImageBatch(
+        pixels, lambda restored: rebuild(restored.view_as(plane)).reshape(image.shape)
+    )

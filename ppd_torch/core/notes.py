@@ -1,0 +1,23 @@
+"""What a restoration tells its user."""
+
+
+class Note(str):
+    """A plain sentence about one image.
+
+    Attributes:
+        is_warning: Whether it means that the result may be wrong.
+        topic: A word for callers that treat some notes specially: "cut" for a result that does
+            not fit its integer type, and "kernel" for what concerns a given kernel alone.
+    """
+
+    is_warning: bool
+    topic: str
+
+    def __new__(cls, text: str, is_warning: bool = False, topic: str = "") -> "Note":
+        note = super().__new__(cls, text)
+        note.is_warning, note.topic = is_warning, topic
+        return note
+
+
+class RestorationWarning(UserWarning):
+    """The category under which a note that casts doubt on a result is raised."""

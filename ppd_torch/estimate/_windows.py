@@ -1,0 +1,60 @@
+"""A few windows of an image, which stand for all of it in the estimates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ppd_torch.core.pixels import as_floats
+from ppd_torch.imaging import fill_holes
+
+_MOST_PLANES = 4
+
+
+class Windows(NamedTuple):
+    """Windows on the CPU, and the blur that they show.
+
+    Attributes:
+        values: (n, C, h, w). Pixels that are not valid have been filled in smoothly.
+        valid: (n, h, w).
+        kernel: (C or 1, h, w).
+    """
+
+    values: Tensor
+    valid: NDArray
+    kernel: NDArray
+
+
+def sample_windows(pixels: Tensor, mask: Tensor | None, kernel: Tensor) -> Windows:
+    """Sample a (C, H, W) image, or a few planes of a (C, D, H, W) volume."""
+    if pixels.ndim == 4:
+        kernel = kernel.sum(1)  # A plane shows this blur of whatever extends through the depth.
+    values = as_floats(_cut(pixels, kernel)).cpu()
+    valid = np.ones((len(values), *values.shape[2:]), bool)
+    if mask is not None:
+        usable = _cut(mask, kernel).cpu()
+        if usable.any():
+            some = usable.flatten(1).any(1)
+            values, usable = values[some], usable[some]
+        values, valid = fill_holes(values, usable), usable[:, 0].numpy()
+    return Windows(values, valid, kernel.numpy())
+
+
+def _cut(image: Tensor, kernel: Tensor) -> Tensor:
+    planes = [image]
+    if image.ndim == 4:
+        count = min(image.shape[1], _MOST_PLANES)
+        planes = [image[:, (2 * n + 1) * image.shape[1] // (2 * count)] for n in range(count)]
+    rows, columns = (_spans(image.shape[dim], kernel.shape[dim]) for dim in (-2, -1))
+    return torch.stack([p[:, row, column] for p in planes for row in rows for column in columns])
+
+
+def _spans(length: int, kernel_side: int) -> list[slice]:
+    """Up to six evenly spread windows along one axis, starting on JPEG's grid."""
+    side = min(length, 128 if kernel_side <= 48 else 256 if kernel_side <= 128 else 512)
+    count = min(6, max(round(length / (1.35 * side)), 2 if length >= 1.25 * side else 1))
+    centres = (np.arange(count) + 0.5) * length / count
+    starts = (centres - side / 2).clip(0, length - side).astype(int) // 8 * 8
+    return [slice(start, start + side) for start in starts.tolist()]

@@ -1,0 +1,85 @@
+"""Everything that is decided once for a whole image, and then holds in each of its tiles."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ppd_torch.core.items import per_item
+from ppd_torch.core.notes import Note
+from ppd_torch.estimate import Extremes, ImageParameters
+from ppd_torch.imaging import BuiltInPrior, Degradation, Likelihood, Pixels, Units
+from ppd_torch.restore._options import DeblurOptions, GivenNumbers
+from ppd_torch.restore._tiles import TileSpan, tiling
+
+
+class Restored(NamedTuple):
+    """Restored (B, C, ...) images, with the updates and the `Status` of each."""
+
+    images: Tensor
+    iterations: Tensor
+    status: Tensor
+
+
+class Restorer:
+    """A way of solving for the scene."""
+
+    def restore(
+        self, pixels: Pixels, models: Sequence["ImageModel"], options: DeblurOptions
+    ) -> Restored:
+        """Restore the same tile of several images, which have equal `batch_key`s.
+
+        The values come and go in the units of `as_floats`, and must be left as they are.
+        """
+        raise NotImplementedError
+
+    def check(self, options: DeblurOptions, given: GivenNumbers) -> None:
+        """Refuse arguments that would have no effect."""
+
+    def tiles(
+        self, size: Sequence[int], model: "ImageModel", options: DeblurOptions
+    ) -> list[list[TileSpan]]:
+        """The spans of the tiles along each spatial axis of an image of this size."""
+        kernel_size = model.degradation.kernel.shape[2:]
+        return tiling(size, kernel_size, options.tile, options.boundary, model.degradation.scale)
+
+
+@dataclass(frozen=True)
+class ImageModel:
+    """The four choices of a restoration for one image, and the numbers that go with them.
+
+    Attributes:
+        noise: The standard deviation of the noise in the image as given.
+        units: How the solver sees the image, after any change to linear light.
+        solver_noise: The noise in those units, times the strength.
+        notes: What the user should know about the choices.
+    """
+
+    degradation: Degradation
+    likelihood: Likelihood
+    prior: BuiltInPrior
+    restorer: Restorer
+    parameters: ImageParameters
+    noise: float
+    limits: Extremes
+    units: Units
+    solver_noise: float = 0.0
+    linear_light: bool = False
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def batch_key(self) -> Hashable:
+        """Images with equal keys can share a solve."""
+        kinds = type(self.likelihood), type(self.prior), type(self.restorer)
+        return self.degradation.batch_key, kinds, self.parameters.updates, self.linear_light
+
+
+def joint_degradation(models: Sequence[ImageModel]) -> Degradation:
+    """The degradation of the batch that these images form."""
+    return models[0].degradation.joined([model.degradation for model in models[1:]])
+
+
+def column(values: Sequence[float], like: Tensor) -> Tensor:
+    """One number for each image, shaped to broadcast against the batch `like`."""
+    return per_item(like.new_tensor(values), like)
