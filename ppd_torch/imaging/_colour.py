@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ppd_torch.functions import Function, mix
-from ppd_torch.imaging._observation import blur_over
 from ppd_torch.imaging._terms import InSensorChannels
 from ppd_torch.operators import Blur, LinearOperator
 
@@ -57,7 +56,7 @@ class Colours:
         if self.basis is None:
             return operator
         if type(operator) is Blur:  # Dividing the taps keeps it a blur, which the back ends know.
-            return blur_over(self.gains.ndim - 2, operator.kernel / self.gains, operator.boundary)
+            return Blur(operator.kernel / self.gains, operator.boundary, operator.trailing_axes)
         return operator @ Blur(1 / self.gains)
 
     def in_sensor_channels(self, function: Function) -> Function:

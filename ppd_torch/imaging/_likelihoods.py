@@ -55,8 +55,8 @@ class GaussianLikelihood(Likelihood):
         operator, pixels = colours.unscaled(observation.operator), observation.pixels
         if pixels.clipped is None:
             return LeastSquares(operator, colours.rotate(observation.filled), _weights(observation))
-        shape = pixels.values.shape[1], *observation.grid.shape
-        return SmoothMisfit(self._misfit(observation, colours), operator, shape)
+        like = pixels.values.new_zeros(()).expand(*pixels.values.shape[:2], *observation.grid.shape)
+        return SmoothMisfit(self._misfit(observation, colours), operator, like)
 
     def _misfit(self, observation: Observation, colours: Colours) -> Function:
         mask, clipped = observation.pixels.mask, observation.pixels.clipped

@@ -112,7 +112,7 @@ class UniformBlur(Degradation):
         else:
             grid, rule = Grid.without_margin(size, boundary == "circular"), boundary
         alike = kernel.ndim == ndim or kernel.shape[-ndim - 1] == 1
-        return Observation(pixels, blur_over(ndim, kernel, rule), grid, alike, constraints)
+        return Observation(pixels, Blur(kernel, rule, ndim), grid, alike, constraints)
 
     @property
     def batch_key(self) -> Hashable:
@@ -120,7 +120,3 @@ class UniformBlur(Degradation):
 
     def joined(self, others: Sequence[Degradation]) -> Degradation:
         return UniformBlur(torch.cat([self.kernel, *(other.kernel for other in others)]))
-
-
-def blur_over(ndim: int, kernel: Tensor, boundary: str) -> Blur:
-    return Blur(kernel, boundary, **({} if ndim == 2 else {"ndim": ndim}))

@@ -1,7 +1,5 @@
 """The priors, which say what scenes look like."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -102,7 +100,7 @@ class FramePrior(BuiltInPrior):
         weight = parameters.weight.reshape(-1)
         levels = torch.stack(torch.broadcast_tensors(weight, weight * parameters.coarse_share), 1)
         norm = GroupL1(levels.view(-1, 1, 2, 1, *[1] * grid.ndim), dim=(1, 3))
-        return [Term(HaarDetails(levels=2, **_axes(grid.ndim)), norm, parameters.prior_delta)]
+        return [Term(HaarDetails(levels=2, ndim=grid.ndim), norm, parameters.prior_delta)]
 
 
 class TotalVariationPrior(BuiltInPrior):
@@ -130,11 +128,7 @@ class WaveletPrior(BuiltInPrior):
         self.weight_factor, self.threshold_factor = fitted("photographs")["priors"][self.name]
 
     def penalty(self, weight: Tensor, ndim: int) -> tuple[LinearOperator, Function]:
-        return WaveletTransform("haar", levels=3, **_axes(ndim)), L1(weight)
+        return WaveletTransform("haar", levels=3, ndim=ndim), L1(weight)
 
     def units(self, levels: Levels, keeps_zero: bool) -> Units:
         return super().units(levels, keeps_zero=True)  # The coarse band penalises brightness.
-
-
-def _axes(ndim: int) -> dict[str, Any]:
-    return {} if ndim == 2 else {"ndim": ndim}

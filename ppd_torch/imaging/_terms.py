@@ -56,10 +56,10 @@ class InSensorChannels(Function):
 class SmoothMisfit(Function):
     """h(Mx) as a smooth term, for a function h whose gradient has the Lipschitz constant 1."""
 
-    def __init__(self, function: Function, operator: LinearOperator, shape: Sequence[int]) -> None:
+    def __init__(self, function: Function, operator: LinearOperator, like: Tensor) -> None:
         super().__init__()
         self.function, self.operator = function, operator
-        self.lipschitz = operator.norm(shape) ** 2
+        self.lipschitz = operator.norm_bounds(like) ** 2
 
     def value(self, x: Tensor) -> Tensor:
         return self.function.value(self.operator(x))

@@ -148,7 +148,7 @@ def deblur(
 
 def _blurs(psf: Any, pixels: Tensor) -> list[UniformBlur]:
     kernels = normalised_kernel(psf, pixels.ndim - 2)
-    check_fit(kernels.flatten(3), pixels.flatten(3) if pixels.ndim == 4 else pixels[..., 0])
+    check_fit(kernels, pixels, pixels.ndim - 2)
     return [UniformBlur(k[None]) for k in kernels.expand(len(pixels), *kernels.shape[1:])]
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.core.checks import real_tensor
 from ppd_torch.operators import kernel_tensor
 
 
@@ -14,11 +13,10 @@ def normalised_kernel(psf: Any, ndim: int = 2) -> Tensor:
     """Kernels of sum 1 as (B or 1, C or 1, ...), in float64 on the CPU. None means no blur."""
     if psf is None:
         return torch.ones([1] * (2 + ndim), dtype=torch.float64, device="cpu")
-    kernel = real_tensor(psf, "the kernel").detach().cpu().double()
-    if kernel.ndim > 2 + ndim or (ndim == 3 and kernel.ndim < 3):
-        axes = "(h, w) to (B, C, h, w)" if ndim == 2 else "(d, h, w) to (B, C, d, h, w)"
-        raise ValueError(f"a kernel has the axes {axes}, not {tuple(kernel.shape)}")
-    kernel_tensor(kernel.flatten(-3, -2) if ndim == 3 else kernel)
+    kernel = kernel_tensor(psf, ndim).detach().cpu().double()
+    if kernel.ndim > 2 + ndim:
+        axes = "(B, C, h, w)" if ndim == 2 else "(B, C, d, h, w)"
+        raise ValueError(f"a kernel has at most the axes {axes}, not {tuple(kernel.shape)}")
     kernel = kernel[(None,) * (2 + ndim - kernel.ndim)]
     axes_of_taps = tuple(range(2, kernel.ndim))
     total = kernel.sum(axes_of_taps, keepdim=True)
