@@ -9,28 +9,51 @@ from torch import Tensor
 
 from ppd_torch.core.caching import Memoising, hold
 from ppd_torch.core.checks import real_tensor
-from ppd_torch.core.fourier import spectrum_on_grid
-from ppd_torch.core.items import item_maxima, per_item, squared_modulus
+from ppd_torch.core.complex import matched
+from ppd_torch.core.fourier import ceiling_on_grid, spectrum_on_grid
+from ppd_torch.core.items import is_uniform, item_maxima, per_item, squared_modulus
 from ppd_torch.core.krylov import dense, largest_eigenvalue
+from ppd_torch.core.old_pickles import RENAMED_OPERATOR_MEMBERS
 from ppd_torch.core.precision import widest_dtype
+
+MAGNITUDE_PROBES = 8
 
 
 class LinearOperator(Memoising):
     """A linear map A on the trailing axes of a tensor, with its adjoint A*.
 
     A subclass writes `forward` and `adjoint`. Operators combine as `A @ B`, `A + B`,
-    `A - B` and `2 * A`. Solvers choose their step from the structure declared here.
+    `A - B` and `2 * A`. Everything else has a default that is always correct. Solvers choose
+    their step from the structure that a subclass declares, through the attributes below and by
+    overriding `gram`, `gram_spectrum`, `fourier_spectrum`, `gram_ceiling`, `norm_bounds`,
+    `dense_matrices` or `magnitudes`. An argument `like` is a batch that stands for the input:
+    only its shape, dtype and device count.
 
     Attributes:
         orthonormal_rows: AA* = I.
         orthonormal_columns: A*A = I.
+        trailing_axes: How many trailing axes the operator acts on, or 0 if that is not fixed.
+        input_shape: The lengths of those axes, if they are fixed.
         fourier_ndim: Spectra lie on the grid of `rfftn` over this many trailing axes.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.operators import LinearOperator
+        >>> class Reverse(LinearOperator):
+        ...     orthonormal_rows = orthonormal_columns = True
+        ...     def forward(self, x):
+        ...         return x.flip(-1)
+        ...     adjoint = forward
+        >>> (2 * Reverse())(torch.tensor([1.0, 2.0]))
+        tensor([4., 2.])
     """
 
     orthonormal_rows: bool = False
     orthonormal_columns: bool = False
-    trailing_axes: int = 0  # The trailing axes that are acted on, if known.
+    trailing_axes: int = 0
+    input_shape: tuple[int, ...] | None = None
     fourier_ndim: int = 2
+    _renamed_members = RENAMED_OPERATOR_MEMBERS
 
     if TYPE_CHECKING:
 
@@ -54,7 +77,7 @@ class LinearOperator(Memoising):
         return x if self.orthonormal_columns else self.adjoint(self(x))
 
     def gram_spectrum(self, like: Tensor) -> Tensor | None:
-        """The eigenvalues of A*A on the grid of `rfft2(like)`, if it is diagonal there."""
+        """The eigenvalues of A*A if it is diagonal in the Fourier basis, and otherwise None."""
         if self.orthonormal_columns:
             return like.new_ones(())
         spectrum = self.fourier_spectrum(like)
@@ -62,7 +85,7 @@ class LinearOperator(Memoising):
 
     def norm(self, input_shape: Sequence[int]) -> Tensor:
         """‖A‖ on inputs of this shape, or a bound from above, as a scalar tensor."""
-        return self._norms(self._example(input_shape)).amax()
+        return self.item_norms(self._example(input_shape)).amax()
 
     def _example(self, input_shape: Sequence[int]) -> Tensor:
         held = next(chain(self.parameters(), self.buffers()), None)
@@ -74,18 +97,19 @@ class LinearOperator(Memoising):
         with torch.no_grad():
             return tuple(self(self._example(input_shape)).shape[1:])
 
-    def _output_like(self, x: Tensor) -> Tensor:
+    def output_like(self, x: Tensor) -> Tensor:
         """Zeros in the shape of Ax, which take no memory."""
         shape = self._once("output", x, lambda: self.output_shape_for(tuple(x.shape[1:])))
         return x.new_zeros(()).expand(len(x), *shape)
 
-    def _norms(self, like: Tensor) -> Tensor:
-        """An upper bound on ‖A‖ for each item of a batch shaped as `like`."""
+    def item_norms(self, like: Tensor) -> Tensor:
+        """What `norm_bounds` gives, computed at most once in a solve."""
         if self.orthonormal_rows or self.orthonormal_columns:
             return like.new_ones(len(like))
         return self._once("norms", like, lambda: self.norm_bounds(like))
 
     def norm_bounds(self, like: Tensor) -> Tensor:
+        """An upper bound on ‖A‖ for each item, by default from the spectrum or by Lanczos."""
         spectrum = self.gram_spectrum(like)
         if spectrum is None:
             with torch.no_grad():
@@ -93,7 +117,7 @@ class LinearOperator(Memoising):
         return item_maxima(spectrum, like).sqrt()
 
     def fourier_spectrum(self, like: Tensor) -> Tensor | None:
-        """The eigenvalues of A itself on the grid of `rfft2(like)`, if it is diagonal there."""
+        """The eigenvalues of A if it is diagonal in the Fourier basis, and otherwise None."""
         return None
 
     def is_fourier_diagonal(self, like: Tensor) -> bool:
@@ -103,11 +127,23 @@ class LinearOperator(Memoising):
     def gram_ceiling(self, like: Tensor) -> Tensor:
         """The spectrum of a Fourier-diagonal operator that is at least A*A."""
         spectrum = self.gram_spectrum(like)
-        return per_item(self._norms(like), like) ** 2 if spectrum is None else spectrum
+        return per_item(self.item_norms(like), like) ** 2 if spectrum is None else spectrum
 
     def dense_matrices(self, like: Tensor) -> Tensor:
         """The matrices of A on flattened items, as (items or 1, outputs, inputs)."""
         return self._once("dense", like, lambda: dense(self, like))
+
+    def magnitudes(self, x: Tensor, transposed: bool = False) -> Tensor:
+        """About |A||x|: the size of the terms in each entry of Ax (or A*x), before they cancel.
+
+        Solvers judge each row against it. The default scrambles the signs of x with fixed random
+        numbers and takes the root mean square of the outputs.
+        """
+        apply = self.adjoint if transposed else self
+        generator = torch.Generator().manual_seed(0)
+        probes = torch.randn(MAGNITUDE_PROBES, *x.shape[1:], generator=generator, device="cpu")
+        squares = [apply(x * probe) ** 2 for probe in probes.to(x)]
+        return torch.stack(squares).mean(0).sqrt()
 
     def __matmul__(self, other: "LinearOperator") -> "LinearOperator":
         return Composition(self, other) if isinstance(other, LinearOperator) else NotImplemented
@@ -154,6 +190,12 @@ class Identity(LinearOperator):
     def fourier_spectrum(self, like: Tensor) -> Tensor:
         return like.new_ones(())
 
+    def magnitudes(self, x: Tensor, transposed: bool = False) -> Tensor:
+        return x.abs()
+
+    def dense_matrices(self, like: Tensor) -> Tensor:
+        return torch.eye(like[0].numel(), dtype=like.dtype, device=like.device)[None]
+
 
 class Compound(LinearOperator):
     """An operator that is built from others. Its spectra lie on the largest of their grids."""
@@ -171,8 +213,13 @@ class Compound(LinearOperator):
     def _gram_spectrum_of(self, part: LinearOperator, like: Tensor) -> Tensor | None:
         return spectrum_on_grid(part.gram_spectrum(like), part.fourier_ndim, self.fourier_ndim)
 
+    def _gram_ceiling_of(self, part: LinearOperator, like: Tensor) -> Tensor:
+        return ceiling_on_grid(part.gram_ceiling(like), part.fourier_ndim, self.fourier_ndim)
+
 
 class Adjoint(Compound):
+    """`operator.H`."""
+
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()
         self.operator = operator
@@ -190,23 +237,28 @@ class Adjoint(Compound):
         return self.operator
 
     def norm_bounds(self, like: Tensor) -> Tensor:
-        return self.operator._norms(self(like))
+        return self.operator.item_norms(self(like))
 
     def fourier_spectrum(self, like: Tensor) -> Tensor | None:
         spectrum = self.operator.fourier_spectrum(like)
         return None if spectrum is None else spectrum.conj()
 
     def dense_matrices(self, like: Tensor) -> Tensor:
-        return self.operator.dense_matrices(self(like)).mT
+        return self.operator.dense_matrices(self(like)).mH
+
+    def magnitudes(self, x: Tensor, transposed: bool = False) -> Tensor:
+        return self.operator.magnitudes(x, not transposed)
 
 
 class Scaled(Compound):
+    """`factor * operator`."""
+
     factor: Tensor
 
     def __init__(self, operator: LinearOperator, factor: float | Tensor) -> None:
         super().__init__()
         self.operator = operator
-        self.trailing_axes = operator.trailing_axes
+        self.trailing_axes, self.input_shape = operator.trailing_axes, operator.input_shape
         hold(self, "factor", real_tensor(factor, "the factor"))
         if self.factor.ndim:
             raise ValueError(f"an operator scales by one number, not {tuple(self.factor.shape)}")
@@ -218,7 +270,7 @@ class Scaled(Compound):
         return self.operator.output_shape_for(input_shape)
 
     def _factor(self, like: Tensor) -> Tensor:
-        return self._once("factor", like, lambda: self.factor.to(like))
+        return self._once("factor", like, lambda: matched(self.factor, like))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(x) * self._factor(x)
@@ -234,7 +286,7 @@ class Scaled(Compound):
         return None if spectrum is None else spectrum * self._factor(like) ** 2
 
     def norm_bounds(self, like: Tensor) -> Tensor:
-        return self.operator._norms(like) * self._factor(like).abs()
+        return self.operator.item_norms(like) * self._factor(like).abs()
 
     def fourier_spectrum(self, like: Tensor) -> Tensor | None:
         spectrum = self.operator.fourier_spectrum(like)
@@ -246,12 +298,18 @@ class Scaled(Compound):
     def dense_matrices(self, like: Tensor) -> Tensor:
         return self.operator.dense_matrices(like) * self._factor(like)
 
+    def magnitudes(self, x: Tensor, transposed: bool = False) -> Tensor:
+        return self.operator.magnitudes(x, transposed) * self._factor(x).abs()
+
 
 class Sum(Compound):
+    """`first + second`."""
+
     def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
         super().__init__()
         self.first, self.second = first, second
         self.trailing_axes = max(first.trailing_axes, second.trailing_axes)
+        self.input_shape = first.input_shape or second.input_shape
 
     def forward(self, x: Tensor) -> Tensor:
         first, second = self.first(x), self.second(x)
@@ -274,10 +332,13 @@ class Sum(Compound):
 
 
 class Composition(Compound):
+    """`outer @ inner`."""
+
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__()
         self.outer, self.inner = outer, inner
         self.trailing_axes = inner.trailing_axes
+        self.input_shape = inner.input_shape
         self.orthonormal_rows = outer.orthonormal_rows and inner.orthonormal_rows
         self.orthonormal_columns = outer.orthonormal_columns and inner.orthonormal_columns
 
@@ -301,10 +362,23 @@ class Composition(Compound):
 
     def norm_bounds(self, like: Tensor) -> Tensor:
         if self.outer.orthonormal_columns:
-            return self.inner._norms(like)
+            return self.inner.item_norms(like)
         if self.inner.orthonormal_rows:
-            return self.outer._norms(self.inner(like))
+            return self.outer.item_norms(self.inner(like))
         return super().norm_bounds(like)
+
+    def gram_ceiling(self, like: Tensor) -> Tensor:
+        if self.outer.orthonormal_columns:
+            return self._gram_ceiling_of(self.inner, like)
+        inner = self._gram_spectrum_of(self.inner, like)
+        if inner is None or is_uniform(inner, like) or self.is_fourier_diagonal(like):
+            return super().gram_ceiling(like)
+        # After a blur, a mask or a subsampling cannot restore the frequencies that it damped.
+        middle = self.inner.output_like(like)
+        outer = self.outer.gram_ceiling(middle)
+        if not is_uniform(outer, middle):
+            return super().gram_ceiling(like)
+        return per_item(item_maxima(outer, middle), like) * inner
 
     def fourier_spectrum(self, like: Tensor) -> Tensor | None:
         inner = self._spectrum_of(self.inner, like)

@@ -1,7 +1,7 @@
 """Derived constants that are computed once per solve, and so can never go stale."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,8 +17,20 @@ class Memoising(nn.Module):
     """A module that keeps nothing between calls, unless it is a twin made by `frozen`."""
 
     _memo: dict[Hashable, Any] | None = None
+    _renamed_members: ClassVar[dict[str, str]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Make a member that has had two names available under both, whichever is defined."""
+        super().__init_subclass__(**options)
+        own = dict(vars(cls))
+        for old, new in cls._renamed_members.items():
+            if (old in own) != (new in own):
+                member = own.get(old, own.get(new))
+                setattr(cls, old, member)
+                setattr(cls, new, member)
 
     def _once(self, name: Hashable, like: Tensor, compute: Callable[[], Value]) -> Value:
+        """`compute()`, which a frozen twin remembers for each shape and type of `like`."""
         if self._memo is None:
             return compute()
         key = name, like.shape, like.dtype, like.device, torch.is_grad_enabled()

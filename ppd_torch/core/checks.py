@@ -34,6 +34,19 @@ def real_tensor(values: Any, name: str, *, infinite: bool = False) -> Tensor:
     return values
 
 
+def data_tensor(values: Any, name: str) -> Tensor:
+    """As `real_tensor`, but complex values are accepted too."""
+    if isinstance(values, Tensor):
+        if not values.is_complex():
+            return real_tensor(values, name)
+    elif isinstance(values, (int, float)) or not np.iscomplexobj(values):
+        return real_tensor(values, name)
+    else:
+        values = torch.from_numpy(np.array(values, order="C"))
+    real_tensor(values.detach().abs(), name)
+    return values
+
+
 def non_negative_tensor(values: Any, name: str) -> Tensor:
     tensor = real_tensor(values, name)
     if is_readable(tensor) and (lowest := float(tensor.detach().min())) < 0:
@@ -42,12 +55,12 @@ def non_negative_tensor(values: Any, name: str) -> Tensor:
 
 
 def check_input(x: Tensor, ndim: int, owner: object) -> None:
-    """Require a non-empty floating-point tensor with at least `ndim` axes."""
+    """Require a non-empty floating-point or complex tensor with at least `ndim` axes."""
     name = type(owner).__name__
     if not isinstance(x, Tensor):
         raise TypeError(f"{name} takes a tensor, not {type(x).__name__}; use torch.as_tensor")
-    if not x.is_floating_point():
-        raise TypeError(f"{name} takes real floating-point values, not {x.dtype}; use .float()")
+    if not (x.is_floating_point() or x.is_complex()):
+        raise TypeError(f"{name} takes floating-point values, not {x.dtype}; use .float()")
     if x.ndim < ndim or 0 in x.shape[x.ndim - ndim :]:
         raise ValueError(f"{name} needs {ndim} non-empty trailing axes, not {tuple(x.shape)}")
 

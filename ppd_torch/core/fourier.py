@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
+from ppd_torch.core.complex import by_parts
 from ppd_torch.core.items import is_uniform
 from ppd_torch.core.precision import widened
 
 
 def fourier_multiply(x: Tensor, spectrum: Tensor, ndim: int = 2) -> Tensor:
     """Multiply by an operator that is diagonal on the grid of `rfftn` over the last `ndim` axes."""
+    if x.is_complex():
+        return by_parts(lambda part: fourier_multiply(part, spectrum, ndim), x)
     axes = tuple(range(-ndim, 0))
     transform = torch.fft.rfftn(widened(x), dim=axes) * spectrum
     return torch.fft.irfftn(transform, s=x.shape[-ndim:], dim=axes).to(x.dtype)

@@ -9,6 +9,7 @@ Scalar = float | Tensor  # One number for all, or one for each item.
 
 
 def flat(x: Tensor) -> Tensor:
+    """The batch as a matrix, with one row for each item."""
     return x.reshape(x.shape[0], -1)
 
 
@@ -17,7 +18,8 @@ def item_sum(x: Tensor) -> Tensor:
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
-    return item_sum(x * y)
+    """The inner product of each item. For complex tensors it is the real part."""
+    return item_sum((x.conj() * y).real if x.is_complex() or y.is_complex() else x * y)
 
 
 def item_norm(x: Tensor) -> Tensor:
@@ -40,6 +42,7 @@ def is_uniform(values: Tensor, like: Tensor) -> bool:
 
 
 def select(items: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
+    """Take the items that are True from `chosen`, and the others from `otherwise`."""
     return torch.where(per_item(items, chosen), chosen, otherwise)
 
 

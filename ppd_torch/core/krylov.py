@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ppd_torch.core.items import dot, flat, item_norm, per_item, safe_divide
+from ppd_torch.core.items import Scalar, dot, flat, item_norm, per_item, safe_divide
 
 LinearMap = Callable[[Tensor], Tensor]
 DENSE_LIMIT = 1500  # The most unknowns for which a matrix is formed and factorised.
@@ -21,11 +21,15 @@ def dense(apply: LinearMap, like: Tensor) -> Tensor:
     return torch.stack(columns, dim=-1)
 
 
-def largest_eigenvalue(apply: LinearMap, like: Tensor) -> Tensor:
-    """Of a positive semidefinite map, per item: the Lanczos estimate with a safety margin."""
+def largest_eigenvalue(apply: LinearMap, like: Tensor, margin: float = LANCZOS_MARGIN) -> Tensor:
+    """Estimate each item's largest eigenvalue of a positive semidefinite map, with a margin.
+
+    The Lanczos method reduces the map to a small tridiagonal matrix with nearly the same extreme
+    eigenvalues. It starts from a fixed vector, so the result is the same on every call.
+    """
     start = torch.randn(like.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu")
     vector = (start / start.norm()).to(like).expand_as(like)
-    previous, coupling = vector, like.new_zeros(len(like))
+    previous, coupling = vector, like.real.new_zeros(len(like))
     diagonal, couplings = [], []
     for _ in range(min(LANCZOS_STEPS, start.numel() + 1)):
         image = apply(vector) - per_item(coupling, like) * previous
@@ -35,7 +39,7 @@ def largest_eigenvalue(apply: LinearMap, like: Tensor) -> Tensor:
         couplings.append(coupling)
         previous, vector = vector, safe_divide(image, per_item(coupling, like))
     lower = torch.stack(diagonal, 1).diag_embed() + torch.stack(couplings[:-1], 1).diag_embed(-1)
-    return LANCZOS_MARGIN * torch.linalg.eigvalsh(lower.cpu())[:, -1].to(like)
+    return margin * torch.linalg.eigvalsh(lower.cpu())[:, -1].to(coupling)
 
 
 class Approximation(NamedTuple):
@@ -62,3 +66,10 @@ def conjugate_gradients(
         direction = residual + per_item(active * safe_divide(energy, previous), rhs) * direction
         iterations = iterations + active
     return Approximation(x, energy.sqrt(), iterations)
+
+
+def solve_damped(apply: LinearMap, step: Scalar, rhs: Tensor) -> Tensor:
+    """Solve x + step apply(x) = rhs to rounding error, as the prox of a quadratic must."""
+    tolerance = 8 * torch.finfo(rhs.dtype).eps * item_norm(rhs)
+    limit = 10 * rhs[0].numel()
+    return conjugate_gradients(lambda x: x + step * apply(x), rhs, tolerance, limit).solution

@@ -16,6 +16,7 @@ MOVED_MODULES = {
     "solvers._assumption": "solvers.methods._assumption",
     "solvers._automatic": "solvers.methods._automatic",
     "solvers._explicit_methods": "solvers.methods._explicit",
+    "solvers._inexact": "solvers.steps._inexact",
     "solvers._ppd": "solvers.methods._ppd",
     "solvers._schedules": "solvers.methods._schedules",
 }
@@ -25,6 +26,38 @@ RENAMED_ATTRIBUTES = {
     "_is_elementwise": "is_elementwise",
     "_is_quadratic": "is_quadratic",
     "_is_zero": "is_zero",
+}
+# What a subclass may override or call under an earlier name: see `Memoising.__init_subclass__`.
+RENAMED_OPERATOR_MEMBERS = {
+    "_blocks": "blocks",
+    "_dense": "dense_matrices",
+    "_gram_ceiling": "gram_ceiling",
+    "_input_ndim": "trailing_axes",
+    "_is_fourier_diagonal": "is_fourier_diagonal",
+    "_measure_norms": "norm_bounds",
+    "_norms": "item_norms",
+    "_output_like": "output_like",
+    "_output_shape": "output_shape_for",
+    "_spectrum": "fourier_spectrum",
+}
+RENAMED_FUNCTION_MEMBERS = {
+    "_blocks": "blocks",
+    "_conjugate_prox": "conjugate_prox",
+    "_conjugate_value": "conjugate_value",
+    "_example": "argument_example",
+    "_has_prox": "has_prox",
+    "_hessian": "hessian_product",
+    "_hessian_ceiling": "hessian_ceiling",
+    "_hessian_matrix": "hessian_matrices",
+    "_hessian_spectrum": "hessian_spectrum",
+    "_is_affine": "is_affine",
+    "_is_elementwise": "is_elementwise",
+    "_is_quadratic": "is_quadratic",
+    "_is_smooth": "is_smooth",
+    "_is_zero": "is_zero",
+    "_lipschitz": "lipschitz_constants",
+    "_name": "display_name",
+    "_project": "project_to_domain",
 }
 _PREFIX = "ppd_torch."
 

@@ -8,45 +8,67 @@ from torch import Tensor
 
 from ppd_torch.core.caching import Memoising, hold
 from ppd_torch.core.checks import check_broadcast, non_negative_tensor
+from ppd_torch.core.complex import matched
 from ppd_torch.core.items import Scalar, flat, per_item
-from ppd_torch.core.krylov import dense
+from ppd_torch.core.krylov import dense, largest_eigenvalue
+from ppd_torch.core.old_pickles import RENAMED_FUNCTION_MEMBERS
 
 VANISHING_STEP = 2.0**-70  # A power of two, so that Moreau's identity adds no rounding.
+
+Bounds = tuple[Tensor, Tensor]  # The lower and the upper one, each in the shape of the argument.
 
 
 class Function(Memoising):
     """A convex function h of each item of a batch.
 
     To use your own as f or g, write `prox`. To use it as F or G, write `value` and set
-    `lipschitz`; autograd supplies the gradient.
+    `lipschitz`; autograd supplies the gradient. Functions combine as `h1 + h2`, `2 * h`,
+    `h.shifted(b)` and `h.conjugate()`.
+
+    Every other attribute and method has a default that is always correct. A subclass that
+    declares more lets the solvers choose a faster step. An argument `like` is a batch that stands
+    for x: only its shape, dtype and device count.
 
     Attributes:
         lipschitz: A Lipschitz constant of the gradient: a number, or one per item.
+        is_quadratic: h is a polynomial of degree two at most.
+        is_affine: h has no curvature. Set `is_quadratic` too.
+        is_zero: h is zero everywhere. Set `is_affine` and `is_quadratic` too.
+        is_elementwise: h is a sum of functions of one entry each. Its prox then has a diagonal
+            Jacobian, and may be given a different step for each entry.
+        is_bounded_below: h is known to have a finite infimum.
+        fourier_ndim: Spectra lie on the grid of `rfftn` over this many trailing axes.
 
     Example:
+        >>> import torch
+        >>> from ppd_torch.functions import Function
         >>> class LogCosh(Function):
         ...     lipschitz = 1.0
         ...     def value(self, x):
         ...         return x.cosh().log().flatten(1).sum(1)
+        >>> LogCosh().gradient(torch.zeros(1, 2))
+        tensor([[0., 0.]])
     """
 
     lipschitz: Scalar | None = None
-    is_zero = False
-    is_quadratic = False  # Of degree two at most.
+    is_quadratic = False
     is_affine = False
-    is_elementwise = False  # Then the Jacobian of the prox is diagonal.
-    fourier_ndim = 2  # Spectra lie on the grid of `rfftn` over this many trailing axes.
+    is_zero = False
+    is_elementwise = False
+    is_bounded_below = False
+    fourier_ndim = 2
+    _renamed_members = RENAMED_FUNCTION_MEMBERS
 
     def forward(self, x: Tensor) -> Tensor:
         return self.value(x)
 
     def value(self, x: Tensor) -> Tensor:
         """h(x), from (B, ...) to (B,)."""
-        raise NotImplementedError(f"{self._name} has no value; write value(x) for it")
+        raise NotImplementedError(f"{self.display_name} has no value; write value(x) for it")
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         """The minimiser of h(x) + ‖x - v‖² / (2 step). `step` broadcasts against `v`."""
-        raise NotImplementedError(f"{self._name} has no prox; write prox(v, step) for it")
+        raise NotImplementedError(f"{self.display_name} has no prox; write prox(v, step) for it")
 
     def gradient(self, x: Tensor) -> Tensor:
         """∇h(x)."""
@@ -60,42 +82,91 @@ class Function(Memoising):
         """h*(y) = sup <x, y> - h(x). Minimising F(x) + h(Ax) is the problem with g = h*."""
         return Conjugate(self)
 
+    def shifted(self, centre: Any) -> "Function":
+        """The function x ↦ h(x - centre). For example, `L1().shifted(b)` is ‖x - b‖₁."""
+        from ppd_torch.functions._transformed import Transformed
+
+        return Transformed(self, centre=centre)
+
+    def __add__(self, other: "Function") -> "Function":
+        from ppd_torch.functions._sums import Sum
+
+        return Sum([self, other]) if isinstance(other, Function) else NotImplemented
+
+    def __radd__(self, other: int) -> "Function":
+        """Lets the built-in `sum`, which starts from 0, add functions."""
+        return self if other == 0 else NotImplemented
+
+    def __mul__(self, factor: float | Tensor) -> "Function":
+        from ppd_torch.functions._transformed import Transformed
+
+        return NotImplemented if isinstance(factor, Function) else Transformed(self, factor)
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # Makes a NumPy scalar defer to __rmul__.
+
     @property
-    def _name(self) -> str:
+    def display_name(self) -> str:
+        """What error messages call the function."""
         return type(self).__name__
 
     @property
-    def _has_prox(self) -> bool:
+    def has_prox(self) -> bool:
+        """Whether the function can be f or g."""
         return type(self).prox is not Function.prox
 
     @property
-    def _is_smooth(self) -> bool:
+    def is_smooth(self) -> bool:
+        """Whether the function can be F or G."""
         return self.is_quadratic or self.lipschitz is not None
 
+    @property
+    def is_finite_everywhere(self) -> bool:
+        """Whether h is known to impose no constraint, which spares solvers from testing one."""
+        return self.is_smooth
+
     def conjugate_value(self, y: Tensor) -> Tensor:
-        raise NotImplementedError(f"the value of the conjugate of {self._name} is not known")
+        """h*(y). Only some recorded quantities need it."""
+        raise NotImplementedError(f"the value of the conjugate of {self.display_name} is not known")
 
     def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+        """The prox of h*, by default from Moreau's identity."""
         return v - step * self.prox(v / step, 1 / step)
 
     def project_to_domain(self, v: Tensor) -> Tensor:
-        """The nearest point of the closure of the domain."""
-        return v if self._is_smooth else self.prox(v, VANISHING_STEP)
+        """The nearest point at which h is finite, or which is a limit of such points."""
+        return v if self.is_finite_everywhere else self.prox(v, VANISHING_STEP)
 
-    def _example(self) -> Tensor | None:
+    def indicator_bounds(self, like: Tensor) -> Bounds | None:
+        """If h is zero in a box and infinite outside it, the bounds of that box."""
+        return None
+
+    def conjugate_indicator_bounds(self, like: Tensor) -> Bounds | None:
+        """What `indicator_bounds` gives for h*."""
+        return None
+
+    def argument_example(self) -> Tensor | None:
         """A tensor shaped as the argument, if the function's data shows that shape."""
         return None
 
-    def _lipschitz(self, like: Tensor) -> Tensor:
-        """One constant per item."""
-        constant = non_negative_tensor(self.lipschitz, f"the Lipschitz constant of {self._name}")
-        return constant.to(like).reshape(-1).expand(len(like))
+    def lipschitz_constants(self, like: Tensor) -> Tensor:
+        """A Lipschitz constant of the gradient for each item, by default from `lipschitz`."""
+        if self.lipschitz is None and self.is_quadratic:
+            return self._once("lipschitz", like, lambda: self._largest_curvature(like))
+        name = f"the Lipschitz constant of {self.display_name}"
+        constant = matched(non_negative_tensor(self.lipschitz, name), like)
+        return constant.reshape(-1).expand(len(like))
+
+    @torch.no_grad()
+    def _largest_curvature(self, like: Tensor) -> Tensor:
+        return largest_eigenvalue(self.hessian_product, like)
 
     def hessian_product(self, v: Tensor) -> Tensor:
-        """∇²h v, for a quadratic."""
-        raise NotImplementedError
+        """∇²h v, for a quadratic. The default subtracts two gradients, which can lose digits."""
+        return self.gradient(v) - self.gradient(torch.zeros_like(v))
 
-    def _hessian_matrix(self, like: Tensor) -> Tensor:
+    def hessian_matrices(self, like: Tensor) -> Tensor:
+        """The Hessian of a quadratic on flattened items. It broadcasts to (items, n, n)."""
         return self._once("hessian", like, lambda: dense(self.hessian_product, like))
 
     def hessian_spectrum(self, like: Tensor) -> Tensor | None:
@@ -105,25 +176,28 @@ class Function(Memoising):
     def hessian_ceiling(self, like: Tensor) -> Tensor:
         """The spectrum of a Fourier-diagonal operator that is at least the Hessian everywhere."""
         spectrum = self.hessian_spectrum(like)
-        return per_item(self._lipschitz(like), like) if spectrum is None else spectrum
+        return per_item(self.lipschitz_constants(like), like) if spectrum is None else spectrum
 
     def _fitted(self, name: str, like: Tensor) -> Tensor:
         """The tensor held under `name`, ready to broadcast against `like`."""
         return self._once(name, like, lambda: self._fit(name, getattr(self, name), like))
 
     def _fit(self, name: str, held: Tensor, like: Tensor) -> Tensor:
-        message = f"the {name} of {self._name}, {tuple(held.shape)}, must fit {tuple(like.shape)}"
-        if name == "weight" and held.ndim == 1:
+        owner = f"the {name} of {self.display_name}"
+        message = f"{owner}, {tuple(held.shape)}, must fit {tuple(like.shape)}"
+        if name in ("weight", "radius", "factor") and held.ndim == 1:
             held = per_item(held, like)
-            message += "; a vector holds one weight per item, and weight[None] one per entry"
+            message += f"; a vector holds one {name} per item"
+            message += ", and weight[None] one per entry" if name == "weight" else ""
         check_broadcast(held.shape, like.shape, message)
-        return held.to(like)
+        return matched(held, like)
 
 
 class Weighted(Function):
     """A function with a weight: a number, (B,) for one per item, or anything that broadcasts."""
 
     weight: Tensor
+    is_bounded_below = True
 
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__()
@@ -134,6 +208,8 @@ class Weighted(Function):
 
 
 class Conjugate(Function):
+    """`function.conjugate()`."""
+
     def __init__(self, function: Function) -> None:
         super().__init__()
         self.function = function
@@ -148,16 +224,28 @@ class Conjugate(Function):
     def conjugate(self) -> Function:
         return self.function
 
-    @property
-    def _name(self) -> str:
-        return f"the conjugate of {self.function._name}"
+    def conjugate_value(self, y: Tensor) -> Tensor:
+        return self.function.value(y)
+
+    def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
+        return self.function.prox(v, step)
 
     @property
-    def _has_prox(self) -> bool:
-        return self.function._has_prox
+    def display_name(self) -> str:
+        return f"the conjugate of {self.function.display_name}"
 
-    def _example(self) -> Tensor | None:
-        return self.function._example()
+    @property
+    def has_prox(self) -> bool:
+        return self.function.has_prox
+
+    def indicator_bounds(self, like: Tensor) -> Bounds | None:
+        return self.function.conjugate_indicator_bounds(like)
+
+    def conjugate_indicator_bounds(self, like: Tensor) -> Bounds | None:
+        return self.function.indicator_bounds(like)
+
+    def argument_example(self) -> Tensor | None:
+        return self.function.argument_example()
 
 
 def indicator(excess: Tensor, scale: Tensor) -> Tensor:

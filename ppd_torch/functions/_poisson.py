@@ -29,6 +29,14 @@ class Poisson(Weighted):
         super().__init__(weight)
         hold(self, "counts", non_negative_tensor(counts, "the counts"))
 
+    def _weight(self, like: Tensor) -> Tensor:
+        if like.is_complex():
+            raise TypeError("Poisson takes real intensities, and this problem is complex")
+        return super()._weight(like)
+
+    def project_to_domain(self, v: Tensor) -> Tensor:
+        return v.clamp(min=0)
+
     def value(self, x: Tensor) -> Tensor:
         weight, counts = self._weight(x), self._fitted("counts", x)
         logs = torch.xlogy(weight * counts, counts) - torch.xlogy(weight * counts, x.clamp(min=0))
@@ -47,12 +55,12 @@ class Poisson(Weighted):
         weight = self._weight(v)
         return weight - _positive_root(weight - v, step * weight * self._fitted("counts", v))
 
-    def _example(self) -> Tensor | None:
+    def argument_example(self) -> Tensor | None:
         return self.counts if self.counts.ndim else None
 
 
 def _positive_root(b: Tensor, c: Tensor) -> Tensor:
-    """Of x² = bx + c, without cancellation."""
+    """The root of x² = bx + c that is not negative, computed without cancellation."""
     square = b**2 + 4 * c
     larger = (b.abs() + square.clamp(min=torch.finfo(b.dtype).tiny).sqrt() * (square > 0)) / 2
     return torch.where(b > 0, larger, safe_divide(c, larger))

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.caching import hold
-from ppd_torch.core.checks import real_tensor
-from ppd_torch.core.items import Scalar, is_uniform, item_maxima, item_sum, safe_divide
-from ppd_torch.functions._base import Function, Weighted, indicator
+from ppd_torch.core.checks import data_tensor
+from ppd_torch.core.items import Scalar, dot, is_uniform, item_maxima, safe_divide
+from ppd_torch.functions._base import Bounds, Function, Weighted, indicator
 
 
 class SquaredNorm(Weighted):
-    """Σ weight x² / 2.
+    """Σ weight |x|² / 2.
 
     Args:
         weight: A number, (B,) for one per item, or a tensor that broadcasts against x.
@@ -21,7 +21,7 @@ class SquaredNorm(Weighted):
     is_quadratic = is_elementwise = True
 
     def value(self, x: Tensor) -> Tensor:
-        return item_sum(self._weight(x) * x**2) / 2
+        return dot(x, self._weight(x) * x) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._weight(x) * x
@@ -31,15 +31,15 @@ class SquaredNorm(Weighted):
 
     def conjugate_value(self, y: Tensor) -> Tensor:
         weight = self._weight(y)
-        return item_sum(safe_divide(y**2, weight)) / 2 + indicator(y.abs() * (weight == 0), y)
+        return dot(y, safe_divide(y, weight)) / 2 + indicator(y.abs() * (weight == 0), y)
 
-    def _lipschitz(self, like: Tensor) -> Tensor:
+    def lipschitz_constants(self, like: Tensor) -> Tensor:
         return item_maxima(self._weight(like), like)
 
     def hessian_product(self, v: Tensor) -> Tensor:
         return self.gradient(v)
 
-    def _hessian_matrix(self, like: Tensor) -> Tensor:
+    def hessian_matrices(self, like: Tensor) -> Tensor:
         return self._weight(like).expand_as(like).flatten(1).diag_embed()
 
     def hessian_spectrum(self, like: Tensor) -> Tensor | None:
@@ -53,7 +53,7 @@ class Affine(Function):
     is_quadratic = is_affine = is_elementwise = True
 
     def value(self, x: Tensor) -> Tensor:
-        return item_sum(self.gradient(x) * x)
+        return dot(self.gradient(x), x)
 
     def conjugate_value(self, y: Tensor) -> Tensor:
         return indicator((y - self.gradient(y)).abs(), y)
@@ -61,17 +61,20 @@ class Affine(Function):
     def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
         return self.gradient(v)
 
-    def _lipschitz(self, like: Tensor) -> Tensor:
-        return like.new_zeros(len(like))
+    def conjugate_indicator_bounds(self, like: Tensor) -> Bounds:
+        return self.gradient(like), self.gradient(like)
+
+    def lipschitz_constants(self, like: Tensor) -> Tensor:
+        return like.real.new_zeros(len(like))
 
     def hessian_product(self, v: Tensor) -> Tensor:
         return torch.zeros_like(v)
 
-    def _hessian_matrix(self, like: Tensor) -> Tensor:
+    def hessian_matrices(self, like: Tensor) -> Tensor:
         return like.new_zeros(())
 
     def hessian_spectrum(self, like: Tensor) -> Tensor:
-        return like.new_zeros(())
+        return like.real.new_zeros(())
 
 
 class Linear(Affine):
@@ -85,7 +88,7 @@ class Linear(Affine):
 
     def __init__(self, slope: Any) -> None:
         super().__init__()
-        hold(self, "slope", real_tensor(slope, "the slope"))
+        hold(self, "slope", data_tensor(slope, "the slope"))
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._fitted("slope", x).expand_as(x)
@@ -93,14 +96,14 @@ class Linear(Affine):
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return v - step * self._fitted("slope", v)
 
-    def _example(self) -> Tensor | None:
+    def argument_example(self) -> Tensor | None:
         return self.slope if self.slope.ndim else None
 
 
 class Zero(Affine):
     """A term that a problem leaves out."""
 
-    is_zero = True
+    is_zero = is_bounded_below = True
 
     def gradient(self, x: Tensor) -> Tensor:
         return x.new_zeros(()).expand_as(x)

@@ -127,7 +127,10 @@ class Recorder:
         return self._gap() + (alpha * dot(dx, dx) + delta * dot(dy, dy)) / (2 * beta)
 
     def _bound(self) -> Tensor:
-        constants = self.problem.F._lipschitz(self.x), self.problem.G._lipschitz(self.y)
+        constants = (
+            self.problem.F.lipschitz_constants(self.x),
+            self.problem.G.lipschitz_constants(self.y),
+        )
         return self.bound.advance(self._energy, self._parameters(), constants, self._effort())
 
     def _phi(self) -> Tensor:

@@ -28,7 +28,7 @@ def is_infeasible(problem: SaddleProblem, x: Tensor, implied: Tensor, budget: in
     """
     A, project = problem.A, problem.f.project_to_domain
     precision = torch.finfo(x.dtype).eps
-    norm = A._norms(x)
+    norm = A.item_norms(x)
     step = per_item(safe_divide(torch.ones_like(norm), norm**2), x)
     proven = torch.zeros_like(norm, dtype=torch.bool)
     x = ahead = project(x)

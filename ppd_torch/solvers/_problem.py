@@ -52,12 +52,15 @@ class SaddleProblem(Memoising):
         coupling = dot(self.A(x), y)
         return self.f.value(x) + self.F.value(x) + coupling - self.g.value(y) - self.G.value(y)
 
-    def _mirror(self) -> "SaddleProblem":
+    def mirrored(self) -> "SaddleProblem":
         """The same problem with x and y exchanged."""
-        return self._with(A=-self.A.H, f=self.g, F=self.G, g=self.f, G=self.F)
+        return self.with_terms(A=-self.A.H, f=self.g, F=self.G, g=self.f, G=self.F)
 
-    def _with(self, **changes: object) -> "SaddleProblem":
+    def with_terms(self, **changes: object) -> "SaddleProblem":
+        """A problem in which the named ones of A, f, F, g and G are replaced."""
         return SaddleProblem(**{**self._modules, **changes})  # type: ignore[arg-type]
+
+    _with = with_terms
 
 
 def _term(function: object, name: str) -> Function:
@@ -72,9 +75,9 @@ def _term(function: object, name: str) -> Function:
 
 def _proximable(function: object, name: str) -> Function:
     term = _term(function, name)
-    if not term._has_prox:
+    if not term.has_prox:
         raise ValueError(
-            f"{name} is reached through its prox, and {term._name} has none; "
+            f"{name} is reached through its prox, and {term.display_name} has none; "
             f"write prox(v, step) for it, or pass a smooth function as {name.upper()}"
         )
     return term
@@ -82,9 +85,9 @@ def _proximable(function: object, name: str) -> Function:
 
 def _smooth(function: object, name: str) -> Function:
     term = _term(function, name)
-    if not term._is_smooth:
+    if not term.is_smooth:
         raise ValueError(
-            f"{name} needs a Lipschitz gradient, and {term._name} declares none; "
+            f"{name} needs a Lipschitz gradient, and {term.display_name} declares none; "
             f"pass it as {name.lower()}, or set its attribute `lipschitz`"
         )
     return term

@@ -64,7 +64,7 @@ class Residual:
             FLOOR * torch.where(implied > 0, implied, share * peak)
             for implied, share, peak in zip(self.implied, shares, self.peaks, strict=True)
         )
-        norm = self.problem.A._norms(self.like)
+        norm = self.problem.A.item_norms(self.like)
         return Sizes(*map(torch.maximum, norms, (x, y, norm * y, norm * x)))
 
     @cached_property
@@ -72,7 +72,7 @@ class Residual:
     def implied(self) -> tuple[Tensor, Tensor]:
         """The sizes of x and y that the smooth terms imply; zero if they imply none."""
         problem, x = self.problem, torch.zeros_like(self.like)
-        y, norm = dual_like(problem, x), problem.A._norms(x)
+        y, norm = dual_like(problem, x), problem.A.item_norms(x)
         x_slope, x_curvature = _at_zero(x, problem.f, problem.F)
         y_slope, y_curvature = _at_zero(y, problem.g, problem.G)
         x_size = torch.maximum(safe_divide(x_slope, x_curvature), safe_divide(y_slope, norm))
@@ -93,7 +93,7 @@ def relative(error: Tensor, scale: Tensor) -> Tensor:
 
 
 def _smooth(*terms: Function) -> list[Function]:
-    return [term for term in terms if term._is_smooth and not term.is_zero]
+    return [term for term in terms if term.is_smooth and not term.is_zero]
 
 
 def _gradients(point: Tensor, *terms: Function) -> list[Tensor]:
@@ -107,19 +107,22 @@ def _largest(vectors: list[Tensor]) -> Tensor:
 def _at_zero(zero: Tensor, *terms: Function) -> tuple[Tensor, Tensor]:
     slope = curvature = zero.new_zeros(len(zero))
     for term in _smooth(*terms):
-        slope, curvature = slope + item_norm(term.gradient(zero)), curvature + term._lipschitz(zero)
+        slope, curvature = (
+            slope + item_norm(term.gradient(zero)),
+            curvature + term.lipschitz_constants(zero),
+        )
     return slope, curvature
 
 
 def _is_flat(h: Function, zero: Tensor) -> Tensor | bool:
     """Whether h is constant on its domain, so that its prox ignores the step."""
-    if h._is_smooth:
+    if h.is_smooth:
         return h.is_affine
     return item_norm(h.prox(zero + 1, LONGEST_STEP) - h.prox(zero + 1, 1 / LONGEST_STEP)) == 0
 
 
 def _natural(h: Function, point: Tensor, force: Tensor, size: Tensor, scale: Tensor) -> Tensor:
-    if h._is_smooth:
+    if h.is_smooth:
         return relative(item_norm(force), scale) + 0 * size
     step = per_item((size / scale).nan_to_num(1).clamp(1 / LONGEST_STEP, LONGEST_STEP), point)
     return relative(item_norm(point - h.prox(point - step * force, step)), size)

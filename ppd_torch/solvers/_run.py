@@ -65,7 +65,7 @@ class Iteration(NamedTuple):
 class Method:
     """A rule for the coefficients of the step. Methods hold settings, and never change."""
 
-    def _plan(self, setting: SolveContext) -> Iteration:
+    def _plan(self, context: SolveContext) -> Iteration:
         raise NotImplementedError
 
     def _refuse(self, reason: str) -> ValueError:

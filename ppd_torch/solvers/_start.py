@@ -25,7 +25,7 @@ def starting_point(problem: SaddleProblem, x0: Any, y0: Any) -> tuple[Tensor, Te
 
 
 def dual_like(problem: SaddleProblem, x: Tensor) -> Tensor:
-    return problem.A._output_like(x)
+    return problem.A.output_like(x)
 
 
 def _given(point: Any, name: str) -> Tensor:
@@ -54,4 +54,4 @@ def _zeros(problem: SaddleProblem, y: Tensor | None) -> Tensor:
 
 
 def _examples(*terms: Function) -> list[Tensor]:
-    return [example for term in terms if (example := term._example()) is not None]
+    return [example for term in terms if (example := term.argument_example()) is not None]

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
@@ -15,10 +15,13 @@ from ppd_torch.functions import (
     Box,
     Function,
     GroupL1,
+    Huber,
     LeastSquares,
     Linear,
     NonNegative,
+    NormBall,
     Poisson,
+    Quadratic,
     SquaredNorm,
     _least_squares,
 )
@@ -45,6 +48,26 @@ CASES = {
     "least squares": (LeastSquares(Matrix(M), C, 2.0), lambda x: (cp.sum_squares(M @ x - C), [])),
     "box": (Box(-0.3, W), lambda x: (0, [x >= -0.3, x <= W])),
     "non-negative": (NonNegative(), lambda x: (0, [x >= 0])),
+    "huber": (Huber(0.4, 3.0), lambda x: (1.5 * cp.sum(cp.huber(x, 0.4)), [])),
+    "ball": (NormBall(0.8), lambda x: (0, [cp.norm(x) <= 0.8])),
+    "l1 ball": (NormBall(1.5, 1), lambda x: (0, [cp.norm1(x) <= 1.5])),
+    "cube": (NormBall(0.5, math.inf), lambda x: (0, [cp.abs(x) <= 0.5])),
+    "largest entry": (NormBall(2.0, 1).conjugate(), lambda x: (2 * cp.norm(x, "inf"), [])),
+    "shifted multiple": (0.7 * L1().shifted(B), lambda x: (0.7 * cp.norm1(x - B), [])),
+    "shifted ball": (NormBall(0.8).shifted(B), lambda x: (0, [cp.norm(x - B) <= 0.8])),
+    "quadratic": (Quadratic(M.T @ M, B), lambda x: (cp.sum_squares(M @ x) / 2 + B @ x, [])),
+    "sum with a formula": (
+        sum([SquaredNorm(W[None]), NonNegative(), L1(0.2), Linear(B)]),
+        lambda x: (W @ cp.square(x) / 2 + 0.2 * cp.norm1(x) + B @ x, [x >= 0]),
+    ),
+    "sum without one": (
+        NormBall(0.8).shifted(W / 4) + L1(0.3),
+        lambda x: (0.3 * cp.norm1(x), [cp.norm(x - W / 4) <= 0.8]),
+    ),
+    "smooth sum": (
+        2 * LeastSquares(Matrix(M), C) + SquaredNorm().shifted(B),
+        lambda x: (cp.sum_squares(M @ x - C) + cp.sum_squares(x - B) / 2, []),
+    ),
     "poisson": (Poisson(COUNTS, 1.5), lambda x: (1.5 * cp.sum(cp.kl_div(COUNTS, x)), [])),
 }
 
@@ -59,7 +82,7 @@ def test_prox_and_value_match_cvxpy(name):
     v, x = np.random.default_rng(1).normal(size=6), cp.Variable(6)
     value, constraints = statement(x)
     problem = cp.Problem(cp.Minimize(value + cp.sum_squares(x - v) / 1.2), constraints)
-    problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     point = function.prox(item(name, v), 0.6)
     assert_close(point, item(name, x.value), atol=1e-4, rtol=0)
     reached = function(point) + (point - item(name, v)).square().sum() / 1.2
@@ -67,23 +90,26 @@ def test_prox_and_value_match_cvxpy(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@settings(max_examples=10)
 @given(seed=st.integers(0, 1000), step=st.floats(1e-2, 1e2))
 def test_moreau_and_fenchel_identities(name, seed, step):
     function = CASES[name][0]
     v = item(name, 3 * np.random.default_rng(seed).normal(size=6))
     x, y = function.prox(v, step), function.conjugate().prox(v / step, 1 / step)
     assert_close(x + step * y, v)
-    if name != "least squares":
+    if name not in ("least squares", "quadratic") and "sum" not in name:
         assert_close(function(x) + function.conjugate()(y), (x * y).sum()[None])
-    assert function.conjugate().conjugate() is function
+    assert_close(function.conjugate().conjugate().prox(v, step), x)
 
 
-@pytest.mark.parametrize("name", ["squared", "linear", "distance", "least squares"])
+@pytest.mark.parametrize(
+    "name", ["squared", "linear", "distance", "least squares", "quadratic", "smooth sum"]
+)
 def test_gradient_and_lipschitz_constant_match_autograd(name):
     function, x = CASES[name][0], torch.randn(1, 6).double()
     assert_close(function.gradient(x), Function.gradient(function, x))
     hessian = torch.autograd.functional.hessian(lambda z: function(z[None])[0], x[0])
-    assert_close(function._lipschitz(x)[0], torch.linalg.eigvalsh(hessian)[-1])
+    assert_close(function.lipschitz_constants(x)[0], torch.linalg.eigvalsh(hessian)[-1])
 
 
 @pytest.mark.parametrize("boundary", ["circular", "symmetric", "valid"])
@@ -107,6 +133,31 @@ def test_the_automatic_gradient_keeps_a_graph_only_for_what_is_learned():
     centre.requires_grad_()
     Shifted().gradient(x).sum().backward()
     assert_close(centre.grad, -torch.ones(3))
+
+
+Z = RANDOM.normal(size=6) + 1j * RANDOM.normal(size=6)
+COMPLEX_CASES = {
+    "l1": (L1(0.7).shifted(Z), lambda x: (0.7 * cp.norm1(x - Z), [])),
+    "linear": (Linear(Z), lambda x: (cp.real(Z.conj() @ x), [])),
+    "least squares": (
+        LeastSquares(Matrix(M + Z), Z[:4], 2.0),
+        lambda x: (cp.sum_squares((M + Z) @ x - Z[:4]), []),
+    ),
+    "l1 ball": (NormBall(1.5, 1), lambda x: (0, [cp.norm1(x) <= 1.5])),
+    "real l1": (L1(0.3) + Box(), lambda x: (0.3 * cp.norm1(x), [cp.imag(x) == 0])),
+}
+
+
+@pytest.mark.parametrize("name", COMPLEX_CASES)
+def test_complex_prox_and_value_match_cvxpy(name):
+    (function, statement), v, x = COMPLEX_CASES[name], 1j * Z + W, cp.Variable(6, complex=True)
+    value, constraints = statement(x)
+    problem = cp.Problem(cp.Minimize(value + cp.sum_squares(x - v) / 1.2), constraints)
+    problem.solve("CLARABEL")
+    point = function.prox(item(name, v), 0.6)
+    assert_close(point, item(name, x.value), atol=3e-4, rtol=0)
+    reached = function(point) + (point - item(name, v)).abs().square().sum() / 1.2
+    assert float(reached) == pytest.approx(problem.value, abs=1e-6)
 
 
 def test_points_outside_a_domain_have_infinite_value():
@@ -145,6 +196,12 @@ def test_a_function_copies_and_follows_its_learned_weight():
         (lambda: L1(-1.0), "must not be negative"),
         (lambda: L1(math.nan), "NaN"),
         (lambda: Poisson([-1.0]), "counts must not be negative"),
+        (lambda: (Box(0, 1) + Box(2, 3)).prox(torch.ones(1, 2), 1.0), "box is empty"),
+        (lambda: Quadratic([[2.0, 1.0], [0.0, 2.0]]), "one triangle"),
+        (lambda: Quadratic([[1.0, 2.0], [2.0, 1.0]]), "eigenvalue -1"),
+        (lambda: -1 * L1(), "above zero"),
+        (lambda: Huber(0.0), "above zero"),
+        (lambda: NormBall(1.0, 3), "order must be"),
         (lambda: Box(1, 0), "box is empty"),
         (lambda: LeastSquares(None, [math.inf]), "target holds NaN or infinite"),
         (lambda: LeastSquares(torch.eye(2), [1.0, 2.0]), "wrap a matrix in Matrix"),

@@ -12,11 +12,16 @@ from torch import nn
 
 from ppd_torch.operators import (
     Blur,
+    Fourier,
     GaussianBlur,
     Gradient,
     Identity,
+    Mask,
     Matrix,
+    Reshape,
+    Select,
     Stack,
+    Subsample,
     UndecimatedWavelet,
     WaveletTransform,
 )
@@ -42,6 +47,13 @@ OPERATORS = {
     "matrix": lambda: Matrix(rand(4, 10)),
     "scipy matrix": lambda: Matrix(scipy.sparse.csr_array(rand(4, 10).numpy().round())),
     "sparse matrix": lambda: Matrix(rand(4, 10).round().to_sparse()),
+    "mask": lambda: Mask(rand(*SHAPE).round()),
+    "subsample": lambda: Subsample((3, 2), offset=(1, 0), input_shape=SHAPE),
+    "1-D subsample": lambda: Subsample(5, ndim=1),
+    "zoom": lambda: Subsample(2, input_shape=SHAPE) @ Blur(rand(3, 3) / 4),
+    "reshape": lambda: Reshape(SHAPE, (5, -1)),
+    "one component": lambda: Select(2, 7, dim=-2),
+    "repeated components": lambda: Select([3, -1, 3], 10, dim=-1),
     "adjoint": lambda: Blur(rand(4, 5)).H,
     "scaled": lambda: np.float64(-0.3) * Gradient() / 7,
     "difference": lambda: Blur(rand(2, 3)) - 2 * Identity(),
@@ -149,10 +161,63 @@ def test_gradient_is_the_forward_difference():
     np.testing.assert_allclose(horizontal, np.diff(x, axis=1, append=x[:, -1:]))
 
 
+def test_magnitudes_estimate_the_terms_before_they_cancel(operator):
+    x = 1 + rand(1, *SHAPE)
+    terms = matrix_of(operator) * x.flatten()
+    found = operator.magnitudes(x).flatten()
+    assert (found <= 3 * terms.abs().sum(1) + 1e-12).all()
+    assert (found >= 0.1 * terms.norm(dim=1) - 1e-12).all()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Fourier,
+        lambda: Fourier(1, centred=True),
+        lambda: Mask(torch.randn(SHAPE, dtype=torch.complex128)) @ Fourier(),
+        lambda: Matrix(torch.randn(4, 10, dtype=torch.complex128)),
+        lambda: Matrix(scipy.sparse.csr_array(rand(4, 10).numpy().round() * (1 + 2j))),
+        *(OPERATORS[name] for name in ("gradient", "wavelet", "frame", "matrix", "subsample")),
+    ],
+)
+def test_the_adjoint_on_complex_tensors_is_the_conjugate_transpose(make):
+    operator, x = make(), torch.randn(1, *SHAPE, dtype=torch.complex128)
+    y = torch.randn_like(operator(x))
+    assert_same((operator(x).conj() * y).sum(), (x.conj() * operator.adjoint(y)).sum())
+    assert_same(operator(1j * x), 1j * operator(x))
+    assert operator.norm(SHAPE) >= operator(x).norm() / x.norm() * (1 - 1e-12)
+
+
+def test_sampling_and_transforms_agree_with_numpy():
+    x = rand(*SHAPE)
+    centred = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(x), norm="ortho"))
+    np.testing.assert_allclose(Fourier(centred=True)(x), centred, atol=1e-12)
+    assert_same(Subsample(3, offset=1, input_shape=SHAPE)(x), x[1::3, 1::3])
+    assert_same(Select(slice(2, 5), 7, dim=-2)(x), x[2:5])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: Subsample(2)(x), r"pass input_shape=\(7, 10\)"),
+        (lambda x: Subsample(2, offset=2), "below the factor"),
+        (lambda x: Subsample((2, 2, 2)), "each of 2 axes"),
+        (lambda x: Mask(torch.ones(3))(x), "must fit"),
+        (lambda x: Reshape((10, 7))(x), "this Reshape takes"),
+        (lambda x: Reshape(SHAPE, (3, -1)), "cannot reshape"),
+        (lambda x: Select(3, 3), "does not pick from 3"),
+        (lambda x: Select(0, 3, dim=-1)(x), "expected 3 components"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(rand(*SHAPE))
+
+
 def test_one_matrix_per_item():
     matrices, x = rand(3, 4, 10), rand(3, 10)
     assert_same(Matrix(matrices)(x), torch.einsum("bmn,bn->bm", matrices, x))
-    assert_same(Matrix(matrices)._norms(x), torch.linalg.matrix_norm(matrices, 2))
+    assert_same(Matrix(matrices).item_norms(x), torch.linalg.matrix_norm(matrices, 2))
     with pytest.raises(ValueError, match="length 10"):
         Matrix(matrices)(rand(3, 9))
 

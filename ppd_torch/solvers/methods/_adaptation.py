@@ -33,8 +33,8 @@ def adapted_deltas(step: Step, run: Run) -> Iterator[tuple[Delta, int]]:
     start = point = position()
     kkt = Residual(step.problem, start[0])
     with torch.no_grad():
-        curvature = FIRST_PENALTY * F._lipschitz(start[0])
-        norms = torch.stack([or_one(block._norms(start[0])) for block in operators(A)])
+        curvature = FIRST_PENALTY * F.lipschitz_constants(start[0])
+        norms = torch.stack([or_one(block.item_norms(start[0])) for block in operators(A)])
         deltas = norms**2 / torch.where(curvature > 0, curvature, norms)
     while True:
         yield tuple(deltas), _window(run.k)
@@ -64,5 +64,5 @@ def _slopes(A: LinearOperator, before: Point, after: Point) -> Tensor:
 def _reach(block: LinearOperator, dx: Tensor) -> Tensor:
     """‖A dx‖ as α sees it, which is ‖A‖ ‖dx‖ if all that it knows of A is the norm."""
     if is_uniform(block.gram_ceiling(dx), dx):
-        return block._norms(dx) * item_norm(dx)
+        return block.item_norms(dx) * item_norm(dx)
     return item_norm(block(dx))

@@ -41,15 +41,15 @@ class ADMM(ExplicitMethod):
     delta: Delta | None = None
     relaxation: float = 1.6
 
-    def _plan(self, setting: SolveContext) -> Iteration:
-        self._check_step(setting)
-        problem, x = setting.problem, setting.x
+    def _plan(self, context: SolveContext) -> Iteration:
+        self._check_step(context)
+        problem, x = context.problem, context.x
         working = frozen(_without_f(problem, x))
         if self.delta is not None and working.A is not problem.A:
             raise self._refuse("chooses delta itself when there is an f; leave delta out")
         delta = on_device(self.delta, x)
         plain = Splitting if delta is not None and _is_proper(working, x) else Explicit
-        step = setting.accelerated(plain(working))
+        step = context.accelerated(plain(working))
         coefficients = partial(self._coefficients, working, x)
 
         def rule(run: Run) -> Iterator[Coefficients]:
@@ -109,8 +109,8 @@ def _without_f(problem: SaddleProblem, x: Tensor) -> SaddleProblem:
     if problem.f.is_zero:
         return problem
     if problem.F.is_zero and problem.f.hessian_spectrum(x) is not None:
-        return problem._with(f=None, F=problem.f)
+        return problem.with_terms(f=None, F=problem.f)
     if is_uniform(problem.A.gram_ceiling(x) + problem.F.hessian_ceiling(x), x):
         both = merged(problem.f, problem.F, x)
-        return problem if both is None else problem._with(f=both, F=None)
+        return problem if both is None else problem.with_terms(f=both, F=None)
     return lifted(problem, x) or problem

@@ -34,18 +34,18 @@ class Automatic(Method):
     """Proximal point steps under an equality constraint. Otherwise cheap steps, which hand a
     small problem over to those if they are slow."""
 
-    def _plan(self, setting: SolveContext) -> Iteration:
-        problem, x = setting.problem, setting.x
-        if setting.step is not None:
-            return PPD(restart="adaptive")._plan(setting)
-        if problem.g.is_quadratic and (proximal := _proximal_plan(setting)):
+    def _plan(self, context: SolveContext) -> Iteration:
+        problem, x = context.problem, context.x
+        if context.step is not None:
+            return PPD(restart="adaptive")._plan(context)
+        if problem.g.is_quadratic and (proximal := _proximal_plan(context)):
             return proximal
-        cheap = momentum_plan(setting) or ADMM()._plan(setting)
+        cheap = momentum_plan(context) or ADMM()._plan(context)
 
         def rule(run: Run) -> Iterator[Coefficients]:
             updates = cheap.rule(run)
             yield from islice(updates, max(FEWEST_CHEAP_UPDATES, 2 * x[0].numel()))
-            if is_small(x, dual_like(problem, x)) and (proximal := _proximal_plan(setting)):
+            if is_small(x, dual_like(problem, x)) and (proximal := _proximal_plan(context)):
                 run.switch(proximal.step)
                 updates = proximal.rule(run)
             yield from updates
@@ -53,25 +53,25 @@ class Automatic(Method):
         return Iteration(cheap.step, rule, forgiving=True)
 
 
-def _proximal_plan(setting: SolveContext) -> Iteration | None:
-    problem, x = setting.problem, setting.x
+def _proximal_plan(context: SolveContext) -> Iteration | None:
+    problem, x = context.problem, context.x
     if not Whitening.applies(problem, x):
-        return _newton_plan(setting)
+        return _newton_plan(context)
     whitening = Whitening(problem, x)
-    plan = _newton_plan(setting._replace(problem=frozen(whitening.problem)))
+    plan = _newton_plan(context._replace(problem=frozen(whitening.problem)))
     return plan and plan._replace(step=Whitened(problem, plan.step, whitening))
 
 
-def _newton_plan(setting: SolveContext) -> Iteration | None:
-    problem, x = setting.problem, setting.x
+def _newton_plan(context: SolveContext) -> Iteration | None:
+    problem, x = context.problem, context.x
     working, larger = _fully_implicit(problem, x), None
     if working is None and not problem.f.is_zero and is_small(x, dual_like(problem, x)):
         larger = lifted(problem, x)
         working = None if larger is None else _fully_implicit(larger, x)
     if working is None:
         return None
-    limits = LIMITS._replace(max_iter=setting.limits.max_iter or LIMITS.max_iter)
-    step = implicit_step(setting._replace(problem=frozen(working), limits=limits))
+    limits = LIMITS._replace(max_iter=context.limits.max_iter or LIMITS.max_iter)
+    step = implicit_step(context._replace(problem=frozen(working), limits=limits))
     if isinstance(step, InnerLoop):
         return None
     shown = step if larger is None else Lifted(problem, step, x)
@@ -86,7 +86,7 @@ def _fully_implicit(problem: SaddleProblem, x: Tensor) -> SaddleProblem | None:
     g, G = _implicit(problem.g, problem.G, dual_like(problem, x))
     if f is None or g is None or not (f.is_quadratic or g.is_quadratic):
         return None
-    return problem._with(f=f, F=F, g=g, G=G)
+    return problem.with_terms(f=f, F=F, g=g, G=G)
 
 
 def _implicit(h: Function, H: Function, like: Tensor) -> tuple[Function | None, Function | None]:
@@ -101,7 +101,7 @@ def _proximal_rule(step: Step, kkt: Residual, run: Run) -> Iterator[Coefficients
     """
     x = run.x
     eps = torch.finfo(x.dtype).eps
-    norm = or_one(step.problem.A._norms(x).detach())
+    norm = or_one(step.problem.A.item_norms(x).detach())
     stiffness = torch.full_like(norm, FIRST_STIFFNESS)
     while True:
         with torch.no_grad():

@@ -35,31 +35,31 @@ class ExplicitMethod(Method):
         if not 0 < (relaxation := getattr(self, "relaxation", 1)) < 2:
             raise ValueError(f"relaxation must lie between 0 and 2, not {relaxation}")
 
-    def _check_step(self, setting: SolveContext) -> None:
-        if setting.step not in (None, "closed-form"):
-            raise self._refuse(f"has p = 0, so its step is closed-form, not {setting.step!r}")
+    def _check_step(self, context: SolveContext) -> None:
+        if context.step not in (None, "closed-form"):
+            raise self._refuse(f"has p = 0, so its step is closed-form, not {context.step!r}")
 
 
 class _ConstantSteps(ExplicitMethod):
     alpha: Scalar | None
 
     def _constant_plan(
-        self, setting: SolveContext, q: float, relaxation: float, check: bool
+        self, context: SolveContext, q: float, relaxation: float, check: bool
     ) -> Iteration:
         """Meet (α - cL_F)(δ - cL_G) ≥ ‖A‖², where c = 1 / (4 - 2 relaxation)."""
-        self._check_step(setting)
-        problem, x = setting.problem, setting.x
+        self._check_step(context)
+        problem, x = context.problem, context.x
         share = 1 / (4 - 2 * relaxation)
         x_room = share * lipschitz(problem.F, x)
         y_room = share * lipschitz(problem.G, dual_like(problem, x))
-        norm = or_one(problem.A._norms(x))
+        norm = or_one(problem.A.item_norms(x))
 
         delta = on_device(self.delta, x)
         if delta is None:
             spare = norm if self.alpha is None else on_device(self.alpha, x) - x_room
             delta = MARGIN * (y_room + safe_divide(norm**2, spare + torch.zeros_like(norm)).abs())
         coupling = sum(
-            block._norms(x) ** 2 / (value - y_room + torch.zeros_like(norm)).clamp(min=0)
+            block.item_norms(x) ** 2 / (value - y_room + torch.zeros_like(norm)).clamp(min=0)
             for block, value in blocks(problem.A, delta)
         )
         least = x_room + torch.as_tensor(coupling)
@@ -91,13 +91,14 @@ class ChambollePock(_ConstantSteps):
     delta: Delta | None = None
     relaxation: float = 1.0
 
-    def _plan(self, setting: SolveContext) -> Iteration:
-        for name, term in (("F", setting.problem.F), ("G", setting.problem.G)):
+    def _plan(self, context: SolveContext) -> Iteration:
+        for name, term in (("F", context.problem.F), ("G", context.problem.G)):
             if not term.is_affine:
                 raise self._refuse(
-                    f"cannot take {name}={term._name}; pass it as {name.lower()}, or use CondatVu"
+                    f"cannot take {name}={term.display_name}; "
+                    f"pass it as {name.lower()}, or use CondatVu"
                 )
-        return self._constant_plan(setting, 2.0, self.relaxation, check=True)
+        return self._constant_plan(context, 2.0, self.relaxation, check=True)
 
 
 @dataclass(frozen=True)
@@ -113,8 +114,8 @@ class CondatVu(_ConstantSteps):
     delta: Delta | None = None
     relaxation: float = 1.0
 
-    def _plan(self, setting: SolveContext) -> Iteration:
-        return self._constant_plan(setting, 2.0, self.relaxation, check=True)
+    def _plan(self, context: SolveContext) -> Iteration:
+        return self._constant_plan(context, 2.0, self.relaxation, check=True)
 
 
 @dataclass(frozen=True)
@@ -128,8 +129,8 @@ class ArrowHurwicz(_ConstantSteps):
     alpha: Scalar | None = None
     delta: Delta | None = None
 
-    def _plan(self, setting: SolveContext) -> Iteration:
-        return self._constant_plan(setting, 1.0, 1.0, check=False)
+    def _plan(self, context: SolveContext) -> Iteration:
+        return self._constant_plan(context, 1.0, 1.0, check=False)
 
 
 def on_device(value: Any, like: Tensor) -> Any:

@@ -39,12 +39,12 @@ class Momentum(ClosedForm):
         return _Moving(x, y, *extrapolate(x, state.x, state.ahead, state.age))
 
 
-def momentum_plan(setting: SolveContext) -> Iteration | None:
+def momentum_plan(context: SolveContext) -> Iteration | None:
     """With AA* = I, the step with α = L_F, δ = 0 and p = q = 1 is a proximal gradient step."""
-    problem, x = setting.problem, setting.x
+    problem, x = context.problem, context.x
     if not (problem.A.orthonormal_rows and problem.f.is_zero and problem.G.is_affine):
         return None
     if problem.F.hessian_spectrum(x) is not None:
         return None
-    coefficients = Coefficients(or_one(problem.F._lipschitz(x)), 0.0, 1.0, 1.0)
+    coefficients = Coefficients(or_one(problem.F.lipschitz_constants(x)), 0.0, 1.0, 1.0)
     return Iteration(Momentum(problem), lambda _: repeat(coefficients))

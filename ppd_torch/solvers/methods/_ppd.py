@@ -53,8 +53,8 @@ class _Scheduled(Method):
     def _coefficients(self, alpha: Scalar, beta: Scalar, delta: Any) -> Coefficients:
         return Coefficients(alpha, delta, *self._couplings(beta), beta=beta)
 
-    def _plan(self, setting: SolveContext) -> Iteration:
-        problem, x = setting.problem, setting.x
+    def _plan(self, context: SolveContext) -> Iteration:
+        problem, x = context.problem, context.x
         L_F = lipschitz(problem.F, x)
         L_G = lipschitz(problem.G, dual_like(problem, x))
         schedule, lead = self.schedule or LinearBeta(), int(self._couplings(0)[1])
@@ -63,9 +63,9 @@ class _Scheduled(Method):
             return parameters(schedule, _of_item(L_F, item), _of_item(L_G, item), lead)
 
         if isinstance(next(fresh())[2], tuple):
-            if setting.step not in (None, "inner-loop"):
+            if context.step not in (None, "inner-loop"):
                 raise self._refuse('with one delta for each block needs step="inner-loop"')
-            setting = setting._replace(step="inner-loop")
+            context = context._replace(step="inner-loop")
 
         def rule(run: Run) -> Iterator[Coefficients]:
             if isinstance(self.restart, str):
@@ -75,7 +75,7 @@ class _Scheduled(Method):
                 sequence = chain.from_iterable(islice(fresh(), period) for _ in count())
             return (self._coefficients(*values) for values in sequence)
 
-        return Iteration(implicit_step(setting), rule)
+        return Iteration(implicit_step(context), rule)
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ def lipschitz(term: Function, like: Tensor) -> Scalar:
     """The constant of each item, as one plain number where nothing is lost by that."""
     if term.is_affine:
         return 0.0
-    constants = term._lipschitz(like)
+    constants = term.lipschitz_constants(like)
     if is_readable(constants) and not constants.requires_grad:
         first, *rest = constants.tolist()
         if all(value == first for value in rest):

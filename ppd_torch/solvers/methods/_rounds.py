@@ -18,5 +18,5 @@ class InRounds(Method):
     method: Method
     updates: int
 
-    def _plan(self, setting: SolveContext) -> Iteration:
-        return self.method._plan(setting)._replace(round_length=self.updates)
+    def _plan(self, context: SolveContext) -> Iteration:
+        return self.method._plan(context)._replace(round_length=self.updates)

@@ -26,7 +26,7 @@ class InnerLoop(InexactStep):
         x, y = state.x, state.y
         alpha, delta = broadcast_items(c.alpha, x), spread(A, c.delta, y)
         p, q = broadcast_items(c.p, x), broadcast_items(c.q, y)
-        squared = sum(block._norms(x) ** 2 / value for block, value in blocks(A, c.delta))
+        squared = sum(block.item_norms(x) ** 2 / value for block, value in blocks(A, c.delta))
         kappa = (c.p * c.q * squared / c.alpha).clamp(min=1e-6).sqrt()  # type: ignore[operator, union-attr]
         kx, ky = per_item(kappa, x), per_item(kappa, y)
         tau, sigma = 1 / (alpha * (1 + kx)), 1 / (delta * (1 + ky))

@@ -22,7 +22,7 @@ def lifted(problem: SaddleProblem, x: Tensor) -> SaddleProblem | None:
     operators: list[LinearOperator] = [A]
     functions = [g]
     if isinstance(A, Stack) and isinstance(g, Separable):
-        operators, functions = list(A._blocks()), list(g._blocks())
+        operators, functions = list(A.blocks()), list(g.blocks())
     scale = _scale(problem, x)
     stack = Stack([*operators, scale * Identity()], x.shape[1:])
     return SaddleProblem(stack, F=problem.F, g=[*functions, _Dilated(problem.f.conjugate(), scale)])
@@ -30,7 +30,7 @@ def lifted(problem: SaddleProblem, x: Tensor) -> SaddleProblem | None:
 
 def _scale(problem: SaddleProblem, x: Tensor) -> Tensor:
     """With s = ‖A‖, z is in the units of y."""
-    return or_one(problem.A._norms(x).detach().amax())
+    return or_one(problem.A.item_norms(x).detach().amax())
 
 
 class _Dilated(Function):

@@ -48,13 +48,14 @@ class LinearSystem(InexactStep):
             gram = self.problem._once(
                 "gram", x, lambda: A.dense_matrices(x).mT @ A.dense_matrices(x)
             )
-            matrix = broadcast_items(coupling, gram) * gram + f._hessian_matrix(x)
+            matrix = broadcast_items(coupling, gram) * gram + f.hessian_matrices(x)
             dx = solve_dense(shifted(matrix, alpha), rhs)
         else:
             tolerance = self._tolerance(c, item_norm(rhs), item_norm(rhs))
             dx, count = solve_iteratively(apply, rhs, tolerance, self.limits.max_iter)
             error = item_norm(apply(dx) - rhs).detach()
-            largest = c.alpha + f._lipschitz(x) + c.p * c.q / c.delta * A._norms(x) ** 2  # type: ignore[operator]
+            coupled = c.p * c.q / c.delta * A.item_norms(x) ** 2  # type: ignore[operator]
+            largest = c.alpha + f.lipschitz_constants(x) + coupled  # type: ignore[operator]
             reachable = self._tolerance(c, item_norm(rhs), largest * item_norm(dx))
             effort = Effort(error, torch.zeros_like(error), count, error > 2 * reachable)
         return State(x + dx, y + (q * A(dx) + r) / delta, effort=effort)

@@ -111,7 +111,7 @@ class _Equation:
         self.reach = self.eta * broadcast_items(c.p, x)
         self.v = x - self.eta * (problem.F.gradient(x) + self.A.adjoint(self.y))
         self.offset = problem.G.gradient(self.y) + (self.q - 1) * self.A(x)
-        self.gain = c.q * self.A._norms(x)
+        self.gain = c.q * self.A.item_norms(x)
         self.constant_terms = item_norm(self.offset) + item_norm(self.delta * self.y)
 
     def at(self, z: Tensor) -> _Point:
@@ -122,7 +122,7 @@ class _Equation:
         return _Point(z, argument, u, H if self.g.is_zero else H + self.g.gradient(z))
 
     def size_of_terms(self, point: _Point) -> Tensor:
-        amplified = item_norm(self.v) + item_norm(self.reach * point.z) * self.A._norms(point.u)
+        amplified = item_norm(self.v) + item_norm(self.reach * point.z) * self.A.item_norms(point.u)
         return self.constant_terms + self.gain * amplified / 8  # Most entries do not pass P.
 
     def direction(self, point: _Point, dense: bool) -> Tensor:
@@ -130,7 +130,7 @@ class _Equation:
         weight = broadcast_items(self.reach, point.z) * self.q
         if dense:
             matrix = P.sandwich(A.dense_matrices(point.u))
-            matrix = broadcast_items(weight, matrix) * matrix + self.g._hessian_matrix(point.z)
+            matrix = broadcast_items(weight, matrix) * matrix + self.g.hessian_matrices(point.z)
             return -solve_dense(shifted(matrix, self.delta), point.H)
 
         def jacobian(d: Tensor) -> Tensor:

@@ -101,18 +101,18 @@ WAYS: dict[str, tuple[Callable[[_Side], Step | None], str]] = {
 }
 
 
-def implicit_step(setting: SolveContext) -> Step:
+def implicit_step(context: SolveContext) -> Step:
     """A way to solve a step with p ≠ 0: the one named, or the cheapest that applies."""
-    problem, x, _, named, limits = setting
+    problem, x, _, named, limits = context
     if named is not None:
         check_choice(named, WAYS, "step")
     y = dual_like(problem, x)
-    sides = [_Side(problem, x, y, limits), _Side(frozen(problem._mirror()), y, x, limits)]
+    sides = [_Side(problem, x, y, limits), _Side(frozen(problem.mirrored()), y, x, limits)]
     for name in [named] if named else WAYS:
         for side in sides:
             factorised = {"direct": (side.x, side.y), "newton": (side.y, side.x)}.get(name)
             if not named and factorised is not None and not is_small(*factorised):
                 continue
             if (step := WAYS[name][0](side)) is not None:
-                return setting.accelerated(step) if side is sides[0] else Mirror(problem, step)
+                return context.accelerated(step) if side is sides[0] else Mirror(problem, step)
     raise ValueError(f"step={named!r} needs {WAYS[name][1]}; leave it out to have one chosen")

@@ -25,7 +25,7 @@ Delta = Scalar | tuple[Scalar, ...]  # A tuple has one entry for each block of a
 
 
 def operators(A: LinearOperator) -> list[LinearOperator]:
-    return list(A._blocks()) if isinstance(A, Stack) else [A]
+    return list(A.blocks()) if isinstance(A, Stack) else [A]
 
 
 def blocks(A: LinearOperator, delta: Delta) -> list[tuple[LinearOperator, Scalar]]:
@@ -43,7 +43,7 @@ def spread(A: LinearOperator, delta: Delta, y: Tensor) -> Scalar:
     if len(values) == 1 or not isinstance(A, Stack):
         return broadcast_items(values[0], y)
     ones = y.new_ones(len(y), 1)
-    pairs = zip(values, A._shapes, strict=True)
+    pairs = zip(values, A.block_shapes, strict=True)
     return torch.cat(
         [(broadcast_items(d, y) * ones).expand(-1, math.prod(s)) for d, s in pairs], dim=1
     )

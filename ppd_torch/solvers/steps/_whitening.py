@@ -28,7 +28,7 @@ class Whitening:
             values = torch.where(values > noise, values, 1)[:, None]
             self.T = _as_operator((left / values / lengths).mT)
             self.inverse = _as_operator(left * values * lengths)
-        self.problem = problem._with(A=_as_operator(self.T.matrix @ A), G=Linear(self.T(b)))
+        self.problem = problem.with_terms(A=_as_operator(self.T.matrix @ A), G=Linear(self.T(b)))
 
     @staticmethod
     def applies(problem: SaddleProblem, x: Tensor) -> bool:
