@@ -100,12 +100,12 @@ class LinearOperator(Memoising):
     def output_like(self, x: Tensor) -> Tensor:
         """Zeros in the shape of Ax, which take no memory."""
         shape = self._once("output", x, lambda: self.output_shape_for(tuple(x.shape[1:])))
-        return x.new_zeros(()).expand(len(x), *shape)
+        return x.new_zeros(()).expand(x.shape[0], *shape)
 
     def item_norms(self, like: Tensor) -> Tensor:
         """What `norm_bounds` gives, computed at most once in a solve."""
         if self.orthonormal_rows or self.orthonormal_columns:
-            return like.new_ones(len(like))
+            return like.new_ones(like.shape[0])
         return self._once("norms", like, lambda: self.norm_bounds(like))
 
     def norm_bounds(self, like: Tensor) -> Tensor:

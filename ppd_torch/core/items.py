@@ -38,7 +38,7 @@ def broadcast_items(value: Any, like: Tensor) -> Scalar:
 
 def is_uniform(values: Tensor, like: Tensor) -> bool:
     """Whether `values`, broadcast against `like`, is one number for each item."""
-    return values.numel() == (len(values) if values.ndim == like.ndim else 1)
+    return values.numel() == (values.shape[0] if values.ndim == like.ndim else 1)
 
 
 def select(items: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
@@ -64,5 +64,5 @@ def squared_modulus(z: Tensor) -> Tensor:
 def item_maxima(values: Tensor, like: Tensor) -> Tensor:
     """Each item's largest value, for `values` whose leading axes broadcast against `like`."""
     if values.ndim < like.ndim:
-        return values.amax().expand(len(like))
-    return values.reshape(len(values), -1).amax(1).expand(len(like))
+        return values.amax().expand(like.shape[0])
+    return values.reshape(values.shape[0], -1).amax(1).expand(like.shape[0])

@@ -37,6 +37,8 @@ class Function(Memoising):
         is_elementwise: h is a sum of functions of one entry each. Its prox then has a diagonal
             Jacobian, and may be given a different step for each entry.
         is_bounded_below: h is known to have a finite infimum.
+        fixed_step: `prox` ignores its step, as a denoiser does. The result then depends on the
+            steps, so the automatic method keeps them constant.
         fourier_ndim: Spectra lie on the grid of `rfftn` over this many trailing axes.
 
     Example:
@@ -56,6 +58,7 @@ class Function(Memoising):
     is_zero = False
     is_elementwise = False
     is_bounded_below = False
+    fixed_step = False
     fourier_ndim = 2
     _renamed_members = RENAMED_FUNCTION_MEMBERS
 
@@ -155,7 +158,7 @@ class Function(Memoising):
             return self._once("lipschitz", like, lambda: self._largest_curvature(like))
         name = f"the Lipschitz constant of {self.display_name}"
         constant = matched(non_negative_tensor(self.lipschitz, name), like)
-        return constant.reshape(-1).expand(len(like))
+        return constant.reshape(-1).expand(like.shape[0])
 
     @torch.no_grad()
     def _largest_curvature(self, like: Tensor) -> Tensor:

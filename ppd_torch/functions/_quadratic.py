@@ -65,7 +65,7 @@ class Affine(Function):
         return self.gradient(like), self.gradient(like)
 
     def lipschitz_constants(self, like: Tensor) -> Tensor:
-        return like.real.new_zeros(len(like))
+        return like.real.new_zeros(like.shape[0])
 
     def hessian_product(self, v: Tensor) -> Tensor:
         return torch.zeros_like(v)

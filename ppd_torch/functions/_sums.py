@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ppd_torch.core.fourier import ceiling_on_grid, spectrum_on_grid
 from ppd_torch.core.items import Scalar, is_uniform, item_norm
+from ppd_torch.core.momentum import extrapolate
 from ppd_torch.functions._base import Bounds, Function
 from ppd_torch.functions._constraints import Box
 from ppd_torch.functions._quadratic import Zero
@@ -173,15 +174,20 @@ class _Clipped(_Pair):
 
 
 class _Dykstra(_Pair):
-    """Dykstra's algorithm alternates the two proxes, handing each what it removed the last time."""
+    """Dykstra's algorithm alternates the two proxes, handing each what it removed the last time.
+
+    That is a proximal gradient method on the dual problem, so momentum speeds it up.
+    """
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         tolerance = 16 * torch.finfo(v.dtype).eps
-        removed = torch.zeros_like(v)
+        removed = ahead = torch.zeros_like(v)
+        age = torch.zeros_like(item_norm(v))
         for _ in range(MOST_DYKSTRA_ROUNDS):
-            first = self.first.prox(v - removed, step)
-            second = self.second.prox(first + removed, step)
-            removed = removed + first - second
+            first = self.first.prox(v - ahead, step)
+            second = self.second.prox(first + ahead, step)
+            before, removed = removed, ahead + first - second
+            ahead, age = extrapolate(removed, before, ahead, age)
             size = item_norm(v) + item_norm(second)
             if not (item_norm(first - second) > tolerance * size).any():
                 return second

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.items import item_norm, per_item, safe_divide
+from ppd_torch.core.momentum import extrapolate
 from ppd_torch.solvers._problem import SaddleProblem
-from ppd_torch.solvers.methods._momentum import extrapolate
 
 CHECK_EVERY = 10
 

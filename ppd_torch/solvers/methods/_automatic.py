@@ -14,6 +14,7 @@ from ppd_torch.solvers._residual import FLOOR, Residual
 from ppd_torch.solvers._run import Iteration, Method, Run
 from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers.methods._admm import ADMM
+from ppd_torch.solvers.methods._explicit import CondatVu
 from ppd_torch.solvers.methods._momentum import momentum_plan
 from ppd_torch.solvers.methods._ppd import PPD
 from ppd_torch.solvers.steps._inexact import InnerLimits
@@ -38,6 +39,8 @@ class Automatic(Method):
         problem, x = context.problem, context.x
         if context.step is not None:
             return PPD(restart="adaptive")._plan(context)
+        if any(getattr(term, "fixed_step", False) for term in problem.modules()):
+            return (ADMM(1.0, relaxation=1.0) if problem.f.is_zero else CondatVu())._plan(context)
         if problem.g.is_quadratic and (proximal := _proximal_plan(context)):
             return proximal
         cheap = momentum_plan(context) or ADMM()._plan(context)

@@ -3,10 +3,10 @@
 from itertools import repeat
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ppd_torch.core.items import dot, or_one, per_item
+from ppd_torch.core.items import or_one
+from ppd_torch.core.momentum import extrapolate
 from ppd_torch.solvers._run import Iteration
 from ppd_torch.solvers.steps._exact import ClosedForm
 from ppd_torch.solvers.steps._selection import SolveContext
@@ -18,14 +18,6 @@ class _Moving(NamedTuple):
     y: Tensor
     ahead: Tensor
     age: Tensor  # Updates since the momentum was last dropped.
-
-
-def extrapolate(x: Tensor, before: Tensor, ahead: Tensor, age: Tensor) -> tuple[Tensor, Tensor]:
-    """The next point ahead and its age, after a step from `ahead` has led to x."""
-    dx = x - before
-    with torch.no_grad():
-        age = (age + 1) * (dot(ahead - x, dx) <= 0)
-    return x + per_item(age / (age + 3), x) * dx, age
 
 
 class Momentum(ClosedForm):

@@ -40,9 +40,9 @@ def blocks(A: LinearOperator, delta: Delta) -> list[tuple[LinearOperator, Scalar
 def spread(A: LinearOperator, delta: Delta, y: Tensor) -> Scalar:
     """δ, ready to multiply y."""
     values = [value for _, value in blocks(A, delta)]
-    if len(values) == 1 or not isinstance(A, Stack):
+    if values.shape[0] == 1 or not isinstance(A, Stack):
         return broadcast_items(values[0], y)
-    ones = y.new_ones(len(y), 1)
+    ones = y.new_ones(y.shape[0], 1)
     pairs = zip(values, A.block_shapes, strict=True)
     return torch.cat(
         [(broadcast_items(d, y) * ones).expand(-1, math.prod(s)) for d, s in pairs], dim=1
