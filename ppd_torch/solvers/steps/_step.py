@@ -40,7 +40,7 @@ def blocks(A: LinearOperator, delta: Delta) -> list[tuple[LinearOperator, Scalar
 def spread(A: LinearOperator, delta: Delta, y: Tensor) -> Scalar:
     """δ, ready to multiply y."""
     values = [value for _, value in blocks(A, delta)]
-    if values.shape[0] == 1 or not isinstance(A, Stack):
+    if len(values) == 1 or not isinstance(A, Stack):
         return broadcast_items(values[0], y)
     ones = y.new_ones(y.shape[0], 1)
     pairs = zip(values, A.block_shapes, strict=True)
