@@ -23,6 +23,7 @@ class Observed(Function):
     mask: Tensor | None
     clipped: Tensor | None
     basis: Tensor | None
+    is_finite_everywhere = True
 
     def __init__(
         self,
@@ -64,7 +65,7 @@ def mix(matrix: Tensor, image: Tensor) -> Tensor:
     """Apply a (C, C) or (B, C, C) matrix to every pixel of (B, C, ...)."""
     if matrix.shape[-1] == 1:
         return image * matrix[..., None]
-    return (matrix.expand(len(image), -1, -1) @ image.flatten(2)).view(image.shape)
+    return (matrix.expand(image.shape[0], -1, -1) @ image.flatten(2)).view(image.shape)
 
 
 def corner_of(x: Tensor, size: Sequence[int]) -> Tensor:

@@ -52,11 +52,15 @@ class Observation:
     constraints: tuple[Term, ...] = ()
     guess: Tensor | None = None
 
-    @cached_property
+    @property
     def filled(self) -> Tensor:
         """The pixels, with those that the mask hides interpolated from their surroundings."""
-        values, mask = self.pixels[:2]
-        return values if mask is None else fill_holes(values, mask)
+        return self.pixels.values if self.pixels.mask is None else self._interpolated
+
+    @cached_property  # Kept apart, because torch.compile cannot enter a cached property.
+    def _interpolated(self) -> Tensor:
+        assert self.pixels.mask is not None
+        return fill_holes(self.pixels.values, self.pixels.mask)
 
 
 class Degradation:

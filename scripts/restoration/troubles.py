@@ -81,7 +81,9 @@ def faulty_sensor(scene: Tensor, kernel: Tensor) -> Case:
     cover = torch.rand(case.truth.shape[-3 if chance(0.3) else -2 :]) < log_uniform(2e-4, 1e-2)
     if chance(0.4):
         cover[..., _below(cover.shape[-1])] = True
-    truth, observed = (x.masked_fill(cover, value) for value in [float(chance(0.6))] for x in case[:2])
+    truth, observed = (
+        x.masked_fill(cover, value) for value in [float(chance(0.6))] for x in case[:2]
+    )
     return Case(truth, observed, kernel)
 
 
@@ -90,7 +92,9 @@ def enlarged(scene: Tensor, kernel: Tensor) -> Case:
     factor = 2 + _below(3)
     case = blurred(scene, kernel)
     height, width = (side // factor * factor for side in case.truth.shape[1:])
-    small = interpolate(case.observed[None, :, :height, :width], scale_factor=1 / factor, mode="bilinear")
+    small = interpolate(
+        case.observed[None, :, :height, :width], scale_factor=1 / factor, mode="bilinear"
+    )
     small = eight_bit(noisy(small[0], log_uniform(0.004, 0.02)))
     small = as_jpeg(small, 85) if chance(0.4) else small
     large = interpolate(small[None], (height, width), mode="bicubic")[0]
@@ -124,8 +128,14 @@ def _recorded(light: Tensor, kernel: Tensor, contrast: float) -> Case:
         return x - contrast * torch.sin(2 * torch.pi * x) / (2 * torch.pi)
 
     case, full_well = blurred(light, kernel), log_uniform(1000, 20000)
-    noise = demosaiced(torch.randn_like(case.observed)) if chance(0.7) else torch.randn_like(case.observed)
-    observed = case.observed + noise * (case.observed.clamp(min=0) * full_well + 9).sqrt() / full_well
+    noise = (
+        demosaiced(torch.randn_like(case.observed))
+        if chance(0.7)
+        else torch.randn_like(case.observed)
+    )
+    observed = (
+        case.observed + noise * (case.observed.clamp(min=0) * full_well + 9).sqrt() / full_well
+    )
     return Case(encode(case.truth), eight_bit(encode(observed)), kernel)
 
 
@@ -175,7 +185,9 @@ def measured_kernel(scene: Tensor, kernel: Tensor) -> Case:
     """The kernel as a camera records it, with an offset or with that taken off and clipped."""
     counts = torch.poisson(pad(kernel, [8 + _below(16)] * 4) / kernel.max() * log_uniform(1e3, 2e4))
     counts += uniform(1, 5) * torch.randn_like(counts)
-    return _quiet(scene, kernel)._replace(kernel=counts + 100 if chance(0.6) else counts.clamp(min=0))
+    return _quiet(scene, kernel)._replace(
+        kernel=counts + 100 if chance(0.6) else counts.clamp(min=0)
+    )
 
 
 TROUBLES: dict[str, Callable[[Tensor, Tensor], Case]] = {
