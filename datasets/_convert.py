@@ -1,51 +1,105 @@
-"""Fit a picture to another format or depth, or say why it does not fit."""
+"""Fit a decoded file to another format. What is lost gets a note, and a grave loss is refused."""
 
-import io
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import PurePath
 
 import numpy as np
-from PIL import Image
 
-from ppd_torch.datasets._pages import MODEL_CHANNELS, DecodedFile, Page, rescale, white
-from ppd_torch.datasets.formats.registry import DEPTHS, FORMATS, ImageFileError, format_of_name
+from ppd_torch.datasets._colour import to_gray, to_rgb
+from ppd_torch.datasets._exif import parse_exif
+from ppd_torch.datasets._limits import ImageFileError
+from ppd_torch.datasets._metadata import SRGB_CICP, Metadata, exif_resolution
+from ppd_torch.datasets._pages import MODEL_CHANNELS, DecodedFile, Page
+from ppd_torch.datasets._samples import rescale, white
+from ppd_torch.datasets.formats.registry import DEPTHS, FORMATS, Format, format_of_name
 
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_METADATA_TITLES = {
+    "icc": "colour profile",
+    "cicp": "colour space",
+    "exif": "EXIF",
+    "xmp": "XMP",
+    "iptc": "IPTC",
+    "dpi": "resolution",
+}
 
 
-def change_format(picture: DecodedFile, name: str) -> DecodedFile:
-    """The picture as format `name` holds it, upright, but still at its own depth."""
-    if name == picture.format:
-        return picture
+def change_format(decoded: DecodedFile, name: str) -> DecodedFile:
+    """Return the file as the format `name` holds it: upright, and still at its own depth."""
+    if name == decoded.format:
+        return decoded
     kind = FORMATS[name]
-    result = DecodedFile(name, [], picture.lossy, picture.plays, notes=picture.notes)
-    for page in picture.main_pages:
-        page = replace(page, metadata=page.metadata.upright(), native=None)
-        if page.model not in kind.models:
-            page = to_rgb(page, use_profile=True)
-        if page.alpha is not None and not kind.alpha:
-            if page.alpha.min() < white(page.alpha.dtype):
-                raise ImageFileError(f"{name.upper()} cannot hold transparency; choose PNG or TIFF")
-            page.alpha = None
-        if name != "tiff" and page.pixels.shape[2] != MODEL_CHANNELS[page.model]:
-            raise ImageFileError(
-                f"{name.upper()} cannot hold {page.pixels.shape[2]} channels; choose TIFF"
-            )
-        if max(page.pixels.shape[:2]) > kind.longest_side:
-            raise ImageFileError(
-                f"{name.upper()} cannot hold a side above {kind.longest_side} pixels; choose TIFF"
-            )
-        if name == "pnm" and page.metadata.icc:
-            result.note("PNM cannot hold its colour profile")
+    result = replace(decoded, format=name, pages=[], native=None, extras=[])
+    lost = list(decoded.extras)
+    for source in decoded.main_pages:
+        page = _fit_page(replace(source, metadata=source.metadata.upright(), native=None), kind)
+        if source.metadata.icc and not page.metadata.icc and source.model == "gray":
+            lost.append(_METADATA_TITLES["icc"])
+        page.metadata = _fit_metadata(page.metadata, kind, lost)
+        if page.no_data is not None and not kind.any_dtype:
+            lost.append("no-data value")
+            page.no_data = None
+        page.keeps_counts &= kind.any_dtype
+        page.stored_range = None
         result.pages.append(page)
-    if len(result.pages) > 1:
-        layouts = {(p.pixels.shape, p.pixels.dtype, p.alpha is None) for p in result.pages}
-        if not kind.pages or (len(layouts) > 1 and name in ("png", "webp")):
-            raise ImageFileError(
-                f"{name.upper()} cannot hold its {len(result.pages)} pages; choose TIFF"
-            )
+    layouts = {(p.pixels.shape, p.pixels.dtype, p.alpha is None) for p in result.pages}
+    if len(result.pages) > 1 and (not kind.pages or (len(layouts) > 1 and not kind.mixed_pages)):
+        raise ImageFileError(f"{kind.title} cannot hold its {len(result.pages)} pages; choose TIFF")
+    if lost:
+        result.note(f"the {kind.title} result lacks its {', '.join(dict.fromkeys(lost))}")
     return result
+
+
+def _fit_page(page: Page, kind: Format) -> Page:
+    if page.model not in kind.models:
+        page = to_rgb(page, use_profile=True)
+    if not kind.alpha:
+        _drop_alpha(page, kind.title)
+    height, width, channels = page.pixels.shape
+    if channels != MODEL_CHANNELS[page.model] and not kind.extra_channels:
+        raise ImageFileError(f"{kind.title} cannot hold {channels} channels; choose TIFF")
+    if max(height, width) > kind.longest_side:
+        raise ImageFileError(
+            f"{kind.title} cannot hold a side above {kind.longest_side} pixels; choose TIFF"
+        )
+    return page
+
+
+def _drop_alpha(page: Page, title: str) -> None:
+    if page.alpha is not None and page.alpha.min() < white(page.alpha.dtype):
+        raise ImageFileError(f"{title} cannot hold transparency; choose PNG or TIFF")
+    page.alpha = None
+
+
+def _fit_metadata(metadata: Metadata, kind: Format, lost: list[str]) -> Metadata:
+    """Remove what the format has no place for, and append the names of those things to `lost`."""
+    for field, title in _METADATA_TITLES.items():
+        value = getattr(metadata, field)
+        too_long = field != "icc" and isinstance(value, bytes) and len(value) > kind.longest_block
+        if value is None or (field in kind.metadata and not too_long):
+            continue
+        if field == "cicp" and (value == SRGB_CICP or metadata.icc):
+            continue  # The profile says as much, and a file that says nothing is taken for sRGB.
+        if field == "dpi" and exif_resolution(parse_exif(metadata.exif)):
+            continue
+        lost.append(f"{title} (too long)" if too_long else title)
+        metadata = replace(metadata, **{field: None})  # type: ignore[arg-type]
+    return metadata
+
+
+def fit_netpbm_suffix(decoded: DecodedFile, suffix: str) -> None:
+    """Make the pages what a suffix of the Netpbm family promises. Any may be called .pnm."""
+    if suffix not in (".pbm", ".pgm", ".ppm"):
+        return
+    for index, page in enumerate(decoded.pages):
+        _drop_alpha(page, suffix[1:].upper())
+        if page.model == "cmyk":
+            page = to_rgb(page)
+        if page.pixels.shape[2] != MODEL_CHANNELS[page.model]:
+            raise ImageFileError(f"{suffix} cannot hold its further channels; choose .pam or TIFF")
+        if page.model == "rgb" and suffix != ".ppm":
+            decoded.note(f"{suffix} holds no colour, so the result is grey")
+            page = replace(page, pixels=rescale(to_gray(page), page.pixels.dtype), model="gray")
+        decoded.pages[index] = page
 
 
 def depth_of_name(path: PurePath, dtype: np.dtype) -> str | None:
@@ -55,17 +109,17 @@ def depth_of_name(path: PurePath, dtype: np.dtype) -> str | None:
     return "16" if format_of_name(path) == "pnm" and dtype.kind == "f" else None
 
 
-def stored_dtype(picture: DecodedFile, page: Page, depth: str | None) -> np.dtype:
+def stored_dtype(decoded: DecodedFile, page: Page, depth: str | None) -> np.dtype:
     """The type to store a page in: `depth`, else its own, else the format's nearest."""
-    own, depths = page.pixels.dtype, FORMATS[picture.format].depths
+    own, depths = page.pixels.dtype, FORMATS[decoded.format].depths
     if depth is not None:
         if depth not in depths:
             raise ImageFileError(
-                f"{picture.format.upper()} cannot hold depth {depth}; choose TIFF as the format"
+                f"{decoded.format.upper()} cannot hold depth {depth}; choose TIFF as the format"
             )
         return np.dtype(DEPTHS[depth])
     offered = [np.dtype(DEPTHS[name]) for name in depths]
-    if picture.format == "tiff" or picture.native is not None or own in offered:
+    if decoded.format == "tiff" or decoded.native is not None or own in offered:
         return own
     return offered[-1]
 
@@ -76,43 +130,3 @@ def change_depth(page: Page, dtype: np.dtype) -> None:
     page.pixels = rescale(page.pixels, dtype)
     if page.alpha is not None:
         page.alpha = rescale(page.alpha, dtype)
-
-
-def to_rgb(page: Page, use_profile: bool = False) -> Page:
-    """The page in RGB. Its profile goes, as it describes another colour model."""
-    pixels = page.pixels[..., : MODEL_CHANNELS[page.model]]
-    if page.model == "rgb":
-        return replace(page, pixels=pixels)
-    managed = None
-    if page.model == "lab" or (page.model == "cmyk" and use_profile and page.metadata.icc):
-        managed = _through_profile(pixels, page.model, page.metadata.icc)
-    if managed is not None:
-        rgb = rescale(managed, pixels.dtype)
-    elif page.model == "cmyk":
-        paper = 1 - rescale(pixels, np.float32)
-        rgb = rescale(paper[..., :3] * paper[..., 3:], pixels.dtype)
-    else:
-        rgb = pixels[..., :1].repeat(3, axis=2)
-    rgb = np.dstack([rgb, page.pixels[..., pixels.shape[2] :]])
-    return replace(page, pixels=rgb, model="rgb", metadata=replace(page.metadata, icc=None))
-
-
-def to_gray(page: Page) -> np.ndarray:
-    """The (H, W, 1) luma of the page, as floats."""
-    if page.model == "gray":
-        return rescale(page.pixels[..., :1], np.float32)
-    return np.einsum("...c,c", rescale(to_rgb(page).pixels[..., :3], np.float32), _LUMA)[..., None]
-
-
-def _through_profile(pixels: np.ndarray, model: str, icc: bytes | None) -> np.ndarray | None:
-    from PIL import ImageCms
-
-    bands = [Image.fromarray(band) for band in np.moveaxis(rescale(pixels, np.uint8), 2, 0)]
-    image = Image.merge(model.upper(), bands)
-    if model == "lab":
-        return np.asarray(image.convert("RGB"))
-    with suppress(ImageCms.PyCMSError):
-        srgb = ImageCms.createProfile("sRGB")
-        source = io.BytesIO(icc or b"")
-        return np.asarray(ImageCms.profileToProfile(image, source, srgb, outputMode="RGB"))
-    return None

@@ -1,4 +1,4 @@
-"""Load and save pictures in any format, and never leave half a file."""
+"""Decode and encode files in any format, and never leave half a file."""
 
 import io
 import math
@@ -6,35 +6,41 @@ import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import BinaryIO
 
+from ppd_torch.datasets._limits import ImageFileError, Limits, damaged
 from ppd_torch.datasets._pages import DecodedFile
-from ppd_torch.datasets.formats.registry import ImageFileError, Limits, damaged, format_of_content
+from ppd_torch.datasets.formats import registry
 
-_HEADER_BYTES = 2**18  # Nearly always enough, and saves reading a large file twice.
+_HEADER_BYTES = 2**18  # This is nearly always enough, and saves reading a large file twice.
 
 
-def decode(file: BinaryIO, limits: Limits) -> DecodedFile:
-    """Decode a file by its content, whatever its name says."""
-    start = file.read(8)
-    name = format_of_content(start)
+def decode(file: BinaryIO, limits: Limits, path: PurePath | None = None) -> DecodedFile:
+    """Decode a file in the format that its content shows.
+
+    Raw files and gzipped FITS are recognised by their names too. Give `path` if the file was not
+    opened by name.
+    """
+    start = file.read(registry.SIGNATURE_BYTES)
     if not start:
         raise damaged("it is empty")
+    name = registry.format_of_content(start, path or PurePath(str(getattr(file, "name", ""))))
     if name is None:
         raise ImageFileError(
-            "it is damaged, or not PNG, JPEG, TIFF, WebP, BMP or PNM; "
-            "replace it by a good copy in one of these formats"
+            f"it is damaged, or in none of the formats {registry.TITLES}; "
+            "replace it by a good copy in one of them"
         )
+    if message := registry.missing_library(name):
+        raise ImageFileError(message)
     file.seek(0)
-    module = import_module(f"ppd_torch.datasets.formats.{name}")
+    module = registry.format_module(name)
     try:
         return module.read(file, limits)
     except (ImageFileError, MemoryError):
         raise
     except Exception as error:  # Decoders answer bad bytes with errors of every kind.
-        raise damaged(str(error) or type(error).__name__) from error
+        raise damaged(str(error).strip() or type(error).__name__) from error
 
 
 class _MeasuredError(ImageFileError):
@@ -49,12 +55,12 @@ class _Probe(Limits):
 
 
 def count_samples(path: Path, limits: Limits) -> int:
-    """About how many samples a file holds, without decoding it; 0 if it is damaged."""
+    """Estimate from its header how many samples a file holds. Return 0 if it is damaged."""
     with path.open("rb") as file:
         for part in (io.BytesIO(file.read(_HEADER_BYTES)), file):
             part.seek(0)
             try:
-                decode(part, _Probe(pages=limits.pages))
+                decode(part, _Probe(pages=limits.pages), path)
             except _MeasuredError as measured:
                 return max(0, measured.args[0])
             except ImageFileError:
@@ -62,14 +68,14 @@ def count_samples(path: Path, limits: Limits) -> int:
     return 0
 
 
-def encode(file: BinaryIO, picture: DecodedFile) -> None:
-    """Write a picture that fits its format into an empty file, open for reading too."""
-    import_module(f"ppd_torch.datasets.formats.{picture.format}").write(file, picture)
+def encode(file: BinaryIO, decoded: DecodedFile) -> None:
+    """Write contents that fit their format into an empty file, which is open for reading too."""
+    registry.format_module(decoded.format).write(file, decoded)
 
 
 @contextmanager
 def durable_file(path: Path) -> Iterator[BinaryIO]:
-    """A new file that is on the disk when the block ends, or gone if the block fails."""
+    """Open a new file that is on the disk when the block ends, or gone if the block fails."""
     try:
         with path.open("x+b") as file:
             yield file
@@ -82,7 +88,7 @@ def durable_file(path: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def atomic_file(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete."""
+    """Open a file that takes the place of `path` only once it is complete."""
     partial = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.partial")
     with durable_file(partial) as file:
         yield file

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ppd_torch.datasets.formats.registry import format_of_name
+from ppd_torch.datasets.formats.registry import TITLES, format_of_name
 
-NO_IMAGES = "holds no PNG, JPEG, TIFF, WebP, BMP or PNM file"
+NO_IMAGES = f"holds no file in any of the formats {TITLES}"
 # What operating systems and file servers leave in folders, besides names that start with a dot.
 _CLUTTER = {
     "thumbs.db",
@@ -44,7 +44,7 @@ def list_folder(root: Path, leave_out: Callable[[Path], bool] = lambda folder: F
             if entry.name.startswith(".") or entry.name.lower() in _CLUTTER:
                 continue
             path = folder / entry.name
-            if not os.path.isdir(entry):  # noqa: PTH112 - false, not an error, for a bad link
+            if not os.path.isdir(entry):  # noqa: PTH112 - Path.is_dir can raise on a bad link.
                 (listing.images if format_of_name(path) else listing.others).append(path)
                 continue
             real = (root / path).resolve()

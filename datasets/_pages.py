@@ -1,16 +1,17 @@
 """A decoded file: its pixels as displayed, and all that is needed to write it back."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ppd_torch.datasets._metadata import Metadata
+from ppd_torch.datasets._tone import declared_tone_curve
 
 MODEL_CHANNELS = {"gray": 1, "rgb": 3, "lab": 3, "cmyk": 4}
+VoxelSize = tuple[float | None, float | None, float | None]  # Along Z, Y and X, in micrometres.
 
-# EXIF orientation: swap the axes or not, then step through rows and columns in these directions.
+# For each EXIF orientation: whether to swap the axes, then the steps along rows and columns.
 _TURNS = {
     1: (False, 1, 1),
     2: (False, 1, -1),
@@ -23,18 +24,65 @@ _TURNS = {
 }
 
 
+class Place(NamedTuple):
+    """Where a page lies in a stack. Pages that differ only in `z` form one volume."""
+
+    series: int = 0
+    time: int = 0  # Counts all axes other than Z and the channels.
+    channel: int = 0
+    z: int = 0
+    channels: int = 1
+    voxel_size: VoxelSize = (None, None, None)
+    wavelength: float | None = None  # Of the emitted light, in micrometres.
+
+
+class Resizing(NamedTuple):
+    """How a result lies on its source: a margin is cut off, and the rest is enlarged."""
+
+    scale: int = 1
+    top: int = 0
+    left: int = 0
+
+
 @dataclass(eq=False)
 class Page:
-    """One page or frame. Integer samples span the whole range of their type."""
+    """One page or frame.
 
-    pixels: np.ndarray  # (H, W, C), upright, without alpha
-    alpha: np.ndarray | None = None  # (H, W), not multiplied into the pixels
-    model: str = "gray"  # what the leading channels mean; a TIFF may have further ones
+    Attributes:
+        pixels: The upright (H, W, C) samples, without alpha. Integers of an odd depth are
+            stretched over the whole range of their type.
+        alpha: The (H, W) opacity, which is not multiplied into the pixels.
+        model: What the leading channels mean. TIFF and FITS may have further ones.
+        milliseconds: How long an animation shows the page.
+        auxiliary: Whether it is a thumbnail or a mask, which is carried along untouched.
+        linear: Whether the kind of file implies samples that are proportional to light.
+        file_units: The factor that turns `pixels` into the numbers in the source file.
+        keeps_counts: Whether those numbers are measurements, which a result must not rescale.
+        no_data: The number that marks an unmeasured sample in the file.
+        missing: Where that number stands, with the shape of `pixels`.
+        stored_range: The values that the file's scaled integers can express.
+        place: Its position in a stack, if the file states one.
+        resizing: Set once a result of another size has replaced the pixels.
+        native: What only the format that it was read from can store.
+        destination: What `prepare_result` has decided for `store_result`.
+    """
+
+    pixels: np.ndarray
+    alpha: np.ndarray | None = None
+    model: str = "gray"
     metadata: Metadata = field(default_factory=Metadata)
-    milliseconds: float = 100  # how long an animation shows it
-    auxiliary: bool = False  # a thumbnail or a mask, to be carried along untouched
-    no_data: float | None = None  # the value that marks a pixel as unmeasured
-    native: Any = None  # what only the format it was read from can store
+    milliseconds: float = 100
+    auxiliary: bool = False
+    linear: bool = False
+    file_units: float = 1.0
+    keeps_counts: bool = False
+    no_data: float | None = None
+    missing: np.ndarray | None = None
+    stored_range: tuple[float, float] | None = None
+    place: Place | None = None
+    resizing: Resizing | None = None
+    native: Any = None
+    destination: Any = None
 
     @classmethod
     def from_stored(
@@ -51,22 +99,42 @@ class Page:
             channels = samples.shape[2]
             model = "rgb" if channels in (3, 4) else "gray"
             alpha_index = channels - 1 if channels in (2, 4) else None
-        swap, down, across = _TURNS[metadata.orientation]
-        samples = (samples.swapaxes(0, 1) if swap else samples)[::down, ::across]
+        samples = turn_upright(samples, metadata.orientation)
         alpha = None
         if alpha_index is not None:
             alpha = samples[..., alpha_index].copy()
             samples = np.delete(samples, alpha_index, axis=2)
         return cls(_packed(samples), alpha, model, metadata)
 
+    @property
+    def tone_curve(self) -> str | None:
+        """How samples relate to light: "linear", "srgb", "other", or None if the file is silent."""
+        if self.model in ("cmyk", "lab"):
+            return "other"
+        return declared_tone_curve(self.metadata) or ("linear" if self.linear else None)
+
+    def void(self) -> np.ndarray | None:
+        """Return where samples are transparent, unmeasured or not finite, or None if none is."""
+        masks = [] if self.missing is None else [self.missing]
+        if self.alpha is not None:
+            masks.append((self.alpha == 0)[..., None])
+        if self.pixels.dtype.kind == "f":
+            masks.append(~np.isfinite(self.pixels))
+        if not any(mask.any() for mask in masks):
+            return None
+        void = np.zeros(self.pixels.shape, bool)
+        for mask in masks:
+            void |= mask
+        return void
+
     def with_alpha(self, index: int | None = None) -> np.ndarray:
-        """The upright (H, W, C) samples, with alpha at `index` or last."""
+        """Return the upright (H, W, C) samples, with alpha at `index` or last."""
         if self.alpha is None:
             return self.pixels
         return np.insert(self.pixels, index or self.pixels.shape[2], self.alpha, axis=2)
 
     def stored(self, alpha_index: int | None = None) -> np.ndarray:
-        """The samples turned back the way that the metadata says they are stored."""
+        """Return the samples, turned back the way that the metadata says they are stored."""
         swap, down, across = _TURNS[self.metadata.orientation]
         samples = self.with_alpha(alpha_index)[::down, ::across]
         return _packed(samples.swapaxes(0, 1) if swap else samples)
@@ -74,12 +142,27 @@ class Page:
 
 @dataclass(eq=False)
 class DecodedFile:
+    """The contents of an image file.
+
+    Attributes:
+        lossy: Whether the source was compressed with loss, so that a result may be too.
+        plays: How often an animation runs. Zero means for ever.
+        bits: The depth of the source, if its 16-bit pixels were stretched from fewer.
+        name: The file name that it is to be saved under.
+        native: What only this format can store.
+        extras: Names for those contents of `native` that a user would miss in another format.
+        notes: Sentences for the user about what could not be kept.
+    """
+
     format: str
     pages: list[Page]
     lossy: bool = False
-    plays: int = 0  # how often an animation runs; 0 is for ever
+    plays: int = 0
+    bits: int | None = None
+    name: str = ""
     native: Any = None
-    notes: list[str] = field(default_factory=list)  # what could not be kept
+    extras: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def main_pages(self) -> list[Page]:
@@ -90,36 +173,17 @@ class DecodedFile:
             self.notes.append(message)
 
 
+def turn_upright(samples: np.ndarray, orientation: int) -> np.ndarray:
+    """Return a view of stored samples as they are displayed under an EXIF orientation."""
+    swap, down, across = _TURNS[orientation]
+    return (samples.swapaxes(0, 1) if swap else samples)[::down, ::across]
+
+
 def _packed(samples: np.ndarray) -> np.ndarray:
-    """In row order. NumPy lets an axis of length 1 have any stride; codecs and torch do not."""
+    """Return the samples in row order, with the strides that codecs and torch expect.
+
+    NumPy calls an array contiguous whatever the stride of an axis of length 1. Flattening and
+    reshaping it resets such strides.
+    """
     flat = np.require(samples, requirements=["C", "W"]).reshape(-1)
     return (flat.copy() if flat.size == 1 else flat).reshape(samples.shape)
-
-
-def white(dtype: DTypeLike) -> float:
-    """The sample that stands for 1."""
-    dtype = np.dtype(dtype)
-    return int(np.iinfo(dtype.name).max) if dtype.kind in "iu" else 1
-
-
-def rescale(samples: np.ndarray, dtype: DTypeLike, source_white: float | None = None) -> np.ndarray:
-    """Convert samples so that white stays white. Integers round and saturate."""
-    dtype = np.dtype(dtype)
-    source_white = source_white or white(samples.dtype)
-    if dtype == samples.dtype and source_white == white(dtype):
-        return samples
-    if dtype.kind == "f":
-        result = samples.astype(np.promote_types(dtype, np.float32))
-        result /= source_white
-        return result.astype(dtype, copy=False)
-    lowest, highest = np.iinfo(dtype.name).min, np.nextafter(float(white(dtype)), 0)
-    result = np.empty(samples.shape, dtype)
-    for top in range(0, len(samples), 256):  # In strips, as float64 is eight times the size.
-        strip = samples[top : top + 256].astype(np.float64) * (white(dtype) / source_white)
-        result[top : top + 256] = np.rint(strip.clip(lowest, highest))
-    return result
-
-
-def widen(samples: np.ndarray, maximum: int) -> np.ndarray:
-    """Stretch samples of an odd depth, 0 to `maximum`, over the next whole unsigned type."""
-    return rescale(samples, np.min_scalar_type(maximum), maximum)

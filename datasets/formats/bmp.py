@@ -8,9 +8,10 @@ import numpy as np
 from PIL import Image
 from PIL.BmpImagePlugin import BmpImageFile
 
+from ppd_torch.datasets._limits import Limits, damaged
 from ppd_torch.datasets._metadata import INCHES_PER_METRE, Metadata
-from ppd_torch.datasets._pages import DecodedFile, Page, rescale
-from ppd_torch.datasets.formats.registry import Limits, damaged
+from ppd_torch.datasets._pages import DecodedFile, Page
+from ppd_torch.datasets._samples import rescale
 
 _FILE_HEADER, _CORE_HEADER, _SHORT_HEADER, _PLAIN_HEADER, _FULL_HEADER = 14, 12, 16, 40, 124
 _FIELDS, _JPEG, _PNG, _ALPHA_FIELDS = 3, 4, 5, 6
@@ -58,7 +59,7 @@ def _decode(data: bytes, header_size: int, height: int, width: int) -> np.ndarra
 
 
 def _rows(data: bytes, start: int, height: int, row_bits: int) -> np.ndarray:
-    """The bytes of each row, from the top."""
+    """Return the bytes of each row, from the top."""
     stride = (row_bits + 31) // 32 * 4
     if start + abs(height) * stride > len(data):
         raise damaged("some pixels are missing")
@@ -67,7 +68,7 @@ def _rows(data: bytes, start: int, height: int, row_bits: int) -> np.ndarray:
 
 
 def _from_palette(data: bytes, header_size: int, height: int, width: int) -> np.ndarray:
-    """Pillow lacks two bits, and refuses a palette that is too long."""
+    """Decode indices. Neither Pillow nor imagecodecs reads two bits for each pixel."""
     start, bits, count = struct.unpack_from("<I14xH16xI", data, 10)
     table = _FILE_HEADER + header_size
     if start == table:  # Some writers forget the palette in the offset of the pixels.
@@ -79,7 +80,7 @@ def _from_palette(data: bytes, header_size: int, height: int, width: int) -> np.
 
 
 def _from_fields(data: bytes, header_size: int, height: int, width: int) -> np.ndarray:
-    """Pillow knows only the common masks."""
+    """Decode bit fields with any masks. Pillow knows only the common ones."""
     start, bits, coding = struct.unpack_from("<I14xHI", data, 10)
     *masks, alpha = struct.unpack_from("<4I", data.ljust(70, b"\0"), 54)
     words = _rows(data, start, height, width * bits).view(f"<u{bits // 8}")[:, :width]
@@ -89,8 +90,8 @@ def _from_fields(data: bytes, header_size: int, height: int, width: int) -> np.n
     return np.dstack([rescale(words & np.uint32(mask), np.uint8, mask or 1) for mask in masks])
 
 
-def write(file: BinaryIO, picture: DecodedFile) -> None:
-    (page,) = picture.pages
+def write(file: BinaryIO, decoded: DecodedFile) -> None:
+    (page,) = decoded.pages
     samples, icc = page.stored(), page.metadata.icc or b""
     height, width, channels = samples.shape
     order = {1: [0], 2: [0, 0, 0, 1], 3: [2, 1, 0], 4: [2, 1, 0, 3]}[channels]

@@ -1,4 +1,4 @@
-"""JPEG. The application segments, and what phones append to the picture, are copied."""
+"""JPEG. The application segments, and what phones append to the image, are copied."""
 
 import io
 import re
@@ -13,26 +13,30 @@ import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
+from ppd_torch.datasets._limits import Limits, damaged
 from ppd_torch.datasets._metadata import EXIF_PREFIX, Metadata
-from ppd_torch.datasets._pages import DecodedFile, Page, rescale, widen
-from ppd_torch.datasets.formats.registry import Limits, damaged
+from ppd_torch.datasets._pages import DecodedFile, Page
+from ppd_torch.datasets._samples import narrow, widen
 
 _QUALITY = 95
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
 _FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _LOSSLESS_MARKERS = (0xC3, 0xCB)
-_END, _JFIF, _ADOBE = 0xD9, 0xE0, 0xEE
-# Comments and application segments, but for APP11 and APP14, which describe the old pixels.
-_COPIED_MARKERS = {0xFE, *range(0xE0, 0xF0)} - {0xEB, _ADOBE}
+_END, _JFIF, _SIGNED, _ADOBE, _COMMENT = 0xD9, 0xE0, 0xEB, 0xEE, 0xFE
+# Comments and application segments are copied, except the two that describe the old pixels.
+_COPIED_MARKERS = {_COMMENT, *range(0xE0, 0xF0)} - {_SIGNED, _ADOBE}
 _XMP_PREFIX = b"http://ns.adobe.com/xap/1.0/\0"
-_LONGEST_SEGMENT = 65533
+_EXTENDED_XMP_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
+_PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
+_IPTC_RESOURCE = b"8BIM\x04\x04"
+_GAIN_MAP = re.compile(rb"hdrgm|hdrgainmap|urn:iso:std:iso:ts:21496", re.I)
 
 
 @dataclass(frozen=True)
 class _Source:
     segments: list[bytes]
-    trailer: bytes  # previews, gain maps, depth maps, the video of a motion photo
-    index_to_trailer: int  # bytes from the multi-picture index, if any, to the trailer
+    trailer: bytes  # Previews, gain maps, depth maps, or the video of a motion photo.
+    index_to_trailer: int  # The bytes from the multi-picture index, if any, to the trailer.
     quality: int
 
 
@@ -60,20 +64,24 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     end = segments[-1][2] if complete else len(data)
     index = next((after - len(body) for _, body, after in segments if _is_index(body)), 0)
     source = _Source(copied, data[end:], end - index, quality)
-    return DecodedFile("jpeg", [page], lossy=not lossless, native=source)
+    extras = _extras(copied, source.trailer)
+    decoded = DecodedFile("jpeg", [page], not lossless, bits=bits, native=source, extras=extras)
+    if any(marker == _SIGNED and b"c2pa" in body for marker, body, _ in segments):
+        decoded.note("its Content Credentials vouch for the old pixels, and are left out")
+    return decoded
 
 
-def write(file: BinaryIO, picture: DecodedFile) -> None:
-    (page,) = picture.pages
-    samples, source = page.stored(), picture.native
+def write(file: BinaryIO, decoded: DecodedFile) -> None:
+    (page,) = decoded.pages
+    samples, source = page.stored(), decoded.native
     if source is None:
-        file.write(_encode(samples, _QUALITY, **_pillow_options(picture)))
+        file.write(_encode(samples, _QUALITY, **_pillow_options(page.metadata)))
         return
-    if not picture.lossy:
+    if not decoded.lossy:
         bits = 8 * samples.itemsize
         data = imagecodecs.jpeg8_encode(samples, lossless=True, bitspersample=bits)
     elif samples.dtype == np.uint16:
-        twelve_bits = rescale(samples, np.uint16, 65535 * 65535 / 4095)
+        twelve_bits = narrow(samples, 12)
         data = imagecodecs.jpeg8_encode(twelve_bits, 100, subsampling="444", bitspersample=12)
     else:
         data = _encode(samples, source.quality)
@@ -81,6 +89,12 @@ def write(file: BinaryIO, picture: DecodedFile) -> None:
     _, first, first_end = next(_segments(bytes(data[:1024])))
     has_jfif = first[1] == _JFIF
     segments = [s for s in source.segments if has_jfif or s[1] != _JFIF]
+    if page.resizing and (exif := page.metadata.exif):  # The block states a new size.
+        start = 4 + len(EXIF_PREFIX)
+        segments = [
+            s[:start] + exif if s.startswith(EXIF_PREFIX, 4) and len(s) == start + len(exif) else s
+            for s in segments
+        ]
     body = memoryview(data)[first_end if has_jfif else 2 :]
     file.write(b"\xff\xd8")
     size = 2 + sum(map(len, segments)) + len(body)
@@ -92,7 +106,7 @@ def write(file: BinaryIO, picture: DecodedFile) -> None:
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:
-    """The marker, the bytes and the end of each segment, up to the end of the main picture."""
+    """Yield the marker, the bytes and the end of each segment, up to the end of the main image."""
     position = 2
     while match := _MARKER.search(data, position):
         start, marker = match.start(), data[match.start() + 1]
@@ -104,7 +118,10 @@ def _segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:
 
 
 def _quality(image: JpegImageFile) -> int:
-    """High, and no lower than the source's. Quality q scales a mean step of 57.6 by 2 - q/50."""
+    """Return a quality that is high, and no lower than that of the source.
+
+    The standard table has a mean step of 57.6, which quality q scales by 2 - q / 50.
+    """
     step = np.mean(next(iter(image.quantization.values()), 255))
     return max(_QUALITY, min(100, int(np.ceil(100 - 50 * step / 57.6 - 0.1))))
 
@@ -118,19 +135,16 @@ def _encode(samples: np.ndarray, quality: int, **options: object) -> bytes:
     return buffer.getvalue()
 
 
-def _pillow_options(picture: DecodedFile) -> dict[str, object]:
-    metadata = picture.pages[0].metadata
-    options: dict[str, object] = {"icc_profile": metadata.icc}
+def _pillow_options(metadata: Metadata) -> dict[str, object]:
+    options: dict[str, object] = {"icc_profile": metadata.icc, "xmp": metadata.xmp}
     if metadata.dpi and max(metadata.dpi) < 2**16:
         options["dpi"] = metadata.dpi
-    for name, prefix, value in (
-        ("exif", EXIF_PREFIX, metadata.exif),
-        ("xmp", _XMP_PREFIX, metadata.xmp),
-    ):
-        if value and len(prefix + value) > _LONGEST_SEGMENT:
-            picture.note(f"its {name.upper()} is too long for JPEG and is left out")
-        elif value:
-            options[name] = prefix + value if name == "exif" else value
+    if metadata.exif:
+        options["exif"] = EXIF_PREFIX + metadata.exif
+    if iptc := metadata.iptc:
+        resource = _IPTC_RESOURCE + struct.pack(">2xI", len(iptc)) + iptc + bytes(len(iptc) % 2)
+        body = _PHOTOSHOP_PREFIX + resource
+        options["extra"] = b"\xff\xed" + struct.pack(">H", 2 + len(body)) + body
     return options
 
 
@@ -145,7 +159,32 @@ def _read_metadata(segments: list[bytes]) -> Metadata:
         across, down = struct.unpack(">HH", jfif[3:7])
         per_inch = 2.54 if jfif[2] == 2 else 1
         dpi = across * per_inch, down * per_inch
-    return Metadata.found(icc, exif, xmp, dpi)
+    return Metadata.found(icc, exif, xmp, dpi, iptc=_iptc(b"".join(bodies(_PHOTOSHOP_PREFIX))))
+
+
+def _iptc(resources: bytes) -> bytes:
+    """Find IPTC among Photoshop's resources, each of which is a code, a name and sized data."""
+    position = 0
+    while resources.startswith(b"8BIM", position) and position + 12 <= len(resources):
+        start = position + 12 + resources[position + 6] // 2 * 2
+        size = int.from_bytes(resources[start - 4 : start], "big")
+        if resources.startswith(_IPTC_RESOURCE, position):
+            return resources[start : start + size]
+        position = start + size + size % 2
+    return b""
+
+
+def _extras(segments: list[bytes], trailer: bytes) -> list[str]:
+    """Name the contents that only a JPEG result keeps."""
+    appended = bool(trailer.strip(b"\0\xff\r\n"))
+    has_gain_map = appended and any(map(_GAIN_MAP.search, [*segments, trailer[: 2**20]]))
+    present = {
+        "HDR gain map": has_gain_map,
+        "appended data (a gain map, depth map, preview or video)": appended and not has_gain_map,
+        "extended XMP": any(s.startswith(_EXTENDED_XMP_PREFIX, 4) for s in segments),
+        "comment": any(s[1] == _COMMENT for s in segments),
+    }
+    return [name for name, found in present.items() if found]
 
 
 def _is_index(segment: bytes) -> bool:
@@ -153,7 +192,7 @@ def _is_index(segment: bytes) -> bool:
 
 
 def _move_index(segment: bytes, main_size: int, shift: int) -> bytes:
-    """Update a multi-picture index: the main picture has a new size, and the others have moved."""
+    """Update a multi-picture index: the main image has a new size, and the others have moved."""
     index = bytearray(segment[8:])
     order = "<" if index[:2] == b"II" else ">"
     with suppress(struct.error):

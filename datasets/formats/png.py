@@ -5,20 +5,20 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from fractions import Fraction
 from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
 
-from ppd_torch.datasets._metadata import INCHES_PER_METRE, Metadata
-from ppd_torch.datasets._pages import DecodedFile, Page, rescale
-from ppd_torch.datasets.formats.registry import FORMATS, Limits, damaged
+from ppd_torch.datasets._limits import Limits, damaged
+from ppd_torch.datasets._metadata import INCHES_PER_METRE, SRGB_CICP, Metadata
+from ppd_torch.datasets._pages import DecodedFile, Page
+from ppd_torch.datasets._samples import rescale
+from ppd_torch.datasets.formats._apng import Chunk, drop_opaque_alpha, frame_delay, frames_of, play
 
-Chunk = tuple[bytes, bytes]
-
-_SIGNATURE = FORMATS["png"].signatures[0]
+_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _XMP = b"XML:com.adobe.xmp\0"
+_RAW_IPTC = b"Raw profile type iptc\0"
 _RAW_EXIF = (b"Raw profile type exif\0", b"Raw profile type APP1\0")
 # These stay true of changed pixels, though their names do not mark them as safe to copy.
 _COLOUR_CHUNKS = (b"iCCP", b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"sCAL")
@@ -36,7 +36,7 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     limits.check([(height, width, 4)])
     chunks = list(_split(header + file.read()))
     named = dict(chunks)
-    frames = _frames(chunks) if b"acTL" in named else []
+    frames = frames_of(chunks) if b"acTL" in named else []
     limits.check([(height, width, 4)] * max(1, len(frames)))
 
     palette = np.frombuffer(named.get(b"PLTE", b""), np.uint8).reshape(-1, 3)
@@ -48,7 +48,7 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
         parts += [(b"IDAT", part) for part in data] + [(b"IEND", b"")]
         try:
             samples = np.atleast_3d(imagecodecs.png_decode(b"".join(_join(parts))))
-        except UnicodeDecodeError:  # What is left of libpng's message.
+        except UnicodeDecodeError:  # imagecodecs garbles libpng's message.
             raise damaged("its pixels cannot be decoded") from None
         return samples[..., 2:] if gray else samples
 
@@ -63,11 +63,11 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
         data = [body for name, body in chunks if name == b"IDAT"]
         pages.append(Page.from_stored(decode(header[16:24], data), metadata))
     patches = ((control, decode(control[4:12], data)) for control, data in frames)
-    for canvas, milliseconds in _play(patches, height, width):
+    for canvas, milliseconds in play(patches, height, width):
         pages.append(Page.from_stored(canvas, metadata))
         pages[-1].milliseconds = milliseconds
     if frames and not (colour_type & 4 or b"tRNS" in named):
-        _drop_opaque_alpha(pages)
+        drop_opaque_alpha(pages)
 
     kept = [chunk for chunk in chunks if _stays_true(chunk[0])]
     background = None
@@ -77,29 +77,32 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
         else:
             background = np.frombuffer(named[b"bKGD"], ">u2") / (2**bits - 1)
     plays = int.from_bytes(named.get(b"acTL", b"")[4:], "big")
-    return DecodedFile("png", pages, plays=plays, native=(kept, background, has_still))
+    native = kept, background, has_still
+    return DecodedFile("png", pages, plays=plays, native=native, extras=_extras(chunks))
 
 
-def write(file: BinaryIO, picture: DecodedFile) -> None:
-    first = picture.pages[0]
-    kept, background, has_still = picture.native or (_metadata_chunks(first.metadata), None, False)
+def write(file: BinaryIO, decoded: DecodedFile) -> None:
+    first = decoded.pages[0]
+    kept, background, has_still = decoded.native or (_metadata_chunks(first.metadata), None, False)
+    if first.resizing and (exif := first.metadata.exif):  # The block states a new size.
+        kept = [(name, exif if name == b"eXIf" else body) for name, body in kept]
     if background is not None:
         kept = [*kept, (b"bKGD", rescale(background, first.pixels.dtype).astype(">u2").tobytes())]
-    animated = len(picture.pages) > 1
+    animated = len(decoded.pages) > 1
 
     def chunks() -> Iterator[Chunk]:
         sequence = 0
-        for index, page in enumerate(picture.pages):
+        for index, page in enumerate(decoded.pages):
             samples = page.stored()
             # Higher levels take several times as long for a few percent on photographs.
             header, *rest = _split(bytes(imagecodecs.png_encode(samples, level=3)))
             if index == 0:
                 yield from (header, *kept)
                 if animated:
-                    count = len(picture.pages) - has_still
-                    yield b"acTL", struct.pack(">II", count, picture.plays)
+                    count = len(decoded.pages) - has_still
+                    yield b"acTL", struct.pack(">II", count, decoded.plays)
             if animated and (index or not has_still):
-                delay = _delay(page.milliseconds)
+                delay = frame_delay(page.milliseconds)
                 yield b"fcTL", struct.pack(">I8s8xHH2x", sequence, header[1][:8], *delay)
                 sequence += 1
             for data in (body for name, body in rest if name == b"IDAT"):
@@ -110,7 +113,23 @@ def write(file: BinaryIO, picture: DecodedFile) -> None:
     file.writelines(_join(chunks()))
 
 
+def _extras(chunks: list[Chunk]) -> list[str]:
+    """Name the chunks whose meaning `Metadata` does not carry into another format."""
+    names = {name for name, _ in chunks}
+    texts = [body for name, body in chunks if name in (b"tEXt", b"zTXt", b"iTXt")]
+    present = {
+        # A profile or a named colour space overrides these two chunks.
+        "gamma and chromaticities (colour chunks gAMA, cHRM)": names & {b"gAMA", b"cHRM"}
+        and not names & {b"iCCP", b"sRGB", b"cICP"},
+        "HDR light levels": names & {b"mDCV", b"cLLI"},
+        "IPTC": any(body.startswith(_RAW_IPTC) for body in texts),
+        "text chunks": any(not body.startswith((_XMP, _RAW_IPTC, *_RAW_EXIF)) for body in texts),
+    }
+    return [name for name, found in present.items() if found]
+
+
 def _stays_true(name: bytes) -> bool:
+    """Tell whether a chunk may be copied. Its first and last letters say so by their case."""
     return name in _COLOUR_CHUNKS or (name[:1].islower() and name[3:].islower())
 
 
@@ -138,79 +157,23 @@ def _join(chunks: Iterator[Chunk] | list[Chunk]) -> Iterator[bytes]:
         yield from (struct.pack(">I4s", len(body), name), body, struct.pack(">I", checksum))
 
 
-def _frames(chunks: list[Chunk]) -> list[tuple[bytes, list[bytes]]]:
-    """The control chunk and the compressed data of each frame of an animation."""
-    frames: list[tuple[bytes, list[bytes]]] = []
-    for name, body in chunks:
-        if name == b"fcTL":
-            frames.append((body, []))
-        elif frames and name in (b"IDAT", b"fdAT"):
-            frames[-1][1].append(body[4:] if name == b"fdAT" else body)
-    if len(frames) < int.from_bytes(dict(chunks)[b"acTL"][:4], "big"):
-        raise damaged("some frames are missing")
-    width, height = struct.unpack(">II", chunks[0][1][:8])
-    for control, _ in frames:
-        across, down, left, top = struct.unpack(">4I", control[4:20])
-        if left + across > width or top + down > height:
-            raise damaged("a frame lies outside the picture")
-    return frames
-
-
-def _play(
-    patches: Iterator[tuple[bytes, np.ndarray]], height: int, width: int
-) -> Iterator[tuple[np.ndarray, float]]:
-    """Compose whole frames with alpha. Pillow would do this in 8 bits only."""
-    canvas = None
-    for control, patch in patches:
-        across, down, left, top, ticks, rate, dispose, blend = struct.unpack(">4x4I2H2B", control)
-        if patch.shape[2] % 2:
-            patch = np.insert(patch, patch.shape[2], np.iinfo(patch.dtype).max, axis=2)
-        if canvas is None:
-            canvas = np.zeros((height, width, patch.shape[2]), patch.dtype)
-        region = canvas[top : top + down, left : left + across]
-        before = region.copy()
-        region[:] = _over(patch, before) if blend else patch
-        yield canvas.copy(), 1000 * ticks / (rate or 100)
-        if dispose:
-            region[:] = before if dispose == 2 else 0
-
-
-def _over(front: np.ndarray, back: np.ndarray) -> np.ndarray:
-    above, below = rescale(front, np.float64), rescale(back, np.float64)
-    through = below[..., -1:] * (1 - above[..., -1:])
-    alpha = above[..., -1:] + through
-    colour = (above[..., :-1] * above[..., -1:] + below[..., :-1] * through) / alpha.clip(1e-12)
-    return rescale(np.dstack([colour, alpha]), front.dtype)
-
-
-def _drop_opaque_alpha(pages: list[Page]) -> None:
-    """Leave either all pages with alpha or, if none needs it, none."""
-    top = np.iinfo(pages[0].pixels.dtype).max
-    needed = any(page.alpha is not None and page.alpha.min() < top for page in pages)
-    for page in pages:
-        if not needed:
-            page.alpha = None
-        elif page.alpha is None:
-            page.alpha = np.full_like(page.pixels[..., 0], top)
-
-
-def _delay(milliseconds: float) -> tuple[int, int]:
-    seconds = Fraction(milliseconds / 1000)
-    seconds = seconds.limit_denominator(max(1, int(65535 / max(1.0, milliseconds / 1000))))
-    return min(seconds.numerator, 65535), seconds.denominator
-
-
 def _inflate(data: bytes) -> bytes:
     return zlib.decompressobj().decompress(data, _LONGEST_TEXT)
 
 
 def _read_metadata(chunks: list[Chunk]) -> Metadata:
-    icc = exif = xmp = dpi = None
+    icc = exif = xmp = dpi = cicp = gamma = None
     for name, body in chunks:
         rest = body.partition(b"\0")[2]
-        with suppress(ValueError, IndexError, struct.error, zlib.error):
+        with suppress(ValueError, IndexError, ZeroDivisionError, struct.error, zlib.error):
             if name == b"iCCP":
                 icc = _inflate(rest[1:])
+            elif name == b"cICP":
+                cicp = body[0], body[1]
+            elif name == b"sRGB":
+                cicp = cicp or SRGB_CICP
+            elif name == b"gAMA":
+                gamma = 100_000 / int.from_bytes(body, "big")
             elif name == b"eXIf":
                 exif = body
             elif name == b"pHYs" and body[8] == 1:
@@ -222,13 +185,17 @@ def _read_metadata(chunks: list[Chunk]) -> Metadata:
             elif name in (b"tEXt", b"zTXt") and body.startswith(_RAW_EXIF):
                 text = _inflate(rest[1:]) if name == b"zTXt" else rest
                 exif = exif or bytes.fromhex(text.split(b"\n", 3)[3].decode())
-    return Metadata.found(icc, exif, xmp, dpi)
+    return Metadata.found(icc, exif, xmp, dpi, cicp=cicp, gamma=gamma)
 
 
 def _metadata_chunks(metadata: Metadata) -> list[Chunk]:
     chunks = []
     if metadata.icc:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc)))
+    elif metadata.cicp == SRGB_CICP:
+        chunks.append((b"sRGB", b"\0"))
+    if metadata.cicp and metadata.cicp != SRGB_CICP and 2 not in metadata.cicp:  # 2 is "unknown".
+        chunks.append((b"cICP", bytes([*metadata.cicp, 0, 1])))  # RGB over the full range.
     if metadata.exif:
         chunks.append((b"eXIf", metadata.exif))
     if metadata.xmp:

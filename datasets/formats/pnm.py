@@ -2,13 +2,17 @@
 
 import math
 import re
+from pathlib import PurePath
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from ppd_torch.datasets._pages import DecodedFile, Page, white, widen
-from ppd_torch.datasets.formats.registry import FORMATS, ImageFileError, Limits, damaged
+from ppd_torch.datasets._limits import ImageFileError, Limits, damaged
+from ppd_torch.datasets._pages import DecodedFile, Page
+from ppd_torch.datasets._samples import white, widen
+from ppd_torch.datasets.formats.registry import FORMATS, full_suffix
 
+_SIGNATURE = re.compile(FORMATS["pnm"].signature)
 _COMMENT = re.compile(rb"#[^\r\n]*")
 _FIELD = re.compile(rb"(?:\s|#[^\r\n]*[\r\n])*([^\s#]+)(?:#[^\r\n]*)?\s")
 _SPACE = re.compile(rb"\s*")
@@ -26,12 +30,11 @@ class _Header(NamedTuple):
 def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     data, position = file.read(), 0
     pages: list[Page] = []
-    shapes, kinds = [], []
-    # A file may hold several pictures, one after another.
-    while data.startswith(FORMATS["pnm"].signatures, position):
+    shapes = []
+    # A file may hold several images, one after another.
+    while _SIGNATURE.match(data, position):
         header = _read_header(data, position)
         shapes.append(header.shape)
-        kinds.append(header.kind)
         limits.check(shapes)
         samples, position = _read_samples(data, header)
         if header.tuple_type.startswith("CMYK"):
@@ -39,21 +42,23 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
             pages.append(Page.from_stored(samples, model="cmyk", alpha_index=alpha_index))
         else:
             pages.append(Page.from_stored(samples))
+        pages[-1].native, pages[-1].linear = header, header.kind in "Ff"
         position = _SPACE.match(data, position).end()  # type: ignore[union-attr]
-    return DecodedFile("pnm", pages, native=kinds[0])
+    scaled = any(page.linear and _scale(page) != 1 for page in pages)
+    return DecodedFile("pnm", pages, extras=["scale factor"] * scaled)
 
 
-def write(file: BinaryIO, picture: DecodedFile) -> None:
-    for page in picture.pages:
+def write(file: BinaryIO, decoded: DecodedFile) -> None:
+    for page in decoded.pages:
         samples = page.stored()
         height, width, channels = samples.shape
         maximum = white(samples.dtype)
         if samples.dtype.kind == "f":
             if channels not in (1, 3):
                 raise ImageFileError("floating-point PNM holds only grey or RGB; choose TIFF")
-            header = f"P{'f' if channels == 1 else 'F'}\n{width} {height}\n-1.0\n"
+            header = f"P{'f' if channels == 1 else 'F'}\n{width} {height}\n{-_scale(page)}\n"
             samples = samples[::-1].astype("<f4")
-        elif channels in (1, 3) and picture.native != "7":
+        elif channels in (1, 3) and not _is_pam(page, decoded.name):
             header = f"P{5 if channels == 1 else 6}\n{width} {height}\n{maximum}\n"
         else:
             meaning = _TUPLE_TYPES.get(channels, "BANDS")
@@ -65,6 +70,17 @@ def write(file: BinaryIO, picture: DecodedFile) -> None:
             )
         file.write(header.encode())
         file.write((samples.astype(">u2") if samples.dtype == np.uint16 else samples).tobytes())
+
+
+def _scale(page: Page) -> float:
+    """Return the physical unit of a PFM's samples, which its header gives as a magnitude."""
+    return abs(page.native.maximum) if page.native and page.native.kind in "Ff" else 1.0
+
+
+def _is_pam(page: Page, name: str) -> bool:
+    suffix = full_suffix(PurePath(name))
+    was_pam = page.native is not None and page.native.kind == "7"
+    return suffix == ".pam" or (was_pam and suffix not in (".pbm", ".pgm", ".ppm"))
 
 
 def _read_header(data: bytes, start: int) -> _Header:
@@ -87,7 +103,7 @@ def _read_header(data: bytes, start: int) -> _Header:
 
 
 def _read_samples(data: bytes, header: _Header) -> tuple[np.ndarray, int]:
-    """The samples of one picture, and the position after them."""
+    """Return the samples of one image, and the position after them."""
     kind, shape, maximum, start, _ = header
     count = math.prod(shape)
     if kind not in "Ff" and not 1 <= maximum <= 65535:

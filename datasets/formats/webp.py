@@ -8,15 +8,15 @@ import numpy as np
 from PIL import Image
 from PIL.WebPImagePlugin import WebPImageFile
 
+from ppd_torch.datasets._limits import ImageFileError, Limits, damaged
 from ppd_torch.datasets._metadata import Metadata
 from ppd_torch.datasets._pages import DecodedFile, Page
-from ppd_torch.datasets.formats.registry import ImageFileError, Limits, damaged
 
 
 def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     data = file.read()
     if not b"WEBP".startswith(data[8:12]):
-        raise ImageFileError("it is a sound or a video, not a picture; move it away")
+        raise ImageFileError("it is a sound or a video, not an image; move it away")
     if len(data) < max(20, 8 + int.from_bytes(data[4:8], "little")):
         raise damaged("its end is missing")
     names = list(_chunk_names(memoryview(data)[12:]))
@@ -36,19 +36,19 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     return DecodedFile("webp", pages, lossy, info.get("loop", 0), native=info.get("background"))
 
 
-def write(file: BinaryIO, picture: DecodedFile) -> None:
-    first, *rest = (Image.fromarray(page.stored()) for page in picture.pages)
-    metadata = picture.pages[0].metadata
-    options: dict[str, Any] = {"quality": 98} if picture.lossy else {"lossless": True}
+def write(file: BinaryIO, decoded: DecodedFile) -> None:
+    first, *rest = (Image.fromarray(page.stored()) for page in decoded.pages)
+    metadata = decoded.pages[0].metadata
+    options: dict[str, Any] = {"quality": 98} if decoded.lossy else {"lossless": True}
     blocks = {"icc_profile": metadata.icc, "exif": metadata.exif, "xmp": metadata.xmp}
     options |= {name: block for name, block in blocks.items() if block}
     if rest:
         options |= {
             "save_all": True,
             "append_images": rest,
-            "duration": [round(page.milliseconds) for page in picture.pages],
-            "loop": picture.plays,
-            "background": picture.native or (0, 0, 0, 0),
+            "duration": [round(page.milliseconds) for page in decoded.pages],
+            "loop": decoded.plays,
+            "background": decoded.native or (0, 0, 0, 0),
         }
     first.save(file, "WEBP", exact=True, **options)
 

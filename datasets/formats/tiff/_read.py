@@ -3,8 +3,8 @@
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any, BinaryIO
+from pathlib import PurePath
+from typing import Any, BinaryIO, NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -12,34 +12,27 @@ import tifffile
 from PIL.TiffImagePlugin import TiffImageFile
 from tifffile import COMPRESSION, PHOTOMETRIC, TiffPage
 
+from ppd_torch.datasets._limits import ImageFileError, Limits, damaged
 from ppd_torch.datasets._metadata import Metadata
-from ppd_torch.datasets._pages import MODEL_CHANNELS, DecodedFile, Page, rescale, white, widen
-from ppd_torch.datasets.formats.registry import ImageFileError, Limits, damaged
+from ppd_torch.datasets._pages import DecodedFile, Page
 from ppd_torch.datasets.formats.tiff import _tags as tags
+from ppd_torch.datasets.formats.tiff._coding import Layout, interpret
+from ppd_torch.datasets.formats.tiff._stacks import place_pages
 
-PREMULTIPLIED, STRAIGHT = 1, 2
-_ALPHA_KINDS = {1: PREMULTIPLIED, 2: STRAIGHT, 999: STRAIGHT}  # Corel writes 999.
 _REDUCED_OR_MASK = 0b101
-_MODELS = {2: "rgb", 5: "cmyk", 6: "rgb", 8: "lab", 9: "lab"}
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 
 
-@dataclass
-class Layout:
-    """How a page was stored."""
+class Container(NamedTuple):
+    """How the file as a whole was stored."""
 
-    photometric: int
-    dtype: np.dtype
-    options: dict[str, Any] = field(default_factory=dict)  # for TiffWriter.write
-    extra_tags: list[tags.Tag] = field(default_factory=list)
-    description: bytes | None = None
-    alpha_index: int | None = None
-    alpha_kind: int = STRAIGHT
-    colour_map: np.ndarray | None = None
+    byteorder: str
+    bigtiff: bool
+    name: str
 
 
 def read(file: BinaryIO, limits: Limits) -> DecodedFile:
-    with tifffile.TiffFile(file, name="picture.tif") as tiff:
+    with tifffile.TiffFile(file, name="image.tif") as tiff:
         sources = []
         for source in all_pages(tiff):
             sources.append(source)
@@ -56,16 +49,22 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
         shapes = [(page.imagelength, page.imagewidth, page.samplesperpixel) for page in sources]
         limits.check([shape for shape, n in zip(shapes, planes, strict=True) for _ in range(n)])
 
-        options = {"byteorder": tiff.byteorder, "bigtiff": tiff.is_bigtiff}
-        picture = DecodedFile("tiff", [], native=options)
+        name = PurePath(str(getattr(file, "name", ""))).name
+        decoded = DecodedFile("tiff", [], native=Container(tiff.byteorder, tiff.is_bigtiff, name))
+        directories = []
         for source in sources:
-            picture.pages += _read_pages(source, stack, file)
+            pages = list(_read_pages(source, stack, file))
+            decoded.pages += pages
+            decoded.extras += tags.extras(source)
+            directories += [source.treeindex[0] for page in pages if not page.auxiliary]
             if tags.LAYERS in source.tags:
-                picture.note("its Photoshop layers are merged into one")
-    if not picture.main_pages:
-        for page in picture.pages:
-            page.auxiliary = False
-    return picture
+                decoded.note("its Photoshop layers are merged into one")
+        if decoded.main_pages:
+            place_pages(tiff, decoded.main_pages, directories)
+        else:
+            for page in decoded.pages:
+                page.auxiliary = False
+    return decoded
 
 
 def all_pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
@@ -80,7 +79,7 @@ def all_pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
 
 
 def _check_complete(tiff: tifffile.TiffFile, pages: list[TiffPage]) -> None:
-    """tifffile reads what there is of a file that was cut short, and only logs the loss."""
+    """Refuse a file that was cut short. tifffile would read what is left and only log the loss."""
     if not pages:
         raise damaged("it has no readable page")
     handle = tiff.filehandle
@@ -109,15 +108,17 @@ def _read_pages(source: TiffPage, stack: Any, file: BinaryIO) -> Iterator[Page]:
     else:
         if source.dtype is None or source.dtype.kind == "c":
             raise ImageFileError("its samples are not real numbers; save it as integer or float")
-        # As (plane, separate samples, rows, columns, interleaved samples).
+        # The axes are (plane, separate samples, rows, columns, interleaved samples).
         separate, depth, height, width, _ = source.shaped
         samples = (source if stack is None else stack).asarray(maxworkers=1)
         samples = samples.reshape(-1, separate, depth, height, width, source.shaped[-1])
         samples = np.moveaxis(samples, 1, -1).reshape(-1, height, width, source.samplesperpixel)
-        pages = [_interpret(plane, source, metadata) for plane in samples]
+        pages = [interpret(plane, source, metadata) for plane in samples]
 
     first = pages[0].native
     first.extra_tags = tags.copied_tags(source)
+    if pages[0].no_data is None:
+        first.extra_tags = [tag for tag in first.extra_tags if tag[0] != tags.NO_DATA]
     description = tags.raw_value(source, tags.DESCRIPTION)
     reshaped = source.photometric == PHOTOMETRIC.PALETTE and first.colour_map is None
     if not (source.is_shaped and (reshaped or len(pages) > 1)):
@@ -125,8 +126,7 @@ def _read_pages(source: TiffPage, stack: Any, file: BinaryIO) -> Iterator[Page]:
     for page in pages:
         page.auxiliary = bool(source.subfiletype & _REDUCED_OR_MASK)
         page.native.options = _storage_options(source)
-        with suppress(TypeError, ValueError):
-            page.no_data = float(source.tags.valueof(tags.NO_DATA))
+        page.native.size = source.imagelength, source.imagewidth
         yield page
 
 
@@ -147,93 +147,8 @@ def _storage_options(source: TiffPage) -> dict[str, Any]:
     return options
 
 
-def _interpret(samples: np.ndarray, source: TiffPage, metadata: Metadata) -> Page:
-    """Turn stored samples into levels that rise towards white (or towards full ink)."""
-    photometric, bits = int(source.photometric), source.bitspersample
-    if 262 not in source.tags and source.bitspersample != 1:
-        photometric = PHOTOMETRIC.RGB if samples.shape[2] >= 3 else PHOTOMETRIC.MINISBLACK
-    model = _MODELS.get(photometric, "gray")
-    if samples.shape[2] - len(source.extrasamples) < MODEL_CHANNELS[model]:
-        model = model if samples.shape[2] >= MODEL_CHANNELS[model] else "gray"
-    if samples.dtype == bool:
-        samples = samples.view(np.uint8)
-
-    colour_map = None
-    colours = MODEL_CHANNELS[model]
-    extras = list(source.extrasamples) or [STRAIGHT] * (model == "rgb" and samples.shape[2] == 4)
-    if photometric == PHOTOMETRIC.PALETTE and not _is_display_ramp(source):
-        samples = _look_up(samples, source, keep_colour=metadata.icc is not None)
-        colours = samples.shape[2] - source.samplesperpixel + 1
-        model = "rgb" if colours == 3 else "gray"
-    else:
-        if source.is_imagej or photometric == PHOTOMETRIC.PALETTE:
-            colour_map = source.colormap
-        if samples.dtype.kind == "u" and isinstance(bits, int):
-            samples = widen(samples, 2**bits - 1)
-    if photometric in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.CIELAB):
-        samples = flip_coding(samples, photometric)
-    elif colour_map is None and photometric != PHOTOMETRIC.ICCLAB:
-        photometric = {"gray": 1, "rgb": 2, "cmyk": 5}[model]
-
-    layout = Layout(photometric, samples.dtype, colour_map=colour_map)
-    for index, kind in enumerate(extras[: samples.shape[2] - colours], colours):
-        if kind in _ALPHA_KINDS:
-            layout.alpha_index, layout.alpha_kind = index, _ALPHA_KINDS[kind]
-            break
-    page = Page.from_stored(samples, metadata, model, layout.alpha_index)
-    if layout.alpha_kind == PREMULTIPLIED:
-        page.pixels = times_alpha(page, power=-1)
-    page.native = layout
-    return page
-
-
-def flip_coding(samples: np.ndarray, photometric: int) -> np.ndarray:
-    """Convert to or from white-is-zero, or the signed a* and b* of CIELAB."""
-    if samples.dtype.kind == "f":
-        return samples
-    samples = samples.copy()
-    if photometric == PHOTOMETRIC.MINISWHITE:
-        samples[..., 0] = ~samples[..., 0]
-    elif samples.dtype.kind == "u":
-        samples[..., 1:3] ^= white(samples.dtype) // 2 + 1
-    return samples
-
-
-def times_alpha(page: Page, power: int) -> np.ndarray:
-    """Multiply alpha into the pixels (power 1), or divide it out (power -1)."""
-    assert page.alpha is not None
-    exact = np.promote_types(page.pixels.dtype, np.float32)
-    alpha = rescale(page.alpha, exact)[..., None]
-    factor = np.where(alpha > 0, alpha, 1) ** power
-    return rescale(rescale(page.pixels, exact) * factor, page.pixels.dtype)
-
-
-def _is_display_ramp(source: TiffPage) -> bool:
-    """Microscopes store intensities with a smooth false-colour table, which is no palette."""
-    table = source.colormap
-    if (
-        table is None
-        or source.bitspersample != 8
-        or not (source.parent.is_imagej or source.parent.is_ome)
-    ):
-        return False
-    return bool(np.median(np.abs(np.diff(table.astype(int))).max(axis=0)) <= 8 * 257)
-
-
-def _look_up(samples: np.ndarray, source: TiffPage, keep_colour: bool) -> np.ndarray:
-    if source.colormap is None:
-        raise damaged("its palette is missing")
-    table = source.colormap.T
-    if source.bitspersample <= 8:  # Old writers fill only the low byte.
-        table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
-    if not keep_colour and (table == table[:, :1]).all():
-        table = table[:, :1]
-    extras = rescale(samples[..., 1:], table.dtype, 2**source.bitspersample - 1)
-    return np.dstack([table[samples[..., 0]], extras])
-
-
 def _needs_libtiff(source: TiffPage) -> bool:
-    """Whether this is one of the old codings that tifffile leaves undone."""
+    """Tell whether this is one of the old codings that tifffile leaves undone."""
     if source.photometric == PHOTOMETRIC.YCBCR:
         return source.compression not in _JPEG or source.planarconfig != 1
     return (
@@ -248,7 +163,7 @@ def _read_with_libtiff(source: TiffPage, file: BinaryIO, metadata: Metadata) -> 
         image = TiffImageFile(file)
         image.seek(source.index)
         gray = image.mode in ("1", "L")
-        # Pillow turns the picture upright by itself.
+        # Pillow turns the image upright by itself.
         page = Page.from_stored(np.asarray(image.convert("L" if gray else "RGB")))
     except (OSError, SyntaxError, ValueError):
         file.seek(0)

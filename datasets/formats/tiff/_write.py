@@ -8,47 +8,74 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from ppd_torch.datasets._pages import MODEL_CHANNELS, DecodedFile, Page
+from ppd_torch.datasets import _exif
+from ppd_torch.datasets._pages import MODEL_CHANNELS, DecodedFile, Page, Resizing
+from ppd_torch.datasets._samples import times_alpha
 from ppd_torch.datasets.formats.tiff import _tags as tags
-from ppd_torch.datasets.formats.tiff._read import (
-    PREMULTIPLIED,
-    Layout,
-    all_pages,
-    flip_coding,
-    times_alpha,
+from ppd_torch.datasets.formats.tiff._coding import PREMULTIPLIED, Layout, flip_coding
+from ppd_torch.datasets.formats.tiff._descriptions import (
+    SHAPE_PREFIXES,
+    resized_geo_tags,
+    updated_description,
 )
+from ppd_torch.datasets.formats.tiff._read import all_pages
 
 _PHOTOMETRIC = {"gray": 1, "rgb": 2, "cmyk": 5, "lab": 9}
 _PREDICTED = (COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.ZSTD, COMPRESSION.LZMA)
 _KEPT = (COMPRESSION.NONE, COMPRESSION.PACKBITS, *_PREDICTED)
-_SHAPES = (b'{"shape":', b"shape=")
-_LARGEST_CLASSIC = 3 * 2**30  # Leaves room for compression that makes noise larger.
+_LARGEST_CLASSIC = 3 * 2**30  # This leaves room for compression that makes noise larger.
 
 
-def write(file: BinaryIO, picture: DecodedFile) -> None:
-    options = dict(picture.native or {})
-    if sum(page.pixels.nbytes for page in picture.pages) > _LARGEST_CLASSIC:
-        options["bigtiff"] = True
-    stacks = _stacks(picture.pages)
-    with tifffile.TiffWriter(file, **options) as writer:
-        for stack in stacks:
-            samples, arguments = _prepare(stack[0])
+def write(file: BinaryIO, decoded: DecodedFile) -> None:
+    resized = any(page.resizing for page in decoded.pages)
+    stacks = _stacks(decoded.main_pages if resized else decoded.pages)  # Masks would not fit.
+    exifs = [_exif_to_write(stack[0]) for stack in stacks]
+    note = exifs[0].anchored_maker_note()
+    order, big, _ = decoded.native or (exifs[0].order if note else "<", False, "")
+    big = big or sum(page.pixels.nbytes for page in decoded.pages) > _LARGEST_CLASSIC
+    directories = _exif.DirectoryWriter(file, order, big)
+    with tifffile.TiffWriter(file, byteorder=order, bigtiff=big) as writer:  # type: ignore[arg-type]
+        if note:
+            directories.anchor(note)
+        for stack, exif in zip(stacks, exifs, strict=True):
+            first = stack[0]
+            samples, arguments = _prepare(first)
+            arguments["extratags"] += tags.stand_ins(exif)
+            if first.native and first.native.description:
+                arguments["description"] = updated_description(first, decoded)
+            if first.resizing:
+                _resize(arguments, first.resizing, order)
             if len(stack) == 1:
                 writer.write(samples, **arguments)
                 continue
             arguments.update(shape=(len(stack), *samples.shape), dtype=samples.dtype, tile=None)
             writer.write((_prepare(page)[0] for page in stack), **arguments)
-    if any(stack[0].metadata.exif for stack in stacks):
+    if any(exif.entries or exif.children for exif in exifs):
         file.seek(0)
-        with tifffile.TiffFile(file, name="picture.tif") as tiff:
+        with tifffile.TiffFile(file, name="image.tif") as tiff:
             written = list(all_pages(tiff))
             starts = accumulate(map(len, stacks), initial=0)
-            for stack, start in zip(stacks, starts, strict=False):
-                tags.append_exif(file, written[start], stack[0].metadata)
+            for exif, start in zip(exifs, starts, strict=False):
+                tags.insert_exif(directories, written[start], exif)
+
+
+def _exif_to_write(page: Page) -> _exif.Directory:
+    exif = _exif.parse_exif(page.metadata.exif, tags.SHARED_WITH_EXIF)
+    if page.native is not None:  # Its description comes from its layout.
+        exif.entries.pop(tags.DESCRIPTION, None)
+    return exif
+
+
+def _resize(arguments: dict[str, Any], resizing: Resizing, order: str) -> None:
+    arguments["extratags"] = resized_geo_tags(arguments["extratags"], resizing, order)
+    arguments["subifds"] = None
+    if "resolution" in arguments:
+        dots = (d[0] / d[1] if isinstance(d, tuple) else d for d in arguments["resolution"])
+        arguments["resolution"] = tuple(value * resizing.scale for value in dots)
 
 
 def _stacks(pages: list[Page]) -> list[list[Page]]:
-    """Runs of pages to store in one piece.
+    """Split the pages into runs that are each stored in one piece.
 
     Given a description of their own, ImageJ and tifffile read only the first page of an
     uncompressed stack, and expect the pixels of the others to follow.
@@ -59,11 +86,11 @@ def _stacks(pages: list[Page]) -> list[list[Page]]:
         layout = first.native
         if (
             layout is not None
-            and (layout.description or b"").startswith((b"ImageJ=", *_SHAPES))
+            and (layout.description or b"").startswith((b"ImageJ=", *SHAPE_PREFIXES))
             and layout.options["compression"] == COMPRESSION.NONE
             and not layout.options["subifds"]
             and _kind(page) == _kind(first)
-            and not (page.native.description or b"").startswith(_SHAPES)
+            and not (page.native.description or b"").startswith(SHAPE_PREFIXES)
         ):
             stacks[-1].append(page)
         else:
@@ -76,26 +103,22 @@ def _kind(page: Page) -> tuple[object, ...]:
 
 
 def _prepare(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
-    """The samples to store, and the arguments of `TiffWriter.write` for them."""
+    """Return the samples to store, and the arguments of `TiffWriter.write` for them."""
     dtype = page.pixels.dtype
     layout: Layout = page.native or Layout(_PHOTOMETRIC[page.model], dtype)
     photometric = layout.photometric
-    if layout.alpha_kind == PREMULTIPLIED:
-        page = replace(page, pixels=times_alpha(page, power=1))
+    if layout.alpha_kind == PREMULTIPLIED and page.alpha is not None:
+        page = replace(page, pixels=times_alpha(page.pixels, page.alpha, power=1))
     samples = page.stored(layout.alpha_index)
-    if dtype.kind == "f" and layout.dtype.kind != "f" and photometric == PHOTOMETRIC.MINISWHITE:
-        photometric = PHOTOMETRIC.MINISBLACK
-    if photometric in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.CIELAB):
+    if layout.flipped:
         samples = flip_coding(samples, photometric)
+        if dtype.kind == "f" and layout.dtype.kind != "f" and photometric == PHOTOMETRIC.MINISWHITE:
+            photometric = PHOTOMETRIC.MINISBLACK  # Floats cannot be flipped back.
 
-    extra_tags = layout.extra_tags + tags.metadata_tags(
-        page.metadata, with_text=page.native is None
-    )
+    extra_tags = layout.extra_tags + tags.metadata_tags(page.metadata, page.native is None)
+    if page.native is None and page.no_data is not None:
+        extra_tags.append((tags.NO_DATA, 2, 0, f"{page.no_data:.17g}", True))
     arguments = _storage_arguments(page, layout)
-    if description := layout.description:
-        if dtype != layout.dtype:
-            description = tags.retyped_description(description, dtype)
-        arguments["description"] = description.rstrip(b"\0")
     if (table := layout.colour_map) is not None:
         if photometric == PHOTOMETRIC.PALETTE and dtype == np.uint8:
             arguments["colormap"] = table
@@ -118,7 +141,7 @@ def _prepare(page: Page) -> tuple[np.ndarray, dict[str, Any]]:
 
 
 def _storage_arguments(page: Page, layout: Layout) -> dict[str, Any]:
-    """The source's compression, tiles and resolution. Lossy and rare codings become Deflate."""
+    """Keep the compression, tiles and resolution. Lossy and rare codings become Deflate."""
     dtype = page.pixels.dtype
     arguments: dict[str, Any] = {"compression": None, "predictor": dtype.kind != "f"}
     arguments.update(layout.options, metadata=None, software=False)

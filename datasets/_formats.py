@@ -1,1 +1,0 @@
-from ppd_torch.datasets.formats.registry import *  # noqa: F403

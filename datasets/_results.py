@@ -1,0 +1,180 @@
+"""Turn a decoded file into its result: choose format and depth, then take the new pixels."""
+
+from dataclasses import dataclass, replace
+from pathlib import PurePath
+
+import numpy as np
+
+from ppd_torch.datasets._convert import change_format, fit_netpbm_suffix
+from ppd_torch.datasets._exif import resized_exif
+from ppd_torch.datasets._limits import ImageFileError
+from ppd_torch.datasets._no_data import move_off_no_data
+from ppd_torch.datasets._pages import DecodedFile, Page, Resizing
+from ppd_torch.datasets._samples import rescale, white
+from ppd_torch.datasets._tone import srgb_from_linear
+from ppd_torch.datasets.formats.registry import (
+    DEPTHS,
+    FORMATS,
+    format_of_name,
+    full_suffix,
+    missing_library,
+    result_format,
+)
+
+
+@dataclass(frozen=True)
+class _Destination:
+    dtype: np.dtype
+    notes: list[str]  # The list of the whole file.
+    apply_srgb: bool
+
+
+def prepare_result(
+    decoded: DecodedFile, target: PurePath, format: str | None = None, depth: str | None = None
+) -> DecodedFile:
+    """Fit a file to the format and depth of its result, before any work is spent on it.
+
+    Args:
+        decoded: The source, which must not be used afterwards.
+        target: The name of the result.
+        format: Its format, or None for that of the source if it can be written.
+        depth: A key of `DEPTHS`, or None for the format's nearest to that of the source.
+
+    Returns:
+        The file to `encode`, once `store_result` has been called for each of its main pages.
+    """
+    source, name = decoded.format, result_format(format or decoded.format)
+    if message := missing_library(name):
+        raise ImageFileError(message)
+    if source == "raw" and name == result_format(source):
+        decoded.note("camera raw cannot be written, so the result is a TIFF")
+    result = change_format(decoded, name)
+    result.name = target.name
+    if name == "pnm" and format:
+        fit_netpbm_suffix(result, full_suffix(target))
+    for page in result.main_pages:
+        wanted = depth or (_depth_of_name(target, page) if format else None)
+        dtype = _stored_dtype(result, page, wanted, converted=name != source)
+        _prepare_depth(result, page, dtype)
+        if wanted:
+            page.stored_range = None
+        # Integers in linear light look dark in most viewers, and have few levels for the shadows.
+        page.destination = _Destination(dtype, result.notes, source == "raw" and dtype.kind != "f")
+    if depth:
+        result.bits = None
+    most_bits = FORMATS[name].most_bits
+    deep = any(page.destination.dtype == np.uint16 for page in result.main_pages)
+    if name == "avif" and len(result.pages) > 1 and (deep or not result.lossy):
+        result.note("an AVIF animation is written at 8 bits, and not without loss")
+    elif deep and (result.bits or 16) > most_bits:
+        result.note(f"{FORMATS[name].title} holds only {most_bits} bits of each sample")
+    return result
+
+
+def _depth_of_name(target: PurePath, page: Page) -> str | None:
+    """Return the depth that a name imposes. Of the Netpbm family, only .pfm holds floats."""
+    if full_suffix(target) == ".pfm":
+        return "float"
+    return "16" if format_of_name(target) == "pnm" and page.pixels.dtype.kind == "f" else None
+
+
+def _stored_dtype(decoded: DecodedFile, page: Page, depth: str | None, converted: bool) -> np.dtype:
+    """Return the type to store a page in: `depth`, else its own, else the format's deepest."""
+    own, kind = page.pixels.dtype, FORMATS[decoded.format]
+    if depth is not None:
+        if depth not in kind.depths:
+            raise ImageFileError(
+                f"{kind.title} cannot hold depth {depth}; choose TIFF as the format"
+            )
+        return np.dtype(DEPTHS[depth])
+    offered = [np.dtype(DEPTHS[name]) for name in kind.depths]
+    if not converted or kind.any_dtype or own in offered:
+        return own
+    return offered[-1]
+
+
+def _prepare_depth(decoded: DecodedFile, page: Page, dtype: np.dtype) -> None:
+    own = page.pixels.dtype
+    if dtype == own:
+        return
+    if page.no_data is not None and (dtype.kind != "f" or 3.5e38 < abs(page.no_data) < np.inf):
+        raise ImageFileError("this depth would lose its no-data value; keep its depth")
+    if dtype.kind != "f":
+        if own.kind != "u":
+            _check_range(page.pixels)
+        if page.keeps_counts:
+            decoded.note("its values are rescaled to the new depth, so they are no longer counts")
+            page.keeps_counts = False
+    if dtype.itemsize > own.itemsize or (dtype.kind == "f" and own.kind != "f"):
+        # The depth grows before the pixels are restored, so that the extra bits hold something.
+        page.file_units *= white(own) / white(dtype)
+        page.pixels = rescale(page.pixels, dtype)
+
+
+def _check_range(pixels: np.ndarray) -> None:
+    top, sample = white(pixels.dtype), pixels[::4, ::4]
+    if not np.isfinite(pixels).all():
+        raise ImageFileError(
+            "it has NaN or infinite pixels, which integers cannot hold; keep its depth"
+        )
+    if np.mean((sample < -0.25 * top) | (sample > 1.5 * top)) > 0.05:
+        raise ImageFileError(
+            f"its values span {pixels.min():g} to {pixels.max():g}, and the new depth holds "
+            f"only 0 to {top}; keep its format and depth"
+        )
+
+
+def store_result(page: Page, pixels: np.ndarray, scale: int = 1) -> None:
+    """Replace the pixels of a prepared page, and bring them to the depth of the result.
+
+    Args:
+        page: A main page of what `prepare_result` returned.
+        pixels: (H, W, C) samples in the type and units of `page.pixels`, which may be changed in
+            place. If they are too few, the same margin was cut from opposite sides.
+        scale: How many times finer their grid is than that of the page.
+    """
+    destination: _Destination = page.destination
+    void, old = page.void(), page.pixels
+    if pixels.shape != old.shape:
+        if exif := page.metadata.exif:
+            size = pixels.shape[1::-1] if page.metadata.orientation > 4 else pixels.shape[:2]
+            page.metadata = replace(page.metadata, exif=resized_exif(exif, *size))
+        height, width = pixels.shape[0] // scale, pixels.shape[1] // scale
+        top, left = (old.shape[0] - height) // 2, (old.shape[1] - width) // 2
+        page.resizing = Resizing(scale, top, left)
+
+        def resize(array: np.ndarray) -> np.ndarray:
+            return array[top : top + height, left : left + width].repeat(scale, 0).repeat(scale, 1)
+
+        page.alpha = None if page.alpha is None else resize(page.alpha)
+        page.missing = None if page.missing is None else resize(page.missing)
+        if void is not None:
+            void, old = resize(void), resize(old)
+    if void is not None:
+        np.copyto(pixels, old, where=void)
+    page.pixels = _in_stored_units(page, pixels, destination)
+    page.alpha = None if page.alpha is None else rescale(page.alpha, destination.dtype)
+    if page.no_data is not None:
+        move_off_no_data(page.pixels, page.no_data, page.missing)
+    if page.stored_range:
+        low, high = page.stored_range
+        if ((page.pixels < low) | (page.pixels > high)).any():
+            page.stored_range = None
+            note = "the result exceeds the range of its scaled integers, and is stored as floats"
+            destination.notes.extend({note}.difference(destination.notes))
+
+
+def _in_stored_units(page: Page, pixels: np.ndarray, destination: _Destination) -> np.ndarray:
+    dtype = destination.dtype
+    if destination.apply_srgb:
+        from ppd_torch.datasets.formats.raw import srgb_profile
+
+        page.metadata = replace(page.metadata, icc=page.metadata.icc and srgb_profile())
+        curve = srgb_from_linear(np.linspace(0, 1, white(pixels.dtype) + 1))  # type: ignore[call-overload]
+        return rescale(curve, dtype)[pixels]
+    if not page.keeps_counts or page.file_units == 1:
+        return rescale(pixels, dtype)
+    counts = rescale(pixels, dtype, white(dtype) / page.file_units)
+    if page.missing is not None:
+        counts[page.missing] = page.no_data  # Scaling there and back may have rounded it.
+    return counts

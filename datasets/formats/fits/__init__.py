@@ -1,0 +1,6 @@
+"""FITS, through astropy. Rows stay in the order of the file, as in astropy's arrays."""
+
+from ppd_torch.datasets.formats.fits._read import read
+from ppd_torch.datasets.formats.fits._write import write
+
+__all__ = ["read", "write"]

@@ -1,0 +1,171 @@
+"""Write FITS. Restored images get their old headers back, and other units their old bytes."""
+
+import gzip
+import io
+import re
+from itertools import groupby
+from typing import Any, BinaryIO
+
+import numpy as np
+from astropy.io import fits
+
+from ppd_torch import __version__
+from ppd_torch.datasets._pages import DecodedFile, Page, Resizing
+from ppd_torch.datasets.formats.fits._read import Unit, flip_sign, sign_offset
+
+_BLOCK = 2880
+_STORED_TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
+
+
+def write(file: BinaryIO, decoded: DecodedFile) -> None:
+    name = decoded.name.lower()
+    units: list[Unit] = decoded.native or _new_units(decoded.pages)
+    parts = []
+    for unit in units:
+        if not unit.planes:
+            is_bare_primary = not parts and not unit.header["NAXIS"]
+            parts.append(_plain_bytes(unit.header.copy(), None) if is_bare_primary else unit.stored)
+            continue
+        header = unit.header.copy()
+        data = _stored_data(header, unit, [decoded.pages[index] for index in unit.planes])
+        if (unit.compression or name.endswith(".fz")) and data.dtype != np.int64:
+            parts += [] if parts else [_plain_bytes(fits.PrimaryHDU().header, None)]
+            parts.append(_tiled_bytes(header, data, unit.compression))
+        else:
+            parts.append(_plain_bytes(header, data))
+    padded = (part + bytes(-len(part) % _BLOCK) for part in parts)
+    if name.endswith(".gz"):
+        with gzip.GzipFile("", "wb", 4, file, mtime=0) as stream:
+            stream.writelines(padded)
+    else:
+        file.writelines(padded)
+
+
+def _new_units(pages: list[Page]) -> list[Unit]:
+    """Lay out pages of another format. A run of like grey pages becomes one cube."""
+    units: list[Unit] = []
+    start = 0
+    for (shape, _), run in groupby(pages, lambda page: (page.pixels.shape, page.pixels.dtype)):
+        count, (height, width, channels) = len(list(run)), shape
+        header = (fits.ImageHDU() if units else fits.PrimaryHDU()).header
+        if pages[start].model == "rgb" and channels == 3:
+            header["CTYPE3"] = "RGB"
+        axes = [length for length in (count, channels) if length > 1]
+        units.append(Unit(header, planes=range(start, start + count), shape=(*axes, height, width)))
+        start += count
+    return units
+
+
+def _stored_data(header: fits.Header, unit: Unit, pages: list[Page]) -> np.ndarray:
+    """Return the array as FITS stores it, and make the header describe it."""
+    first = pages[0]
+    shape = (*unit.shape[:-2], *first.pixels.shape[:2])
+    data = np.stack([np.moveaxis(_with_nan(page), 2, 0) for page in pages]).reshape(shape)
+    for key, extreme in (("DATAMIN", np.min), ("DATAMAX", np.max)):
+        if key in header and np.isfinite(data).any():
+            header[key] = extreme(data[np.isfinite(data)]).item()
+    if all(page.stored_range for page in pages):
+        data = _quantised(data, header)
+    else:
+        zero = 0
+        if data.dtype.kind == "f":
+            data = data.astype(np.promote_types(data.dtype, np.float32), copy=False)
+        elif data.dtype.str[1:] not in _STORED_TYPES.values():
+            data, zero = flip_sign(data), sign_offset(data.dtype)
+        for key, value in (("BSCALE", 1), ("BZERO", zero)):
+            if zero or key in header:
+                _set(header, key, value)
+        if data.dtype.kind != "f" and first.no_data is not None and first.no_data % 1 == 0:
+            _set(header, "BLANK", int(first.no_data) - zero)
+        else:
+            header.remove("BLANK", ignore_missing=True)
+    _set(header, "BITPIX", next(b for b, t in _STORED_TYPES.items() if t == data.dtype.str[1:]))
+    _set(header, "NAXIS", data.ndim)
+    for axis, length in enumerate(reversed(data.shape), 1):
+        header.set(f"NAXIS{axis}", length, after=f"NAXIS{axis - 1 or ''}")
+    if first.resizing:
+        _resize_coordinates(header, first.resizing)
+    return data
+
+
+def _set(header: fits.Header, key: str, value: float) -> None:
+    """Set a card, but leave its text alone if it has that value already."""
+    if header.get(key) != value:
+        header[key] = value
+
+
+def _with_nan(page: Page) -> np.ndarray:
+    """Return the pixels, with NaN for unmeasured floats. Only integers can have a BLANK."""
+    if page.missing is None or page.pixels.dtype.kind != "f":
+        return page.pixels
+    return np.where(page.missing, np.nan, page.pixels)
+
+
+def _quantised(values: np.ndarray, header: fits.Header) -> np.ndarray:
+    """Turn physical values back into the scaled integers that the header describes."""
+    dtype = np.dtype(_STORED_TYPES[header["BITPIX"]])
+    levels = np.rint((values.astype(np.float64) - header.get("BZERO", 0)) / header.get("BSCALE", 1))
+    if isinstance(blank := header.get("BLANK"), int):
+        levels[levels == blank] += 1 if blank < np.iinfo(dtype.name).max else -1
+        levels[np.isnan(levels)] = blank
+    return levels.astype(dtype)
+
+
+def _resize_coordinates(header: fits.Header, resizing: Resizing) -> None:
+    """Move each world coordinate system, and its SIP distortion, to the grid of the result."""
+    scale, margins = resizing.scale, {"1": resizing.left, "2": resizing.top}
+    for key in list(header):
+        if not isinstance(header[key], int | float):
+            continue
+        if match := re.fullmatch(r"CRPIX([12])[A-Z]?|LTV([12])", key):
+            # FITS counts from 1 at the centre of the first pixel, so its edge lies at 0.5.
+            header[key] = (header[key] - 0.5 - margins[match[1] or match[2]]) * scale + 0.5
+        elif re.fullmatch(r"CDELT[12][A-Z]?|CD\d_[12][A-Z]?", key):
+            header[key] /= scale
+        elif re.fullmatch(r"LTM[12]_[12]", key):
+            header[key] *= scale
+        elif match := re.fullmatch(r"[AB]P?_(\d+)_(\d+)", key):
+            header[key] *= scale ** (1 - int(match[1]) - int(match[2]))
+        elif re.fullmatch(r"PC\d_[12][A-Z]?", key) and f"CDELT{key[2]}{key[5:]}" not in header:
+            header[key] /= scale  # Without CDELT, this matrix carries the size of a pixel.
+
+
+def _plain_bytes(header: fits.Header, data: np.ndarray | None) -> bytes:
+    """Return an uncompressed unit.
+
+    astropy would rearrange the cards of a unit that is made from an array, so the unit is made
+    from its final bytes, only to have its checksums computed.
+    """
+    header.add_history(f"Processed by ppd-torch {__version__}")
+    body = b"" if data is None else data.astype(data.dtype.newbyteorder(">")).tobytes()
+    body += bytes(-len(body) % _BLOCK)
+    kind = fits.PrimaryHDU if "SIMPLE" in header else fits.ImageHDU
+    hdu = kind.fromstring(header.tostring().encode() + body, do_not_scale_image_data=True)
+    hdu.add_checksum(when="")  # A time in the comment would make equal results differ.
+    return hdu.header.tostring().encode() + body
+
+
+def _tiled_bytes(header: fits.Header, data: np.ndarray, source: dict[str, Any]) -> bytes:
+    """Return a tile-compressed extension. No setting that loses anything is kept."""
+    header.add_history(f"Processed by ppd-torch {__version__}")
+    for key in ("CHECKSUM", "DATASUM"):
+        header.remove(key, ignore_missing=True)
+    coding = source.get("compression_type")
+    if data.dtype.kind == "f":
+        coding = "GZIP_2"
+    elif coding not in ("GZIP_1", "GZIP_2"):
+        coding = "RICE_1"
+    hdu = fits.CompImageHDU(
+        data,
+        header,
+        compression_type=coding,
+        tile_shape=source.get("tile_shape"),
+        quantize_level=0,
+        do_not_scale_image_data=True,
+    )
+    for key in ("BSCALE", "BZERO"):  # astropy drops these from the header that it is given.
+        if key in header:
+            hdu.header[key] = header[key]
+    buffer = io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(buffer, output_verify="ignore", checksum=True)
+    return buffer.getvalue()[_BLOCK:]

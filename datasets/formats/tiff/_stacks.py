@@ -1,0 +1,135 @@
+"""Find each page's place along Z, channels and time, with the voxel size and the wavelength."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+
+from ppd_torch.datasets._pages import Page, Place, VoxelSize
+
+_MICROMETRES = {
+    **dict.fromkeys(("µm", "μm", "um", r"\u00b5m", r"\u03bcm", "micron", "microns"), 1.0),
+    **dict.fromkeys(("micrometer", "micrometers", "micrometre", "micrometres"), 1.0),
+    **dict.fromkeys(("nm", "nanometer", "nanometers", "nanometre"), 1e-3),
+    **dict.fromkeys(("å", r"\u00c5", "angstrom"), 1e-4),
+    **{"pm": 1e-6, "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6},
+}
+# A coarser resolution in inches or centimetres is that of a screen or a print, not a calibration.
+_COARSEST_PLAIN_PIXEL = 10.0
+# Bio-Formats copies a microscope's own keys into ImageJ's "Info", one line for each channel.
+_EMISSION = re.compile(r"(?im)^.*emission ?wavelength[^=\n]*= *([\d.]+)")
+
+
+def place_pages(tiff: tifffile.TiffFile, pages: list[Page], directories: list[int]) -> None:
+    """Set the `place` of the main pages, where the file describes them consistently.
+
+    `directories` gives the index of the TIFF directory that each page came from.
+    """
+    # Faulty metadata must not cost the pixels. Pages without a place form a plain stack.
+    with suppress(Exception):
+        if tiff.is_ome and (places := _ome_places(tiff)):
+            one_each = len(set(directories)) == len(pages)
+            for page, index in zip(
+                pages, directories if one_each else range(len(pages)), strict=True
+            ):
+                page.place = places.get(index)
+            return
+    with suppress(Exception):
+        found = [Place(voxel_size=_plain_voxel_size(pages[0]))] * len(pages)
+        if len(pages) > 1 or tiff.is_imagej:
+            named = tiff.is_imagej or tiff.is_shaped or tiff.is_stk or tiff.is_fluoview
+            found = list(_series_places(tiff, pages)) if named else found
+        if len(found) == len(pages):
+            for page, place in zip(pages, found, strict=True):
+                page.place = place
+
+
+def _length(value: Any, unit: Any) -> float | None:
+    """Return a length in micrometres, or None if it is absent, senseless or in no known unit."""
+    with suppress(TypeError, ValueError, KeyError):
+        length = float(value) * _MICROMETRES[str(unit).strip().lower()]
+        return length if 0 < length < math.inf else None
+    return None
+
+
+def _ome_places(tiff: tifffile.TiffFile) -> dict[int, Place]:
+    """Map directories to places. Planes that lie in other files of the same set are skipped."""
+    root = ElementTree.fromstring(tiff.ome_metadata or "")
+    places = {}
+    for series, pixels in enumerate(root.iterfind("{*}Image/{*}Pixels")):
+        channels = pixels.findall("{*}Channel")
+        sizes = {axis: int(pixels.get(f"Size{axis}", 1)) for axis in "ZCT"}
+        sizes["C"] //= int(channels[0].get("SamplesPerPixel", 1)) if channels else 1
+        order = pixels.get("DimensionOrder", "XYZCT")[:1:-1]  # OME names the fastest axis first.
+        shape = [sizes[axis] for axis in order]
+        z, y, x = (_ome_length(pixels, f"PhysicalSize{axis}", "µm") for axis in "ZYX")
+        wavelengths = dict(enumerate(_ome_length(c, "EmissionWavelength", "nm") for c in channels))
+        for block in pixels.iterfind("{*}TiffData"):
+            if block.findtext("{*}UUID", root.get("UUID")) != root.get("UUID"):
+                continue
+            corner = [int(block.get(f"First{axis}", 0)) for axis in order]
+            first = int(np.ravel_multi_index(corner, shape))
+            count = int(block.get("PlaneCount", 1 if "IFD" in block.attrib else 0))
+            for step in range(min(count or math.prod(shape) - first, len(tiff.pages))):
+                at = dict(zip(order, map(int, np.unravel_index(first + step, shape)), strict=True))
+                places[int(block.get("IFD", 0)) + step] = Place(
+                    series,
+                    at["T"],
+                    at["C"],
+                    at["Z"],
+                    sizes["C"],
+                    (z, y, x),
+                    wavelengths.get(at["C"]),
+                )
+    return places
+
+
+def _ome_length(element: ElementTree.Element, name: str, default_unit: str) -> float | None:
+    return _length(element.get(name), element.get(f"{name}Unit", default_unit))
+
+
+def _series_places(tiff: tifffile.TiffFile, pages: list[Page]) -> Iterator[Place]:
+    """Yield the places of consecutive pages from the axes that tifffile has found."""
+    description = tiff.imagej_metadata or {}
+    voxel_size = _imagej_voxel_size(tiff) if description else _plain_voxel_size(pages[0])
+    emission = [_length(v, "nm") for v in _EMISSION.findall(str(description.get("Info", "")))]
+    for number, series in enumerate(tiff.series):
+        axes, shape = series.axes, list(series.shape)
+        planes = series.size // (series.keyframe.size // series.keyframe.imagedepth)
+        while math.prod(shape) > planes:  # The last axes lie within a page.
+            axes, shape = axes[:-1], shape[:-1]
+        unnamed = [index for index, axis in enumerate(axes) if axis in "QI" and shape[index] > 1]
+        depth = axes.find("Z") if "Z" in axes or not unnamed else unnamed[-1]
+        colour = axes.find("C")
+        channels = shape[colour] if colour >= 0 else 1
+        times: dict[tuple[int, ...], int] = {}
+        for index in np.ndindex(*shape):
+            rest = tuple(at for axis, at in enumerate(index) if axis not in (depth, colour))
+            z, channel = (index[axis] if axis >= 0 else 0 for axis in (depth, colour))
+            wavelength = emission[channel] if len(emission) == channels else None
+            time = times.setdefault(rest, len(times))
+            yield Place(number, time, channel, z, channels, voxel_size, wavelength)
+
+
+def _imagej_voxel_size(tiff: tifffile.TiffFile) -> VoxelSize:
+    description = tiff.imagej_metadata or {}
+    unit = description.get("unit")
+    across, down = (1 / dots if dots else None for dots in tiff.pages.first.resolution)
+    # ImageJ leaves out a spacing of 1. In any other unit than micrometres, that is an oversight.
+    z_unit = description.get("zunit", unit)
+    spacing = description.get("spacing", 1 if _length(1, z_unit) == 1 else None)
+    return (
+        _length(spacing and abs(spacing), z_unit),
+        _length(down, description.get("yunit", unit)),
+        _length(across, unit),
+    )
+
+
+def _plain_voxel_size(page: Page) -> VoxelSize:
+    x, y = (25400 / dots for dots in page.metadata.dpi or (1, 1))
+    return (None, y, x) if max(x, y) < _COARSEST_PLAIN_PIXEL else (None, None, None)
