@@ -10,11 +10,11 @@ from ppd_torch.functions._base import Function
 
 
 class Observed(Function):
-    """‖r(z)‖² / 2, where the misfit r is z - target on what was seen, and zero elsewhere.
+    """Σ mask r(z)² / 2, where the misfit r is z - target on what was seen, and zero elsewhere.
 
     Args:
         target: (B, C, ...), the corner of z at which all indices start.
-        mask: (B, 1, ...), False where a pixel is missing.
+        mask: (B, 1, ...), False where a pixel is missing, or the weight of each pixel.
         clipped: (B, C, ...), True where the sensor saturated, so that z may be higher for free.
         basis: The orthonormal (C, C) matrix that took the sensor's channels to those of z.
     """
@@ -39,26 +39,30 @@ class Observed(Function):
         self.register_buffer("basis", basis)
 
     def value(self, x: Tensor) -> Tensor:
-        return item_sum(self._misfit(x) ** 2) / 2
+        return item_sum(self._misfit(x, self.mask) * self._misfit(x, None)) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._misfit(x)
+        return self._misfit(x, self.mask)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return v - step / (1 + step) * self._misfit(v)
+        return v - step / (1 + step) * self._misfit(v, self.mask_in_prox(step))
 
     def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return self._misfit(v / step) * (step / (1 + step))
+        return self._misfit(v / step, self.mask_in_prox(1 / step)) * (step / (1 + step))
 
-    def _misfit(self, z: Tensor) -> Tensor:
+    def mask_in_prox(self, step: Scalar) -> Tensor | None:
+        """How far the prox moves each pixel, relative to a pixel of weight 1."""
+        if self.mask is None or self.mask.dtype == torch.bool:
+            return self.mask
+        return self.mask * (1 + step) / (1 + step * self.mask)
+
+    def _misfit(self, z: Tensor, factor: Tensor | None) -> Tensor:
         misfit = corner_of(z, self.target.shape[2:]) - self.target
         if self.clipped is not None:
             sensed = misfit if self.basis is None else mix(self.basis.T, misfit)
             excess = sensed.clamp(min=0) * self.clipped
             misfit = misfit - (excess if self.basis is None else mix(self.basis, excess))
-        if self.mask is not None:
-            misfit = misfit * self.mask
-        return grown(misfit, z)
+        return grown(misfit if factor is None else misfit * factor, z)
 
 
 def mix(matrix: Tensor, image: Tensor) -> Tensor:

@@ -58,8 +58,8 @@ class GaussianLikelihood(Likelihood):
         like = pixels.values.new_zeros(()).expand(*pixels.values.shape[:2], *observation.grid.shape)
         return SmoothMisfit(self._misfit(observation, colours), operator, like)
 
-    def _misfit(self, observation: Observation, colours: Colours) -> Function:
-        mask, clipped = observation.pixels.mask, observation.pixels.clipped
+    def _misfit(self, observation: Observation, colours: Colours) -> Observed:
+        mask, clipped = observation.pixels.weights, observation.pixels.clipped
         return Observed(colours.rotate(observation.filled), mask, clipped, colours.basis)
 
 
@@ -85,5 +85,5 @@ class PoissonLikelihood(Likelihood):
 
 
 def _weights(observation: Observation) -> Tensor | float:
-    values, mask = observation.pixels[:2]
+    values, mask = observation.pixels.values, observation.pixels.weights
     return 1.0 if mask is None else mask.to(values.dtype)

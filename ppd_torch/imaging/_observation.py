@@ -25,12 +25,21 @@ class Pixels(NamedTuple):
             any amount brighter.
         region: The indices of the tile along each spatial axis of the whole image, or None for
             all of it. They pass the ends only where a circular image wraps around.
+        trust: (B, 1, ...), the weight of each pixel in a Gaussian data term, if they differ.
     """
 
     values: Tensor
     mask: Tensor | None = None
     clipped: Tensor | None = None
     region: tuple[range, ...] | None = None
+    trust: Tensor | None = None
+
+    @property
+    def weights(self) -> Tensor | None:
+        """The mask and the trust as one factor, or None if all pixels count alike."""
+        if self.trust is None or self.mask is None:
+            return self.mask if self.trust is None else self.trust
+        return self.trust * self.mask
 
 
 @dataclass(frozen=True)

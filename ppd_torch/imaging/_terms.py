@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ppd_torch.core.items import Scalar
-from ppd_torch.functions import Function, grown, indicator, mix
+from ppd_torch.functions import Function, Observed, grown, indicator, mix
 from ppd_torch.functions._observed import corner_of
 from ppd_torch.operators import LinearOperator, fold, pad
 
@@ -54,12 +54,13 @@ class InSensorChannels(Function):
 
 
 class SmoothMisfit(Function):
-    """h(Mx) as a smooth term, for a function h whose gradient has the Lipschitz constant 1."""
+    """h(Mx) as a smooth term, for the data term h of an image."""
 
-    def __init__(self, function: Function, operator: LinearOperator, like: Tensor) -> None:
+    def __init__(self, function: Observed, operator: LinearOperator, like: Tensor) -> None:
         super().__init__()
         self.function, self.operator = function, operator
-        self.lipschitz = operator.norm_bounds(like) ** 2
+        heaviest = 1 if function.mask is None else function.mask.flatten(1).amax(1)
+        self.lipschitz = heaviest * operator.norm_bounds(like) ** 2
 
     def value(self, x: Tensor) -> Tensor:
         return self.function.value(self.operator(x))

@@ -139,11 +139,14 @@ def test_continued_projects_on_numpy_padding(boundary):
     assert constraint.value(projected) == 0 and constraint.value(v) == torch.inf
 
 
-def test_the_prox_of_the_data_term_is_where_its_gradient_vanishes():
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_prox_of_the_data_term_is_where_its_gradient_vanishes(weighted):
     target, v = torch.randn(2, 3, 4, 5).double(), torch.randn(2, 3, 6, 8).double()
     mask, clipped = torch.rand(2, 1, 4, 5) > 0.3, torch.rand(2, 3, 4, 5) > 0.5
+    mask = mask * 3 * torch.rand(mask.shape).double() if weighted else mask
     term = Observed(target, mask, clipped, opponent_basis(3, target))
     x = term.prox(v, 0.7)
+    torch.testing.assert_close(term.gradient(x), torch.func.grad(lambda z: term.value(z).sum())(x))
     torch.testing.assert_close(term.gradient(x), (v - x) / 0.7)
     torch.testing.assert_close(term.conjugate().prox(v / 0.7, 1 / 0.7), (v - x) / 0.7)
 
@@ -164,3 +167,15 @@ def test_holes_are_filled_from_their_surroundings_alone():
     filled = fill_holes(ramp.where(mask, torch.nan), mask)
     assert torch.equal(filled[mask], ramp[mask])
     assert (filled - ramp).abs().max() < 0.08
+
+
+def test_weighted_pixels_give_the_same_iterates_on_the_fused_path(monkeypatch):
+    values = torch.rand(2, 3, 9, 12)
+    pixels = Pixels(values, clipped=values > 0.9, trust=3 * torch.rand(2, 1, 9, 12))
+    form = stated(pixels, torch.rand(3, 3) / 4, torch.tensor(0.05), "frame", "unknown", split=True)
+    results = []
+    for fused in "01":
+        monkeypatch.setenv("PPD_TORCH_FUSED", fused)
+        results.append(ppd.solve(form.problem, ppd.ADMM((2.0, 5.0)), form.start, max_iter=6).x)
+    assert not torch.equal(*results)
+    torch.testing.assert_close(*results, atol=1e-4, rtol=0)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.backends import Balls, Bands, FilterTable, Misfit, rank_one
-from ppd_torch.core.items import Scalar, is_uniform
+from ppd_torch.core.items import Scalar, is_uniform, per_item
 from ppd_torch.functions import Conjugate, Function, GroupL1, LeastSquares, Observed
 from ppd_torch.operators import Blur, GaussianBlur, Gradient, HaarDetails, Identity, LinearOperator
 
@@ -130,11 +130,9 @@ def prox_table(g: Function, output: Tensor, delta: Tensor) -> Balls | Misfit | N
     basis = torch.eye(output.shape[1], dtype=output.dtype, device=output.device)
     if type(h) is Observed:
         shape = *output.shape[:2], *h.target.shape[-2:]
-        mask = (
-            None
-            if h.mask is None
-            else h.mask.expand(len(output), 1, *shape[2:]).to(output).contiguous()
-        )
+        mask = h.mask_in_prox(per_item(delta, output))
+        if mask is not None:
+            mask = mask.expand(len(output), 1, *shape[2:]).to(output).contiguous()
         clipped = None if h.clipped is None else h.clipped.expand(shape).contiguous()
         basis = basis if h.basis is None else h.basis.to(output).contiguous()
         return Misfit(gains, _copy(h.target.to(output).expand(shape)), mask, clipped, basis)
