@@ -1,0 +1,1 @@
+"""Find the blur of an image from the image alone."""
