@@ -14,86 +14,84 @@ import torch
 from blind.blurs import random_blur
 from blind.photographs import Scenes, photo_paths, photograph
 from torch import Tensor
-from training.kernels import chance, log_uniform, uniform
+from torch.nn.functional import max_pool2d
+from training.kernels import chance, log_uniform, mismeasure, uniform
 from training.soap import Soap
 
-from ppd_torch.estimate.blur._gradients import faded_gradients, laplacian_spectrum, squared_modulus
+from ppd_torch.estimate.blur._canvas import on_canvas, roughness, squared_modulus
 from ppd_torch.estimate.blur._kernels import point, resampled
 from ppd_torch.estimate.blur._network import FORMAT, WEIGHTS, KernelRound
-from ppd_torch.operators import Gradient, transfer_function
+from ppd_torch.operators import transfer_function
 
-# The sides of the kernel and of the region at each level, and how many blurs go that far.
-LEVELS = ((13, 64, 10), (17, 80, 10), (23, 96, 7), (31, 128, 4), (43, 192, 2))
+# The sides of the kernel and of the grid at each level, and how many blurs go that far.
+LEVELS = ((13, 72, 8), (15, 96, 6), (19, 120, 4), (25, 144, 3), (33, 192, 2), (45, 256, 1))
 ZOOM = math.sqrt(2)
+FIRST_REACH = 3.5
 NOISE_TO_SIGNAL = 0.01
+LOST = 0.5  # the loss beyond which a kernel is of little use to the next level
 
 
-def kernel_loss(kernel: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
-    """The log of how much the kernel's error adds to a Wiener filter's, at the best shift.
+def kernel_loss(kernel: Tensor, truth: Tensor) -> Tensor:
+    """For each kernel at its best shift: the log of the error that it adds to a Wiener filter's.
 
-    Also returns that shift, in rows and columns.
+    Mass far from the true kernel costs extra, since it would enlarge the next support.
     """
     side = 16 * math.ceil(kernel.shape[-1] / 10)
-    found, wanted = (transfer_function(taps, (side, side)) for taps in (kernel, truth))
-    roughness = laplacian_spectrum((side, side), truth)
-    passed = squared_modulus(wanted) + NOISE_TO_SIGNAL * roughness
-    weight = 1 / (passed * (roughness + 0.01))
-    with torch.no_grad():
-        cross = found * wanted.conj() * weight
-        gap = cross.new_zeros(len(cross), 3 * side, cross.shape[2])
-        cross = torch.cat([cross[:, : side // 2], gap, cross[:, side // 2 :]], 1)
-        best = torch.fft.irfft2(cross, s=(4 * side, 4 * side)).flatten(1).argmax(1)
-        shift = (torch.stack([best // (4 * side), best % (4 * side)], 1) / 4 + side / 2) % side
-        shift -= side / 2
-    error = (squared_modulus(found - wanted * phase_ramp(shift, side)) * weight).mean((1, 2))
+    near = max_pool2d((truth > 0.01 * truth.amax((1, 2), keepdim=True)).float(), 3, 1, 1)
+    found, wanted, near = (transfer_function(taps, (side, side)) for taps in (kernel, truth, near))
+    rough = roughness((side, side), truth)
+    passed = squared_modulus(wanted) + NOISE_TO_SIGNAL * rough
+    weight = 1 / (passed * (rough + 0.005))
+    found = found * _alignment((found * wanted.conj() * weight).detach())
+    error = (squared_modulus(found - wanted) * weight).mean((1, 2))
     unavoidable = (NOISE_TO_SIGNAL / passed).mean((1, 2))
-    return torch.log1p(error / (unavoidable + 0.02)), shift
+    inside = torch.fft.irfft2(found * near.conj())[:, 0, 0]
+    return torch.log1p(error / (0.3 * unavoidable + 0.02)) / 2 + (1 - inside)
 
 
-def phase_ramp(shift: Tensor, side: int) -> Tensor:
-    rows, columns = shift.T[..., None, None]
+def _alignment(cross: Tensor) -> Tensor:
+    """The phase ramp that moves the peak of a correlation to zero, to a quarter of a pixel."""
+    side = cross.shape[1]
+    gap = cross.new_zeros(len(cross), 3 * side, cross.shape[2])
+    cross = torch.cat([cross[:, : side // 2], gap, cross[:, side // 2 :]], 1)
+    best = torch.fft.irfft2(cross, s=(4 * side, 4 * side)).flatten(1).argmax(1)[:, None, None]
+    rows, columns = best // (4 * side) / 4, best % (4 * side) / 4
     turns = rows * torch.fft.fftfreq(side)[:, None] + columns * torch.fft.rfftfreq(side)
-    return torch.exp(-2j * math.pi * turns)
+    return torch.exp(2j * math.pi * turns)
 
 
-def edge_loss(edges: Tensor, sharp: Tensor, shift: Tensor) -> Tensor:
-    """One minus the cosine to the true gradients, which guides the first steps."""
-    moved = torch.fft.irfft2(torch.fft.rfft2(sharp) * phase_ramp(-shift, sharp.shape[-1]))
-    return 1 - torch.cosine_similarity(edges.flatten(1), Gradient()(moved).flatten(1))
-
-
-def episodes(network: KernelRound, scenes: Scenes) -> Iterator[tuple[int, Tensor, Tensor]]:
-    """For ever: the level, the kernels' loss and the edges' loss of one round."""
+def episodes(network: KernelRound, scenes: Scenes) -> Iterator[tuple[int, Tensor]]:
+    """For ever: the level and the loss of one round."""
     while True:
-        # A blur's reach is drawn for the last level that it gets to, and is smaller before.
-        blurs, lasts = [], []
-        for item in range(LEVELS[0][2]):
-            last = max(level for level, (*_, count) in enumerate(LEVELS) if item < count)
-            share = uniform(0.6, 1) if chance(0.75) else log_uniform(0.2, 0.6)
-            blurs.append(random_blur(max(share * (LEVELS[last][0] // 2), 2)))
-            lasts.append(last)
-        kernel = point((13, 13), torch.zeros(())).expand(len(blurs), -1, -1)
-        for level, (support, side, count) in enumerate(LEVELS):
-            pairs = zip(blurs[:count], lasts, strict=False)
-            truth = torch.stack([b.kernel(support, ZOOM ** (level - last)) for b, last in pairs])
+        blurs = [
+            random_blur(
+                FIRST_REACH * 8 * (uniform(0.65, 1.1) if chance(0.7) else log_uniform(0.25, 0.65))
+            )
+            for _ in range(LEVELS[0][2])
+        ]
+        kernel = point((1, 1), torch.zeros(())).expand(len(blurs), -1, -1)
+        for level, (support, grid, count) in enumerate(LEVELS):
+            truth = torch.stack([blur.kernel(support, ZOOM**level / 8) for blur in blurs[:count]])
             kernel = resampled(kernel[:count], (support, support), ZOOM if level else 1.0)
-            sharp, observed, clipped = regions(scenes, truth, side, 0.008 * ZOOM**level)
-            blurred = faded_gradients(observed[:, None], clipped[:, None], support // 2 + 2)
-            for _ in range(2 + chance(0.4)):
-                edges = network.sharp_edges(blurred, kernel)
-                kernel = network.solve(network.equations(blurred, edges, kernel), kernel)
-                loss, shift = kernel_loss(kernel, truth)
-                yield level, loss.mean(), edge_loss(edges, sharp, shift).mean()
+            if level:  # Whole images fail less often than these small regions, so most get help.
+                for item in (kernel_loss(kernel, truth) > LOST).nonzero()[:, 0]:
+                    if chance(0.5):
+                        kernel[item] = kernel[item].lerp(mismeasure(truth[item]), uniform(0.5, 1))
+            side = grid - 2 * support // 3
+            observed, clipped = regions(scenes, truth, side, min(0.004 * ZOOM**level, 0.02))
+            canvas = on_canvas(observed[:, None], clipped[:, None], None, (grid, grid))
+            for _ in range(3):
+                canvas, kernel = network(canvas, kernel, log_uniform(0.5, 1.4))
+                yield level, kernel_loss(kernel, truth).mean()
                 kernel = resampled(kernel.detach(), (support, support))
 
 
 def regions(scenes: Scenes, kernels: Tensor, side: int, most_noise: float) -> list[Tensor]:
-    """The sharp regions, the blurred ones and their clipped pixels."""
+    """Blurred regions, of which some are taken back to linear light, and their clipped pixels."""
     rows = []
     for kernel in kernels:
-        truth, observed, has_curve = photograph(scenes.crop(side + len(kernel) - 1), kernel, most_noise)
-        gamma = 2.2 if has_curve and chance(0.5) else 1.0
-        rows.append((truth**gamma, observed**gamma, observed > 0.98))
+        _, observed, has_curve = photograph(scenes.crop(side + len(kernel) - 1), kernel, most_noise)
+        rows.append((observed ** (2.2 if has_curve and chance(0.7) else 1.0), observed > 0.98))
     return [torch.stack(column) for column in zip(*rows, strict=True)]
 
 
@@ -113,23 +111,24 @@ def main() -> None:
         network.load_state_dict(torch.load(args.start_from, weights_only=True)["weights"])
     else:
         for last_layer in (network.edges.leave, network.cleaner[-1]):
-            last_layer.weight.data *= 0.1
+            last_layer.weight.data *= 0.03
             last_layer.bias.data.zero_()
+        network.cleaner[-1].bias.data[1] = -0.15  # It starts as a threshold.
     optimizer = Soap(network.parameters(), lr=args.lr)
     streams = [episodes(network, scenes) for _ in range(5)]
     for head_start, stream in enumerate(streams):  # Neighbouring steps then see different levels.
-        for _ in range(2 * head_start):
+        for _ in range(4 * head_start):
             next(stream)
     losses: list[list[float]] = [[] for _ in LEVELS]
     for step in range(1, args.steps + 1):
         optimizer.param_groups[0]["lr"] = args.lr * min(step / 30, 1, 2 - 2 * step / args.steps)
-        level, loss, guide = next(streams[step % len(streams)])
+        level, loss = next(streams[step % len(streams)])
         optimizer.zero_grad()
-        (loss + (0 if args.start_from else 3 * max(1 - step / 600, 0)) * guide).backward()
+        loss.backward()
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
             optimizer.step()
         losses[level].append(loss.item())
-        if step % 200 == 0 or step == args.steps:
+        if step % 180 == 0 or step == args.steps:
             means = " ".join(f"{sum(own) / max(len(own), 1):.3f}" for own in losses)
             print(f"step {step}, {time.process_time():.0f} s, loss by level: {means}", flush=True)
             losses = [[] for _ in LEVELS]

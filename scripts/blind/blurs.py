@@ -50,7 +50,7 @@ def random_blur(reach: float, kind: str | None = None) -> RandomBlur:
     if kind == "none":
         return still
     if kind == "gaussian":
-        return still._replace(sigma=max(reach * uniform(0.15, 0.33), 0.8))
+        return still._replace(sigma=reach * uniform(0.15, 0.33))
     if kind == "defocus":
         disk = still._replace(radius=reach * uniform(0.5, 0.9))
         return disk if chance(0.5) else disk._replace(sigma=reach / 14, rim=uniform(-0.7, 0.7))
@@ -59,7 +59,7 @@ def random_blur(reach: float, kind: str | None = None) -> RandomBlur:
     blur = RandomBlur(kind, path * (reach - 1) / path.abs().max(), dwell)
     if chance(0.12):
         return blur._replace(path=0.8 * blur.path, radius=reach * uniform(0.1, 0.25))
-    return blur._replace(sigma=log_uniform(0.3, 0.9) if chance(0.6) else 0.0)
+    return blur._replace(sigma=reach * log_uniform(0.02, 0.07) if chance(0.6) else 0.0)
 
 
 def _line() -> tuple[Tensor, Tensor]:

@@ -36,7 +36,9 @@ def photo_paths(folder: Path, held_out: bool) -> list[Path]:
 def read_grey(path: Path, zoom: float = 1.0) -> Tensor:
     image = Image.open(path).convert("L").convert("F")
     size = round(zoom * image.width), round(zoom * image.height)
-    return (torch.from_numpy(np.array(image.resize(size, Image.Resampling.LANCZOS))) / 255).clamp(0, 1)
+    return (torch.from_numpy(np.array(image.resize(size, Image.Resampling.LANCZOS))) / 255).clamp(
+        0, 1
+    )
 
 
 class Scenes:
@@ -85,7 +87,9 @@ def photograph(scene: Tensor, kernel: Tensor, most_noise: float = 0.025) -> Phot
         encoded = values.clamp(0, 1) ** (1 / 2.2)
         return encoded.lerp(encoded**2 * (3 - 2 * encoded), bend)
 
-    rows, columns = (slice(k // 2, n - k // 2) for k, n in zip(kernel.shape, scene.shape, strict=True))
+    rows, columns = (
+        slice(k // 2, n - k // 2) for k, n in zip(kernel.shape, scene.shape, strict=True)
+    )
     blurred = fourier_multiply(light, transfer_function(kernel, light.shape))[rows, columns]
     grain = torch.randn_like(blurred)
     if chance(0.5):
@@ -93,7 +97,9 @@ def photograph(scene: Tensor, kernel: Tensor, most_noise: float = 0.025) -> Phot
     spread = 2 * (blurred.clamp(min=0) + 0.002).sqrt() if has_curve else 1.0
     observed = tone(blurred + grain * spread * (log_uniform(0.001, most_noise) / grain.std()))
     if has_curve and chance(0.2):  # Cameras sharpen.
-        observed = observed.lerp(convolved(observed, gaussian_kernel(1.0).float()), -uniform(0, 0.8))
+        observed = observed.lerp(
+            convolved(observed, gaussian_kernel(1.0).float()), -uniform(0, 0.8)
+        )
     pixels = (255 * observed).round().clamp(0, 255).byte().numpy()
     if chance(0.7 if has_curve else 0.2):
         file = io.BytesIO()

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d
 
 
 def offsets(side: int, like: Tensor) -> Tensor:
@@ -37,3 +38,45 @@ def _cubic(distance: Tensor) -> Tensor:
     near = (1.5 * distance - 2.5) * distance.square() + 1
     far = -0.5 * (distance - 1) * (distance - 2).square()
     return torch.where(distance < 1, near, far * (distance < 2))
+
+
+def reach(kernel: Tensor, outside: float = 0.002) -> tuple[int, int]:
+    """How many rows and columns from its centre hold all but this share of one (h, w) kernel."""
+    reaches = []
+    for profile in (kernel.sum(1), kernel.sum(0)):
+        below = profile.cumsum(0)
+        inside = (below > outside / 2) & (below - profile < 1 - outside / 2)
+        reaches.append(int((offsets(len(profile), kernel).abs() * inside).max()))
+    return reaches[0], reaches[1]
+
+
+def trimmed(kernel: Tensor) -> Tensor:
+    """One kernel, centred, on the smallest support that holds it."""
+    height, width = kernel.shape
+    kernel = resampled(kernel, (2 * height + 1, 2 * width + 1))
+    rows, columns = reach(kernel, 1e-4)
+    return resampled(kernel, (2 * rows + 1, 2 * columns + 1))
+
+
+def extent(kernel: Tensor) -> float:
+    """The length in pixels of one kernel, along the direction in which it is longest."""
+    angles = torch.linspace(0, torch.pi, 13)[:-1, None, None].to(kernel)
+    rows, columns = (offsets(side, kernel) for side in kernel.shape)
+    along, order = (angles.sin() * rows[:, None] + angles.cos() * columns).flatten(1).sort()
+    below = kernel.flatten()[order].cumsum(1)
+    first, last = (along.gather(1, (below < q).sum(1, keepdim=True)) for q in (0.01, 0.99))
+    return float((last - first).max()) + 1
+
+
+def pruned(kernel: Tensor) -> Tensor:
+    """One kernel without its specks: what is faint, or is not joined to a heavy part."""
+    taps = (kernel > 0.015 * kernel.amax()).to(kernel)[None]
+    nearby = avg_pool2d(kernel[None], 5, 1, 2)
+    kept = taps * (nearby > 0.25 * nearby.amax())
+    for _ in range(max(kernel.shape) // 2):  # A path may have gaps of one tap.
+        grown = max_pool2d(kept, 5, 1, 2) * taps
+        if torch.equal(grown, kept):
+            break
+        kept = grown
+    kernel = kernel * kept[0]
+    return kernel / kernel.sum()

@@ -7,7 +7,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ppd_torch.core.fourier import fast_length
-from ppd_torch.estimate.blur._gradients import Gradients, squared_modulus
 
 _STEPS = 24
 
@@ -29,13 +28,6 @@ class NormalEquations:
         full = torch.fft.irfft2(torch.fft.rfft2(kernel, s=grid) * self.spectrum, s=grid)
         return full[..., :height, :width]
 
-    def rescaled(self, kernel: Tensor) -> "NormalEquations":
-        """With c scaled so that no multiple of this kernel fits better than the kernel itself."""
-        fit = (self.target * kernel).sum((1, 2), keepdim=True)
-        energy = (self.product(kernel) * kernel).sum((1, 2), keepdim=True)
-        least = 0.1 * self.target.abs().amax((1, 2), keepdim=True) + 1e-12
-        return NormalEquations(self.spectrum, self.target * (energy / fit.maximum(least)))
-
     def solve(self, start: Tensor) -> Tensor:
         """Approach the minimum over kernels ≥ 0 by accelerated projected gradient steps."""
         step = 1 / self.spectrum.amax((1, 2), keepdim=True).clamp(min=1)
@@ -47,18 +39,17 @@ class NormalEquations:
 
 
 def normal_equations(
-    edges: Tensor, blurred: Gradients, weight: Tensor, support: tuple[int, int]
+    auto: Tensor, descent: Tensor, kernel: Tensor, ridge: Tensor
 ) -> NormalEquations:
-    """For (B, N, 2, H, W) sharp gradients, with a weight for the misfit at each frequency."""
-    sharp = torch.fft.rfft2(edges)
-    auto = torch.fft.irfft2(squared_modulus(sharp).sum((1, 2)) * weight, s=blurred.shape)
-    cross = torch.fft.irfft2((sharp.conj() * blurred.spectrum).sum((1, 2)) * weight, blurred.shape)
+    """From the misfit's curvature and its steepest descent at `kernel`, both as (B, H, W) lags."""
     diagonal = auto[:, :1, :1] + 1e-12
-    height, width = support
+    height, width = kernel.shape[1:]
     lags = _central_lags(auto, 2 * height - 1, 2 * width - 1)
     lags = pad(lags, (0, _grid(width) - lags.shape[2], 0, _grid(height) - lags.shape[1]))
-    spectrum = torch.fft.rfft2(lags.roll((1 - height, 1 - width), (1, 2))).real
-    return NormalEquations(spectrum / diagonal, _central_lags(cross, height, width) / diagonal)
+    spectrum = torch.fft.rfft2(lags.roll((1 - height, 1 - width), (1, 2))).real / diagonal
+    at_kernel = NormalEquations(spectrum, kernel).product(kernel)
+    target = at_kernel + _central_lags(descent, height, width) / diagonal
+    return NormalEquations(spectrum + ridge, target)
 
 
 def _grid(side: int) -> int:

@@ -11,41 +11,56 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
+from torch.fft import irfft2, rfft2
 from torch.nn.functional import avg_pool2d, interpolate, pixel_shuffle
 
-from ppd_torch.estimate.blur._gradients import Gradients, laplacian_spectrum, squared_modulus
+from ppd_torch.estimate.blur._canvas import Canvas, cartoon, differences, roughness, squared_modulus
 from ppd_torch.estimate.blur._least_squares import NormalEquations, normal_equations
 from ppd_torch.operators import transfer_function
 
 WEIGHTS = Path(__file__).with_name("network.pt")
 FORMAT = 1
-_WIENER_WEIGHTS = (0.003, 0.05)  # A bold and a cautious inverse, so that no noise level is needed.
+_WIENER_WEIGHT = 0.01
 _FEATURES, _KERNEL_FEATURES = 24, 16
 
 
 class EdgeNetwork(nn.Module):
-    """From an image deconvolved by an imperfect kernel to the sharp gradients that it trusts."""
+    """Corrects the edges of a cartoon, and says which of them and which misfits to trust."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.enter = nn.Conv2d(6, _FEATURES, 4, stride=2, padding=1)
+        self.enter = nn.Conv2d(8, _FEATURES, 4, stride=2, padding=1)
         self.layers = nn.ModuleList(
             nn.Conv2d(_FEATURES, _FEATURES, 3, padding=reach, dilation=reach)
             for reach in (1, 2, 1, 1)
         )
-        self.leave = nn.Conv2d(_FEATURES, 16, 1)
+        self.leave = nn.Conv2d(_FEATURES, 24, 1)
 
-    def forward(self, bold: Tensor, cautious: Tensor, clipped: Tensor) -> Tensor:
-        """The gradients are (B, 2, H, W) with even sides, and have a mean square near 1."""
-        energy = avg_pool2d(cautious.square().mean(1, keepdim=True), 4, ceil_mode=True)
+    def forward(
+        self, edges: Tensor, detail: Tensor, misfit: Tensor, exact: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the sharp gradients, their weights, and the weights of the blurred gradients.
+
+        The first three arguments are (B, 2, H, W) gradients: of the cartoon, of what a Wiener
+        filter would add to it, and of what it leaves unexplained in the blurred image.
+        """
+        energy = avg_pool2d((edges + detail).square().sum(1, keepdim=True), 4, ceil_mode=True)
         energy = avg_pool2d(energy, 5, stride=1, padding=2)
-        contrast = interpolate((energy + 0.03).sqrt(), bold.shape[-2:], mode="bilinear")
-        inputs = [cautious / contrast, (bold - cautious) / contrast, contrast.log(), clipped]
+        contrast = interpolate((energy + 0.1).sqrt(), edges.shape[-2:], mode="bilinear")
+        inputs = [
+            edges / contrast,
+            detail / contrast,
+            3 * misfit / contrast,
+            contrast.log(),
+            ~exact,
+        ]
         features = self.enter(torch.cat(inputs, 1).contiguous(memory_format=torch.channels_last))
         for first, second in zip(self.layers[::2], self.layers[1::2], strict=True):
             features = features + second(first(features.relu()).relu())
-        added, gate = pixel_shuffle(self.leave(features), 2).contiguous().chunk(2, 1)
-        return torch.addcmul(cautious, added, contrast) * gate.sigmoid()
+        outputs = pixel_shuffle(self.leave(features).contiguous(), 2)
+        added, more_edge, more_detail, trust, heed = outputs.split([2, 1, 1, 1, 1], 1)
+        sharp = (edges * (1 + more_edge)).addcmul(detail, more_detail).addcmul(added, contrast)
+        return sharp, trust.sigmoid(), heed.sigmoid()
 
 
 class KernelRound(nn.Module):
@@ -63,32 +78,43 @@ class KernelRound(nn.Module):
             nn.ReLU(),
             nn.Conv2d(_KERNEL_FEATURES, 2, 3, padding=1),
         )
-        # The logarithm of the floor, and the exponent, with which the misfit is whitened.
-        self.whitening = nn.Parameter(torch.tensor([-1.5, 0.7]))
+        # The logarithms of the step, the ridge, and the floor and exponent of the whitening.
+        self.settings = nn.Parameter(torch.tensor([0.8, -5.0, -1.5, -1.2]))
 
-    def forward(self, blurred: Gradients, kernel: Tensor) -> Tensor:
-        return self.solve(self.equations(blurred, self.sharp_edges(blurred, kernel), kernel), kernel)
+    def forward(self, canvas: Canvas, kernel: Tensor, weight: float = 1.0) -> tuple[Canvas, Tensor]:
+        canvas, equations = self.equations(canvas, kernel, weight)
+        return canvas, self.solve(equations, kernel)
 
-    def sharp_edges(self, blurred: Gradients, kernel: Tensor) -> Tensor:
-        """The gradients that the sharp regions probably have, as (B, N, 2, H, W)."""
-        transfer = transfer_function(kernel, blurred.shape)[:, None, None]
-        passed, roughness = squared_modulus(transfer), laplacian_spectrum(blurred.shape, kernel)
-        bold, cautious = (
-            torch.fft.irfft2(
-                blurred.spectrum * (transfer.conj() / (passed + weight * roughness)), blurred.shape
-            )
-            for weight in _WIENER_WEIGHTS
+    def equations(
+        self, canvas: Canvas, kernel: Tensor, weight: float = 1.0
+    ) -> tuple[Canvas, NormalEquations]:
+        """The least-squares problem for a better kernel, and the canvas filled in afresh."""
+        shape, batch = canvas.shape, canvas.observed.shape[:2]
+        transfer = transfer_function(kernel, shape)[:, None]
+        with torch.no_grad():
+            flat = cartoon(canvas, rfft2(canvas.filled), transfer, weight)
+            predicted = irfft2(flat * transfer, shape)
+            canvas = canvas.refilled(predicted)
+            misfit = canvas.filled - predicted
+            passed = squared_modulus(transfer) + _WIENER_WEIGHT * roughness(shape, kernel)
+            detail = irfft2(rfft2(misfit) * (transfer.conj() * passed.reciprocal()), shape)
+            inputs = [differences(part) for part in (irfft2(flat, shape), detail, misfit)]
+        outputs = self.edges(*(part.flatten(0, 1) for part in (*inputs, canvas.exact[:, :, None])))
+        sharp, trust, heed = (part.unflatten(0, batch) for part in outputs)
+
+        residual = differences(canvas.filled) - irfft2(rfft2(sharp) * transfer[:, None], shape)
+        residual = rfft2(residual * (heed * canvas.exact_gradients()))
+        trusted = sharp * trust
+        # The curvature is that of the trusted edges alone, which keeps it positive.
+        gain = (trusted * sharp).sum((1, 2, 3, 4)) / (trusted.square().sum((1, 2, 3, 4)) + 1e-12)
+        step, ridge, floor, exponent = self.settings.exp()
+        whitening = torch.exp(-exponent * (canvas.power + floor).log())
+        spectrum = rfft2(trusted)
+        auto = (
+            irfft2(squared_modulus(spectrum).sum((1, 2)) * whitening, shape) * gain[:, None, None]
         )
-        scale = cautious.square().mean((1, 2, 3, 4), keepdim=True).sqrt() + 1e-12
-        inputs = (part.flatten(0, 1) for part in (bold / scale, cautious / scale, blurred.clipped))
-        return self.edges(*inputs).view_as(bold)
-
-    def equations(self, blurred: Gradients, edges: Tensor, kernel: Tensor) -> NormalEquations:
-        """What the edges leave unexplained has the blurred image's spectrum, so it is whitened."""
-        log_floor, exponent = self.whitening
-        weight = torch.exp(-exponent * (blurred.power + log_floor.exp()).log())
-        support = kernel.shape[1], kernel.shape[2]
-        return normal_equations(edges, blurred, weight, support).rescaled(kernel)
+        descent = irfft2((spectrum.conj() * residual).sum((1, 2)) * whitening, shape)
+        return canvas, normal_equations(auto, step * descent, kernel, ridge)
 
     def solve(self, equations: NormalEquations, kernel: Tensor) -> Tensor:
         fitted = equations.solve(kernel)

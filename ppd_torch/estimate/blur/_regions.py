@@ -1,0 +1,180 @@
+"""The parts of an image from which its blur is estimated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
+
+from ppd_torch.core.pixels import as_floats
+from ppd_torch.estimate._extremes import extremes
+from ppd_torch.imaging import fill_holes, to_linear
+
+SMALLEST_SIDE = 32
+_LARGEST_SIDE = 896  # Six times the longest blur that is looked for.
+_MOST_REGIONS, _MOST_IMAGES = 3, 6
+_OVERVIEW_SIDE = 768
+_NEARLY_WHITE = 0.98  # Compression scatters clipped values this far.
+_CELL = 8
+
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Regions:
+    """N regions of the same size that share one blur. Every tensor is (N, H, W) in float32.
+
+    Attributes:
+        grey: The mean of the channels as they are stored, within [0, 1].
+        light: The same after undoing the sRGB curve, or None if the values cannot be sRGB.
+        clipped: The share of the channels that met the top of the range.
+        usable: 0 where a pixel is missing and was filled in, or None if none is.
+    """
+
+    grey: Tensor
+    light: Tensor | None
+    clipped: Tensor
+    usable: Tensor | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grey.shape[1], self.grey.shape[2]
+
+    def reduced(self, zoom: float) -> "Regions":
+        """Resampled by a factor of at most 1."""
+        if zoom == 1:
+            return self
+        size = [round(side * zoom) for side in self.shape]
+
+        def resample(planes: Tensor) -> Tensor:
+            return interpolate(planes[:, None], size, mode="bicubic", antialias=True)[:, 0]
+
+        return Regions(*(None if part is None else resample(part) for part in vars(self).values()))
+
+    def in_linear_light(self) -> "Regions":
+        return self if self.light is None else replace(self, grey=self.light, light=None)
+
+    def as_stored(self) -> "Regions":
+        return replace(self, light=None)
+
+    def best_parts(self, shape: tuple[int, int], count: int) -> "Regions":
+        """Up to `count` windows of this shape, those that say most about the blur."""
+        trusted = 1 - self.clipped if self.usable is None else (1 - self.clipped) * self.usable
+        windows = _best_windows(_information(self.grey, trusted), _CELL, self.shape, shape, count)
+
+        def gather(planes: Tensor) -> Tensor:
+            return torch.stack([planes[index][window] for index, window in windows])
+
+        return Regions(*(None if part is None else gather(part) for part in vars(self).values()))
+
+
+def read_regions(images: Sequence[Tensor], masks: Sequence[Tensor | None]) -> Regions | None:
+    """From (C, H, W) images with (1, H, W) masks. None if all are too small or are blank."""
+    picks = torch.linspace(0, len(images) - 1, min(len(images), _MOST_IMAGES)).round().tolist()
+    framed = [_without_frame(images[int(pick)], masks[int(pick)]) for pick in picks]
+    # The regions have one size, which a thumbnail among photographs must not set.
+    least = max(SMALLEST_SIDE, min(_LARGEST_SIDE, max(min(p.shape[1:]) for p, _ in framed)) // 2)
+    framed = [(pixels, mask) for pixels, mask in framed if min(pixels.shape[1:]) >= least]
+    if not framed:
+        return None
+    height, width = (min(_LARGEST_SIDE, *(p.shape[dim] for p, _ in framed)) for dim in (1, 2))
+    count = max(_MOST_REGIONS // len(framed), 1)
+    read = [region for image in framed for region in _read(*image, (height, width), count)]
+    if not read:
+        return None
+    grey, light, clipped, usable = zip(*(vars(region).values() for region in read), strict=True)
+    whole = torch.ones_like(grey[0])
+    is_whole = all(part is None for part in usable)
+    return Regions(
+        torch.cat(grey),
+        None if any(part is None for part in light) else torch.cat(light),
+        torch.cat(clipped),
+        None if is_whole else torch.cat([whole if part is None else part for part in usable]),
+    )
+
+
+def _read(pixels: Tensor, mask: Tensor | None, shape: tuple[int, int], count: int) -> list[Regions]:
+    if mask is not None and not mask.any():
+        return []
+    limits = extremes(pixels, mask)
+    if limits.low == limits.high:
+        return []
+    # Values that fill the unit range are taken for a photograph; others are measurements.
+    is_photograph = limits.low >= -0.1 and 0.1 < limits.high <= 1.1
+    black, white = (0.0, 1.0) if is_photograph else (limits.low, limits.high)
+    is_clipped = limits.share_high > 0 or (is_photograph and limits.high > _NEARLY_WHITE)
+    clipping = _NEARLY_WHITE * min((limits.high - black) / (white - black), 1) if is_clipped else 2
+
+    def region(window: Window) -> Regions:
+        values = ((as_floats(pixels[:, window[0], window[1]]) - black) / (white - black)).float()
+        usable = None if mask is None else mask[:, window[0], window[1]]
+        if usable is not None:
+            values = fill_holes(values[None], usable[None])[0]
+        return Regions(
+            values.mean(0, keepdim=True),
+            to_linear(values).mean(0, keepdim=True) if is_photograph else None,
+            (values > clipping).float().mean(0, keepdim=True),
+            None if usable is None else usable.float(),
+        )
+
+    size = pixels.shape[1], pixels.shape[2]
+    if size == shape:
+        return [region((slice(None), slice(None)))]
+    step = max(min(max(size) // _OVERVIEW_SIDE, min(size) // SMALLEST_SIDE), 1)
+    overview = region((slice(None, None, step), slice(None, None, step)))
+    trusted = (1 - overview.clipped) * (1 if overview.usable is None else overview.usable)
+    windows = _best_windows(_information(overview.grey, trusted), _CELL * step, size, shape, count)
+    return [region(window) for _, window in windows]
+
+
+def _without_frame(pixels: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Cut off plain bars along the sides, whose sharp edges were added after the blur."""
+    for dim, other in ((1, 2), (2, 1)):
+        step = max(pixels.shape[other] // 256, 1)
+        lines = as_floats(pixels.movedim(dim, 1)[:, :, ::step]).nan_to_num(0, 0, 0).mean(0)
+        spread = lines.amax(1) - lines.amin(1)
+        varied = (spread > 0.03 * spread.amax()).nonzero()
+        if len(varied):
+            # Compression rings for a few pixels beside a bar.
+            first, last = int(varied[0]), int(varied[-1]) + 1
+            first, last = first + 4 * (first > 0), last - 4 * (last < len(lines))
+            if last - first >= max(SMALLEST_SIDE, len(lines) // 3):
+                pixels = pixels.narrow(dim, first, last - first)
+                mask = None if mask is None else mask.narrow(dim, first, last - first)
+    return pixels, mask
+
+
+def _information(grey: Tensor, trusted: Tensor) -> Tensor:
+    """For each cell, the contrast in its weakest direction: one straight edge says little."""
+    down, right = grey.diff(dim=1)[:, :, 1:], grey.diff(dim=2)[:, 1:]
+    products = torch.stack([down * down, right * right, down * right], 1)
+    tensor = avg_pool2d(avg_pool2d(products, _CELL, ceil_mode=True), 3, stride=1, padding=1)
+    vertical, horizontal, mixed = tensor.unbind(1)
+    weakest = vertical + horizontal - torch.hypot(vertical - horizontal, 2 * mixed)
+    doubt = max_pool2d(avg_pool2d(1 - trusted[:, 1:, 1:], _CELL, ceil_mode=True), 3, 1, 1)
+    return weakest.relu().sqrt() * (1 - 2 * doubt).clamp(min=0.1)
+
+
+def _best_windows(
+    information: Tensor, cell: int, size: tuple[int, int], shape: tuple[int, int], count: int
+) -> list[tuple[int, Window]]:
+    """Choose windows one by one, each for what those before it have not covered."""
+    cells = information.shape[1:]
+    rows, columns = (min(max(side // cell, 1), n) for side, n in zip(shape, cells, strict=True))
+    # A rotating camera and a lens blur the corners differently, so the middle is preferred.
+    down, right = (torch.linspace(-1, 1, n).to(information).square() for n in cells)
+    left = information * (1 - 0.25 * (down[:, None] + right))
+    chosen: list[tuple[int, Window]] = []
+    enough = 0.0
+    for _ in range(count):
+        means = avg_pool2d(avg_pool2d(left, (rows, 1), 1), (1, columns), 1)
+        if chosen and float(means.max()) <= enough:
+            break
+        enough = enough or 0.25 * float(means.max())
+        index, place = divmod(int(means.argmax()), means[0].numel())
+        row, column = divmod(place, means.shape[2])
+        left[index, row : row + rows, column : column + columns] = 0
+        top, start = min(row * cell, size[0] - shape[0]), min(column * cell, size[1] - shape[1])
+        chosen.append((index, (slice(top, top + shape[0]), slice(start, start + shape[1]))))
+    return chosen

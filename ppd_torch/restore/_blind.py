@@ -1,0 +1,74 @@
+"""Estimate the blur of any kind of image that `deblur` takes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ppd_torch.core.checks import check_choice, check_positive
+from ppd_torch.estimate.blur import KINDS, BlurEstimate, find_blur
+from ppd_torch.restore._inputs import as_batch
+from ppd_torch.restore._options import usable_pixels
+
+
+def estimate_psf(image: Any, kind: str = "auto", max_size: float | None = None) -> Tensor:
+    """Estimate the kernel that blurred an image, from the image alone.
+
+    It finds camera shake and straight motion up to 150 pixels long, defocus up to a radius of
+    40 pixels, and the softness of a lens. A sharp image gives the 1 × 1 kernel, and so does one
+    whose blur cannot be found. The same image always gives the same kernel.
+
+    `deblur(image)` makes this estimate too. It also says why it is unsure, and then restores
+    more gently than `deblur(image, estimate_psf(image))` would.
+
+    Args:
+        image: A tensor (HW, CHW or BCHW), a NumPy array (HW or HWC) or a PIL image.
+        kind: "shake" (any shape), "motion" (a straight line), "defocus" (a disk), "gaussian",
+            or "auto" to choose among them.
+        max_size: An upper bound on the width and height of the blur, in pixels.
+
+    Returns:
+        A float32 tensor on the image's device that sums to 1, with its centre at `size // 2`.
+        It is (h, w), or (B, 1, h, w) for a batch, of which each image has its own kernel.
+
+    Example:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> from ppd_torch.operators import Blur, disk_kernel
+        >>> squares = torch.rand(16, 16).kron(torch.ones(13, 13))
+        >>> psf = ppd.estimate_psf(Blur(disk_kernel(4.0), "symmetric")(squares))
+        >>> round(float(psf.sum()), 3)
+        1.0
+    """
+    kernels = [estimate_blur(one, kind, max_size).kernel for one in as_batch(image).pixels]
+    if not (isinstance(image, Tensor) and image.ndim == 4):
+        return kernels[0]
+    rows, columns = (max(kernel.shape[dim] for kernel in kernels) // 2 for dim in (0, 1))
+    margins = [2 * [columns - k.shape[1] // 2] + 2 * [rows - k.shape[0] // 2] for k in kernels]
+    return torch.stack([pad(*pair) for pair in zip(kernels, margins, strict=True)])[:, None]
+
+
+def estimate_blur(
+    image: Any, kind: str = "auto", max_size: float | None = None, mask: Any = None
+) -> BlurEstimate:
+    """The one blur of an image, of a batch, or of a list of images of any sizes.
+
+    A `mask` is False at missing pixels. For a list of images it may be a list too.
+    """
+    check_choice(kind, KINDS, "kind of blur")
+    if max_size is not None:
+        check_positive(max_size, "max_size")
+    images = list(image) if isinstance(image, list | tuple) else [image]
+    masks = list(mask) if isinstance(mask, list | tuple) else [mask] * len(images)
+    if not images or len(masks) != len(images):
+        raise ValueError("give at least one image, and one mask or none for each")
+    planes: list[Tensor] = []
+    usable: list[Tensor | None] = []
+    for one, own_mask in zip(images, masks, strict=True):
+        pixels = as_batch(one).pixels
+        seen = usable_pixels(own_mask, pixels)
+        planes += pixels
+        usable += [None] * len(pixels) if seen is None else list(seen)
+    with torch.no_grad(), torch.autocast(planes[0].device.type, enabled=False):
+        return find_blur(planes, usable, kind, max_size)
