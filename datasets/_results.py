@@ -28,6 +28,10 @@ class _Destination:
     notes: list[str]  # The list of the whole file.
     apply_srgb: bool
 
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+
 
 def prepare_result(
     decoded: DecodedFile, target: PurePath, format: str | None = None, depth: str | None = None
@@ -152,6 +156,10 @@ def store_result(page: Page, pixels: np.ndarray, scale: int = 1) -> None:
             void, old = resize(void), resize(old)
     if void is not None:
         np.copyto(pixels, old, where=void)
+    if destination.dtype.kind == "u" and pixels.dtype.kind != "u":
+        top, half_level = white(pixels.dtype), 0.5 * white(pixels.dtype) / white(destination.dtype)
+        if pixels.min() < -half_level or pixels.max() > top + half_level:
+            destination.note("values outside black to white are cut; --depth float keeps them")
     page.pixels = _in_stored_units(page, pixels, destination)
     page.alpha = None if page.alpha is None else rescale(page.alpha, destination.dtype)
     if page.no_data is not None:
@@ -160,8 +168,7 @@ def store_result(page: Page, pixels: np.ndarray, scale: int = 1) -> None:
         low, high = page.stored_range
         if ((page.pixels < low) | (page.pixels > high)).any():
             page.stored_range = None
-            note = "the result exceeds the range of its scaled integers, and is stored as floats"
-            destination.notes.extend({note}.difference(destination.notes))
+            destination.note("the result outgrows its scaled integers, and is stored as floats")
 
 
 def _in_stored_units(page: Page, pixels: np.ndarray, destination: _Destination) -> np.ndarray:

@@ -6,7 +6,6 @@ calls the same copy of the library.
 """
 
 import ctypes
-import ctypes.util
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from ctypes import byref, c_float, c_size_t, c_uint32, c_void_p
@@ -25,7 +24,7 @@ _BASIC_INFO, _COLOUR, _FRAME, _FULL_IMAGE = 0x40, 0x100, 0x400, 0x1000
 _ORIGINAL, _DECODED = 0, 1  # Whose colour space is asked for.
 _DATA_TYPES = {"float32": 0, "uint8": 2, "uint16": 3}
 _EFFORT_SETTING, _EFFORT, _DISTANCE = 0, 3, 0.3  # A distance of 1 is just invisible.
-_STRUCT_BYTES = 256  # Room for a JxlColorEncoding or a JxlFrameHeader.
+_STRUCT_BYTES = 256  # Room for any of the records that are only passed through.
 
 
 class BasicInfo(ctypes.Structure):
@@ -74,18 +73,15 @@ class Codestream:
 
 @cache
 def library() -> Any:
-    """Return libjxl, or None where it is linked statically into imagecodecs, as on Windows."""
-    for locate in (
-        lambda: import_module("imagecodecs._jpegxl").__file__,
-        lambda: ctypes.util.find_library("jxl"),
-    ):
-        with suppress(ImportError, OSError, AttributeError, TypeError):
-            found = ctypes.CDLL(locate())
-            if found.JxlDecoderVersion() >= _OLDEST_VERSION:
-                for name in ("DecoderCreate", "EncoderCreate", "EncoderFrameSettingsCreate"):
-                    getattr(found, f"Jxl{name}").restype = c_void_p
-                found.JxlGetDefaultCms.restype = ctypes.POINTER(_ColourEngine)
-                return found
+    """Return libjxl, or None if this build of imagecodecs hides it, as on Windows."""
+    with suppress(ImportError, OSError, AttributeError):
+        # A look-up in imagecodecs' extension also searches the libraries that it depends on.
+        found = ctypes.CDLL(import_module("imagecodecs._jpegxl").__file__)
+        if found.JxlDecoderVersion() >= _OLDEST_VERSION:
+            for name in ("DecoderCreate", "EncoderCreate", "EncoderFrameSettingsCreate"):
+                getattr(found, f"Jxl{name}").restype = c_void_p
+            found.JxlGetDefaultCms.restype = ctypes.POINTER(_ColourEngine)
+            return found
     return None
 
 
@@ -113,7 +109,6 @@ def decode(data: bytes, limits: Limits) -> Codestream:
     info = stream.info
     with _created("Decoder") as decoder:
         _call("DecoderSubscribeEvents", decoder, _BASIC_INFO | _COLOUR | _FRAME | _FULL_IMAGE)
-        _call("DecoderSetUnpremultiplyAlpha", decoder, 1)
         _call("DecoderSetInput", decoder, data, c_size_t(len(data)))
         library().JxlDecoderCloseInput(decoder)
         while (event := library().JxlDecoderProcessInput(decoder)) != _SUCCESS:
@@ -167,11 +162,15 @@ def encode(stream: Codestream, bits: int, lossy: bool, boxes: dict[bytes, bytes]
     if channels % 2 == 0:
         info.num_extra_channels, info.alpha_bits = 1, bits
         info.alpha_exponent_bits = info.exponent_bits_per_sample
+        info.alpha_premultiplied = stream.info.alpha_premultiplied
     info.uses_original_profile = not lossy
     info.intensity_target, info.num_loops = stream.info.intensity_target, stream.info.num_loops
     info.have_animation, info.tps_numerator, info.tps_denominator = len(stream.frames) > 1, 1000, 1
     with _created("Encoder") as encoder:
         _call("EncoderSetBasicInfo", encoder, byref(info))
+        if info.alpha_premultiplied:  # The encoder takes this from the channel's own record.
+            channel = (c_uint32 * _STRUCT_BYTES)(0, bits, info.alpha_exponent_bits, 0, 0, 1)
+            _call("EncoderSetExtraChannelInfo", encoder, c_size_t(0), channel)
         if stream.icc and not stream.encoding:
             _call("EncoderSetICCProfile", encoder, stream.icc, c_size_t(len(stream.icc)))
         else:

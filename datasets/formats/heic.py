@@ -11,7 +11,8 @@ from ppd_torch.datasets._pages import DecodedFile, Page
 from ppd_torch.datasets._samples import narrow, times_alpha, widen
 from ppd_torch.datasets.formats._heif_boxes import Container
 
-_QUALITY = 80  # On x265's scale, this is finer than JPEG's 95.
+# With x265's fastest preset, this quality loses less than JPEG's 95 does.
+_QUALITY, _PRESET = 72, "ultrafast"
 _IDENTITY, _BT601 = 0, 6  # Codes for the matrix between RGB and what is compressed.
 _KEPT = (
     *("primary", "chroma", "thumbnails", "pixel_aspect_ratio"),
@@ -77,4 +78,4 @@ def write(file: BinaryIO, decoded: DecodedFile) -> None:
     # Not every viewer decodes full-resolution colour, so a lossy result keeps what its source had.
     chroma = (decoded.pages[0].native or {}).get("chroma", 420) if decoded.lossy else 444
     quality = _QUALITY if decoded.lossy else -1
-    heif.save(file, quality=quality, chroma=chroma, enc_params={"preset": "fast"})
+    heif.save(file, quality=quality, chroma=chroma, enc_params={"preset": _PRESET})

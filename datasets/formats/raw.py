@@ -24,7 +24,7 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
         with rawpy.RawPy() as raw:
             raw.open_buffer(io.BytesIO(data))
             limits.check([(raw.sizes.height, raw.sizes.width, 3)])
-            exif = _read_exif(data, raw)
+            tags = _read_tags(data, raw)
             # The exposure is left alone, so that only what saturated the sensor comes out white.
             samples = raw.postprocess(
                 gamma=(1, 1), no_auto_bright=True, output_bps=16, use_camera_wb=True
@@ -35,14 +35,17 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
             f"it is damaged, or from a camera that LibRaw does not know ({cause}); "
             "replace it by a good copy, or convert it to DNG"
         ) from None
+    # The maker note describes the sensor's data, and points to previews in the source.
+    note = tags.children.get(_exif.EXIF, _exif.Directory()).entries.pop(_exif.MAKER_NOTE, None)
+    exif = _exif.serialise_exif(tags)
     profile = _linear_profile() if samples.shape[2] == 3 else None
     # LibRaw has turned the pixels upright already.
     page = Page.from_stored(samples, Metadata.found(profile, exif).upright())
     page.linear = True
-    return DecodedFile("raw", [page], extras=["maker notes"] if exif else ["EXIF"])
+    return DecodedFile("raw", [page], extras=["maker notes"] * bool(note) if exif else ["EXIF"])
 
 
-def _read_exif(data: bytes, raw: rawpy.RawPy) -> bytes | None:
+def _read_tags(data: bytes, raw: rawpy.RawPy) -> _exif.Directory:
     """Take EXIF from the file if it is laid out like a TIFF, or else from its JPEG preview."""
     directory = _exif.parse_exif(data, SHARED_WITH_EXIF)
     if not directory.children:
@@ -52,9 +55,7 @@ def _read_exif(data: bytes, raw: rawpy.RawPy) -> bytes | None:
             preview = b""
         found = _exif.parse_exif(preview.partition(EXIF_PREFIX)[2], SHARED_WITH_EXIF)
         directory = found if found.children else directory
-    # The maker note describes the sensor's data, and points to previews in the source.
-    directory.children.get(_exif.EXIF, _exif.Directory()).entries.pop(_exif.MAKER_NOTE, None)
-    return _exif.serialise_exif(directory)
+    return directory
 
 
 @cache

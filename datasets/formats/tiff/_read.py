@@ -1,5 +1,6 @@
 """Read TIFF: every page, as the samples that it displays."""
 
+import logging
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
@@ -21,6 +22,9 @@ from ppd_torch.datasets.formats.tiff._stacks import place_pages
 
 _REDUCED_OR_MASK = 0b101
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+
+# tifffile says this on every page of some microscopes' files, about a tag that is copied intact.
+logging.getLogger("tifffile").addFilter(lambda record: "invalid ASCII" not in record.getMessage())
 
 
 class Container(NamedTuple):

@@ -19,8 +19,6 @@ _MICROMETRES = {
     **dict.fromkeys(("å", r"\u00c5", "angstrom"), 1e-4),
     **{"pm": 1e-6, "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6},
 }
-# A coarser resolution in inches or centimetres is that of a screen or a print, not a calibration.
-_COARSEST_PLAIN_PIXEL = 10.0
 # Bio-Formats copies a microscope's own keys into ImageJ's "Info", one line for each channel.
 _EMISSION = re.compile(r"(?im)^.*emission ?wavelength[^=\n]*= *([\d.]+)")
 
@@ -40,10 +38,8 @@ def place_pages(tiff: tifffile.TiffFile, pages: list[Page], directories: list[in
                 page.place = places.get(index)
             return
     with suppress(Exception):
-        found = [Place(voxel_size=_plain_voxel_size(pages[0]))] * len(pages)
-        if len(pages) > 1 or tiff.is_imagej:
-            named = tiff.is_imagej or tiff.is_shaped or tiff.is_stk or tiff.is_fluoview
-            found = list(_series_places(tiff, pages)) if named else found
+        named = tiff.is_imagej or tiff.is_shaped or tiff.is_stk or tiff.is_fluoview
+        found = list(_series_places(tiff)) if named else []
         if len(found) == len(pages):
             for page, place in zip(pages, found, strict=True):
                 page.place = place
@@ -93,10 +89,10 @@ def _ome_length(element: ElementTree.Element, name: str, default_unit: str) -> f
     return _length(element.get(name), element.get(f"{name}Unit", default_unit))
 
 
-def _series_places(tiff: tifffile.TiffFile, pages: list[Page]) -> Iterator[Place]:
+def _series_places(tiff: tifffile.TiffFile) -> Iterator[Place]:
     """Yield the places of consecutive pages from the axes that tifffile has found."""
     description = tiff.imagej_metadata or {}
-    voxel_size = _imagej_voxel_size(tiff) if description else _plain_voxel_size(pages[0])
+    voxel_size = _imagej_voxel_size(tiff)
     emission = [_length(v, "nm") for v in _EMISSION.findall(str(description.get("Info", "")))]
     for number, series in enumerate(tiff.series):
         axes, shape = series.axes, list(series.shape)
@@ -128,8 +124,3 @@ def _imagej_voxel_size(tiff: tifffile.TiffFile) -> VoxelSize:
         _length(down, description.get("yunit", unit)),
         _length(across, unit),
     )
-
-
-def _plain_voxel_size(page: Page) -> VoxelSize:
-    x, y = (25400 / dots for dots in page.metadata.dpi or (1, 1))
-    return (None, y, x) if max(x, y) < _COARSEST_PLAIN_PIXEL else (None, None, None)
