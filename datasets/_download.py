@@ -11,7 +11,7 @@ from ppd_torch import __version__
 from ppd_torch.datasets._files import atomic_file
 
 _ATTEMPTS = 3
-_FIRST_PAUSE = 1.0  # seconds; doubled after each attempt
+_FIRST_PAUSE = 1.0  # In seconds. It doubles after each attempt.
 _WORTH_REPEATING = (408, 429, 500, 502, 503, 504)
 
 
@@ -39,7 +39,7 @@ def download(url: str, path: Path, size: int, sha256: str, timeout: float) -> No
                 file.write(data)
             return
         if data.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
-            cause = "the server sent a web page instead, so the picture may have been withdrawn"
+            cause = "the server sent a web page instead, so the image may have been withdrawn"
             break
         short = len(data) < size
         cause = f"only {len(data)} of {size} bytes came" if short else "the checksum is wrong"

@@ -27,6 +27,8 @@ class ImageFiles(VisionDataset):
         paths: The file of each item.
 
     Example:
+        >>> import torch
+        >>> from ppd_torch.datasets import ImageFiles, write_image
         >>> write_image("photos/a.png", torch.rand(1, 4, 6))
         >>> ImageFiles("photos", mode="rgb")[0].shape
         torch.Size([3, 4, 6])

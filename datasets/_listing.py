@@ -22,7 +22,7 @@ _CLUTTER = {
 
 @dataclass
 class Listing:
-    """Paths relative to the folder, each list in order."""
+    """What a folder holds, as sorted paths relative to it."""
 
     images: list[Path] = field(default_factory=list)
     others: list[Path] = field(default_factory=list)

@@ -10,6 +10,7 @@ EXIF_PREFIX = b"Exif\0\0"
 INCHES_PER_METRE = 1 / 0.0254
 SRGB_CICP = (1, 13)
 _UNSPECIFIED = 2
+_DEFAULT_DPI = (72, 72)  # What many programs write when they know of no resolution.
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))([1-8])""")
 
 # Cameras write faulty EXIF every day. It is copied as it is, so Pillow's remarks help nobody.
@@ -45,11 +46,14 @@ class Metadata:
         orientation = tags.number(_exif.ORIENTATION)
         if orientation is None and xmp and (match := _XMP_ORIENTATION.search(xmp)):
             orientation = int(match[2])
+        dpi = _usable(dpi)
+        if dpi in (None, _DEFAULT_DPI):
+            dpi = exif_resolution(tags) or dpi
         return cls(
             icc or None,
             exif,
             xmp or None,
-            _usable(dpi) or exif_resolution(tags),
+            dpi,
             iptc or None,
             None if cicp == (_UNSPECIFIED, _UNSPECIFIED) else cicp,
             gamma,

@@ -9,10 +9,10 @@ _HUGE = 1e30
 
 def is_no_data(samples: np.ndarray, value: float) -> np.ndarray:
     """Return where the samples hold the number `value`."""
-    if samples.dtype.kind != "f" or not np.isfinite(value):
+    if samples.dtype.kind != "f" or np.isnan(value):
         return samples == value
     if abs(value) >= _HUGE:
-        # This stands for the extreme of a float type, however it was rounded: -3.4e38, -1.79e308.
+        # This stands for the extreme of a float type, however it was rounded, even to infinity.
         extreme = 0.9 * min(abs(value), float(np.finfo(samples.dtype).max))
         return samples >= extreme if value > 0 else samples <= -extreme
     low, high = np.array([-1, 1]) * _ROUNDING * abs(value) + value

@@ -1,4 +1,4 @@
-"""Simulated blur and noise, and batches of pictures of mixed sizes."""
+"""Simulated blur and noise, and batches of images of mixed sizes."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -23,21 +23,25 @@ def add_noise(image: Tensor, noise: float, *key: object) -> Tensor:
 
 
 class BlurredPairs(Dataset[tuple[Tensor, Tensor]]):
-    """Pairs (blur(sharp) + noise · n, sharp), with n standard Gaussian and nothing clipped.
+    """A dataset of (blurred, sharp) pairs, simulated from a dataset of sharp images.
 
-    n depends only on `seed`, `epoch` and the index, so the pairs are the same in any order and
-    with any number of DataLoader workers.
+    Each image is blurred and gets white Gaussian noise, and nothing is clipped. The noise depends
+    only on `seed`, `epoch` and the index, so the pairs are the same in any order and with any
+    number of DataLoader workers.
 
     Args:
         dataset: Items are float (C, H, W) tensors, or tuples that start with one.
         blur: An operator such as `GaussianBlur`, or None for noise alone.
-        noise: The standard deviation.
+        noise: The standard deviation of the noise.
         seed: Chooses the noise.
 
     Attributes:
         epoch: Set it before each pass to draw new noise. Persistent workers do not see a change.
 
     Example:
+        >>> import torch
+        >>> from ppd_torch.datasets import BlurredPairs
+        >>> from ppd_torch.operators import GaussianBlur
         >>> pairs = BlurredPairs([torch.rand(3, 32, 32)], GaussianBlur(9, 4.0), noise=0.01)
         >>> blurred, sharp = pairs[0]
     """
@@ -70,16 +74,21 @@ class BlurredPairs(Dataset[tuple[Tensor, Tensor]]):
 
 
 def pad_collate(items: Sequence[Tensor] | Sequence[Sequence[Tensor]]) -> tuple[Tensor, ...]:
-    """Batch (C, H, W) pictures of mixed sizes, as the `collate_fn` of a DataLoader.
+    """Batch (C, H, W) images of mixed sizes, as the `collate_fn` of a DataLoader.
 
-    Each picture is extended downwards and to the right by repeating its edge. Grey pictures are
+    Each image is extended downwards and to the right by repeating its edge. Grey images are
     repeated over the channels of the others.
 
+    Args:
+        items: The images of one batch, or tuples of images such as those of `BlurredPairs`.
+
     Returns:
-        One (B, C, H, W) batch for each picture of an item, then a (B, 1, H, W) mask that is true
+        One (B, C, H, W) batch for each image of an item, then a (B, 1, H, W) mask that is true
         on the real pixels of the first: `images, mask`, or `blurred, sharp, mask` for pairs.
 
     Example:
+        >>> import torch
+        >>> from ppd_torch.datasets import pad_collate
         >>> images, mask = pad_collate([torch.rand(1, 4, 6), torch.rand(3, 5, 5)])
         >>> images.shape
         torch.Size([2, 3, 5, 6])
@@ -98,7 +107,7 @@ def _pad_and_stack(images: Sequence[Tensor]) -> Tensor:
     channels, height, width = (max(sides) for sides in zip(*(i.shape for i in images), strict=True))
     if any(len(image) not in (1, channels) for image in images):
         found = sorted({len(image) for image in images})
-        raise ValueError(f"cannot batch pictures of {found} channels; read them with mode='rgb'")
+        raise ValueError(f"cannot batch images of {found} channels; read them with mode='rgb'")
     padded = []
     for image in images:
         rows = torch.arange(height).clamp(max=image.shape[1] - 1)

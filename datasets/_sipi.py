@@ -74,7 +74,7 @@ class SIPI(ImageFiles):
     """The USC-SIPI image database, from a folder or downloaded into one.
 
     Each item is a float (C, H, W) tensor in [0, 1], found by position, by id or by common name.
-    SIPI offers the pictures for research, and does not own the copyright of most.
+    SIPI offers the images for research, and does not own the copyright of most.
 
     Args:
         root: Holds `<volume>/<id>.tiff` or `<id>.tiff`.
@@ -83,7 +83,7 @@ class SIPI(ImageFiles):
         transform: Applied to each tensor.
         mode: "gray" or "rgb" to give all items the same channels, as in `read_image`.
         download: Fetch the files that are missing or differ from their checksum. Without it, a
-            volume consists of those of its pictures that are in `root`.
+            volume consists of those of its images that are in `root`.
         url: Where to fetch them, with `{volume}` and `{id}` to fill in.
         timeout: Seconds to wait for the server, in each of three attempts.
 
@@ -92,6 +92,7 @@ class SIPI(ImageFiles):
         paths: The file of each item.
 
     Example:
+        >>> from ppd_torch.datasets import SIPI
         >>> sipi = SIPI("sipi", images=["peppers", "4.2.03"], download=True)  # doctest: +SKIP
         >>> sipi["mandrill"].shape  # doctest: +SKIP
         torch.Size([3, 512, 512])
@@ -141,7 +142,7 @@ class SIPI(ImageFiles):
 
 
 def _locate(root: Path, entry: _Entry) -> Path:
-    """Where the file is, or else where a download puts it."""
+    """Return where the file is, or else where a download would put it."""
     folders = (root / entry.volume, root, root / "sipi" / entry.volume)
     places = [folder / f"{entry.id}{suffix}" for folder in folders for suffix in (".tiff", ".tif")]
     return next((path for path in places if path.is_file()), places[0])

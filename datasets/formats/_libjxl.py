@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ppd_torch.datasets._limits import Limits, damaged
+from ppd_torch.datasets._limits import ImageFileError, Limits, damaged
 
 _OLDEST_VERSION = 9000  # Version 0.9 changed the arguments of the colour functions.
 _SUCCESS, _NEED_MORE_OUTPUT, _NEED_PIXEL_BUFFER = 0, 2, 5
@@ -172,7 +172,8 @@ def encode(stream: Codestream, bits: int, lossy: bool, boxes: dict[bytes, bytes]
             channel = (c_uint32 * _STRUCT_BYTES)(0, bits, info.alpha_exponent_bits, 0, 0, 1)
             _call("EncoderSetExtraChannelInfo", encoder, c_size_t(0), channel)
         if stream.icc and not stream.encoding:
-            _call("EncoderSetICCProfile", encoder, stream.icc, c_size_t(len(stream.icc)))
+            if library().JxlEncoderSetICCProfile(encoder, stream.icc, c_size_t(len(stream.icc))):
+                raise ImageFileError("libjxl rejects its colour profile; choose PNG or TIFF")
         else:
             encoding = ctypes.create_string_buffer(stream.encoding or b"", _STRUCT_BYTES)
             if not stream.encoding:

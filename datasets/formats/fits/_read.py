@@ -13,6 +13,7 @@ from astropy.io import fits
 from ppd_torch.datasets._limits import ImageFileError, Limits, damaged
 from ppd_torch.datasets._pages import DecodedFile, Page, Place
 
+BLOCK = 2880
 # Words by which observatories name extensions that describe an image rather than show the sky.
 _COMPANION = re.compile(
     r"(?<![A-Z])(ERR(ORS?|S)?|UNCERT\w*|I?VAR(IANCE)?|INVVAR|SIGMA|STD(DEV)?|RMS|NOISE|COV\w*|STAT"
@@ -35,15 +36,18 @@ class Unit:
 
 def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     data = _uncompressed(file, limits)
+    length = len(data)
+    data += bytes(-length % BLOCK)  # Many writers leave out the final padding.
     decoded = DecodedFile("fits", [], native=[], extras=["FITS header"])
-    with fits.open(io.BytesIO(data), do_not_scale_image_data=True, ignore_missing_end=True) as hdus:
+    with fits.open(io.BytesIO(data), do_not_scale_image_data=True) as hdus:
         images = [hdu for hdu in hdus if _is_image(hdu)]
-        if not images and len(data) % 2880 == 0:
+        if not images:
+            _check_complete(hdus, data, length)
             raise ImageFileError("it holds only tables or spectra, and no image; move it away")
         chosen = _science_images(images)
         limits.check_pages(sum(math.prod(hdu.shape[:-2]) for hdu in chosen))
         limits.check([(*h.shape[-2:], 1) for h in chosen for _ in range(math.prod(h.shape[:-2]))])
-        _check_complete(hdus, data)
+        _check_complete(hdus, data, length)
         for series, hdu in enumerate(hdus):
             unit = Unit(hdu.header.copy())
             if any(hdu is image for image in chosen):
@@ -102,11 +106,12 @@ def _science_images(images: list[Any]) -> list[Any]:
     return [hdu for hdu in images if not is_companion(hdu)] or images[:1]
 
 
-def _check_complete(hdus: fits.HDUList, data: bytes) -> None:
-    """Refuse a file that was cut short. Many writers leave out only the final padding."""
+def _check_complete(hdus: fits.HDUList, data: bytes, length: int) -> None:
+    """Refuse a file whose `length` ends within the last unit's data, or within a further header."""
     last = hdus[-1].fileinfo()
-    end = last["datLoc"] + last["datSpan"]
-    if len(data) <= end - 2880 or data.startswith(b"XTENSION", end):
+    size = fits.Header.fromstring(data[last["hdrLoc"] : last["datLoc"]]).data_size
+    next_unit = last["datLoc"] + last["datSpan"]
+    if length < last["datLoc"] + size or data.startswith(b"XTENSION", next_unit):
         raise damaged("its end is missing")
 
 

@@ -11,9 +11,8 @@ from astropy.io import fits
 
 from ppd_torch import __version__
 from ppd_torch.datasets._pages import DecodedFile, Page, Resizing
-from ppd_torch.datasets.formats.fits._read import Unit, flip_sign, sign_offset
+from ppd_torch.datasets.formats.fits._read import BLOCK, Unit, flip_sign, sign_offset
 
-_BLOCK = 2880
 _STORED_TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 
 
@@ -33,7 +32,7 @@ def write(file: BinaryIO, decoded: DecodedFile) -> None:
             parts.append(_tiled_bytes(header, data, unit.compression))
         else:
             parts.append(_plain_bytes(header, data))
-    padded = (part + bytes(-len(part) % _BLOCK) for part in parts)
+    padded = (part + bytes(-len(part) % BLOCK) for part in parts)
     if name.endswith(".gz"):
         with gzip.GzipFile("", "wb", 4, file, mtime=0) as stream:
             stream.writelines(padded)
@@ -138,7 +137,7 @@ def _plain_bytes(header: fits.Header, data: np.ndarray | None) -> bytes:
     """
     header.add_history(f"Processed by ppd-torch {__version__}")
     body = b"" if data is None else data.astype(data.dtype.newbyteorder(">")).tobytes()
-    body += bytes(-len(body) % _BLOCK)
+    body += bytes(-len(body) % BLOCK)
     kind = fits.PrimaryHDU if "SIMPLE" in header else fits.ImageHDU
     hdu = kind.fromstring(header.tostring().encode() + body, do_not_scale_image_data=True)
     hdu.add_checksum(when="")  # A time in the comment would make equal results differ.
@@ -168,4 +167,4 @@ def _tiled_bytes(header: fits.Header, data: np.ndarray, source: dict[str, Any]) 
             hdu.header[key] = header[key]
     buffer = io.BytesIO()
     fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(buffer, output_verify="ignore", checksum=True)
-    return buffer.getvalue()[_BLOCK:]
+    return buffer.getvalue()[BLOCK:]
