@@ -125,13 +125,24 @@ def decode(data: bytes, limits: Limits) -> Codestream:
                 stream.milliseconds.append(header[0] * tick)
             elif event == _NEED_PIXEL_BUFFER:
                 limits.check([shape] * (len(stream.frames) + 1))
-                is_float = info.exponent_bits_per_sample or info.bits_per_sample > 16
-                whole = np.uint8 if info.bits_per_sample <= 8 else np.uint16
-                stream.frames.append(np.empty(shape, np.float32 if is_float else whole))
+                stream.frames.append(np.empty(shape, _sample_type(stream)))
                 _call("DecoderSetImageOutBuffer", decoder, *_buffer(stream.frames[-1]))
             elif event != _FULL_IMAGE:
                 raise damaged("its pixels cannot be decoded")
     return stream
+
+
+def _sample_type(stream: Codestream) -> type:
+    info = stream.info
+    if info.exponent_bits_per_sample or info.bits_per_sample > 16:
+        return np.float32
+    left_linear = not (stream.encoding or info.uses_original_profile or _converts_properly(info))
+    return np.uint16 if info.bits_per_sample > 8 or left_linear else np.uint8
+
+
+def _converts_properly(info: BasicInfo) -> bool:
+    """Before 0.11.2, libjxl garbles grey. Unconverted, it comes with a profile that is true too."""
+    return info.num_color_channels == 3 or library().JxlDecoderVersion() >= 11002
 
 
 def _read_colours(decoder: c_void_p, stream: Codestream) -> None:
@@ -145,7 +156,7 @@ def _read_colours(decoder: c_void_p, stream: Codestream) -> None:
     encoding = ctypes.create_string_buffer(_STRUCT_BYTES)
     if library().JxlDecoderGetColorAsEncodedProfile(decoder, _ORIGINAL, encoding) == _SUCCESS:
         stream.encoding = encoding.raw
-    elif not stream.info.uses_original_profile:
+    elif not stream.info.uses_original_profile and _converts_properly(stream.info):
         stream.icc = profile(_ORIGINAL)
         _call("DecoderSetCms", decoder, library().JxlGetDefaultCms().contents)
         _call("DecoderSetOutputColorProfile", decoder, None, stream.icc, c_size_t(len(stream.icc)))

@@ -96,18 +96,18 @@ def write(file: BinaryIO, decoded: DecodedFile) -> None:
     if samples.dtype == np.uint16:
         bits = 10 if (decoded.bits or 16) <= 10 else 12
         samples = narrow(samples, bits)
-    primaries, transfer = metadata.cicp or ((2, 2) if metadata.icc else SRGB_CICP)
-    data = imagecodecs.avif_encode(
-        samples,
-        _QUALITY if decoded.lossy else _LOSSLESS,
-        speed=_SPEED,
-        bitspersample=bits,
-        primaries=primaries,
-        transfer=transfer,
-    )
-    properties = [(b"colr", b"prof" + metadata.icc)] if metadata.icc else []
-    properties += decoded.native or []
-    file.write(Container(bytes(data)).with_metadata(properties, metadata.exif, metadata.xmp))
+    quality = _QUALITY if decoded.lossy else _LOSSLESS
+    data = imagecodecs.avif_encode(samples, quality, speed=_SPEED, bitspersample=bits)
+    container = Container(bytes(data))
+    # The encoder's colour property is right about the matrix, but cannot know the colour space.
+    codes = struct.pack(">2H", *metadata.cicp or ((2, 2) if metadata.icc else SRGB_CICP))
+    container.properties = [
+        (name, body[:4] + codes + body[8:] if name == b"colr" else body)
+        for name, body in container.properties
+    ]
+    added = [(b"colr", b"prof" + metadata.icc)] if metadata.icc else []
+    added += decoded.native or []
+    file.write(container.with_metadata(added, metadata.exif, metadata.xmp))
 
 
 def _write_animation(file: BinaryIO, decoded: DecodedFile) -> None:

@@ -5,7 +5,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -23,6 +23,12 @@ _RAW_EXIF = (b"Raw profile type exif\0", b"Raw profile type APP1\0")
 # These stay true of changed pixels, though their names do not mark them as safe to copy.
 _COLOUR_CHUNKS = (b"iCCP", b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"sCAL")
 _LONGEST_TEXT = 2**26
+# On photographs, searching for repeats takes most of the time and gains nothing over run lengths.
+_CODING: dict[str, Any] = {
+    "level": 1,
+    "strategy": imagecodecs.PNG.STRATEGY.RLE,
+    "filter": imagecodecs.PNG.FILTER.PAETH,
+}
 
 # libpng says this of every interlaced file, and then reads it correctly.
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace" not in record.getMessage())
@@ -94,8 +100,7 @@ def write(file: BinaryIO, decoded: DecodedFile) -> None:
         sequence = 0
         for index, page in enumerate(decoded.pages):
             samples = page.stored()
-            # Higher levels take several times as long for a few percent on photographs.
-            header, *rest = _split(bytes(imagecodecs.png_encode(samples, level=3)))
+            header, *rest = _split(bytes(imagecodecs.png_encode(samples, **_CODING)))
             if index == 0:
                 yield from (header, *kept)
                 if animated:

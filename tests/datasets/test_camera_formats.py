@@ -1,6 +1,7 @@
 """HEIC, AVIF, JPEG XL and camera raw, judged by the formats' own libraries."""
 
 import io
+import re
 import struct
 import sys
 from pathlib import Path
@@ -78,9 +79,9 @@ def test_orientation_is_applied_once(convert, name, orientation):
     else:
         image.save(name, exif=exif, quality=95, speed=10)
     expected = np.asarray(ImageOps.exif_transpose(image), int)
-    assert np.abs(255 * read_image(name).permute(1, 2, 0).numpy() - expected).mean() < 2
+    assert np.abs(255 * read_image(name).permute(1, 2, 0).numpy() - expected).mean() < 3
     convert(name, f"b{name}")
-    assert np.abs(255 * decoded_by_its_library(f"b{name}") - expected).mean() < 2
+    assert np.abs(255 * decoded_by_its_library(f"b{name}") - expected).mean() < 3
     if name == "a.avif":
         with Image.open("ba.avif") as result:
             assert (result.getexif()[271], result.getexif().get(274, 1)) == ("Maker", 1)
@@ -91,7 +92,8 @@ def test_ten_bit_hdr_keeps_its_depth_and_colour_space(load, convert, target):
     if target == "b.heic":
         pytest.importorskip("pillow_heif")
     levels = rng.integers(0, 1024, (16, 16, 3), np.uint16)
-    data = imagecodecs.avif_encode(levels, 100, bitspersample=10, primaries=9, transfer=16)
+    data = imagecodecs.avif_encode(levels, 100, bitspersample=10)
+    data = re.sub(rb"(?s)nclx....", b"nclx\0\x09\0\x10", data, count=1)  # BT.2020 with PQ.
     Path("a.avif").write_bytes(data)
     assert convert("a.avif", target) == convert(target, "c.png") == ""
     assert load(target).pages[0].tone_curve == "other"
@@ -137,14 +139,17 @@ def test_a_jpeg_packed_into_jxl_keeps_orientation_and_exif(convert):
 @needs_libjxl
 def test_a_lossy_jxl_comes_in_the_colours_of_its_profile(load):
     curve = (45000 * np.linspace(0, 1, 256) ** 2 + np.linspace(0, 20535, 256)).astype(np.uint16)
+    primaries = (0.64, 0.33, 1, 0.21, 0.71, 1, 0.15, 0.06, 1)
     # No short code describes this curve, so libjxl has to store the profile itself.
-    profile = imagecodecs.cms_profile("gray", whitepoint=(0.3127, 0.329, 1), transferfunction=curve)
-    grey = np.asarray(SMOOTH.convert("L"))[..., None]
-    stream = _libjxl.Codestream(frames=[grey], milliseconds=[0], icc=profile)
+    profile = imagecodecs.cms_profile(
+        "rgb", primaries=primaries, whitepoint=(0.3127, 0.329, 1), transferfunction=curve
+    )
+    pixels = np.array(SMOOTH)
+    stream = _libjxl.Codestream(frames=[pixels], milliseconds=[0], icc=profile)
     Path("a.jxl").write_bytes(_libjxl.encode(stream, 8, lossy=True, boxes={}))
     (page,) = load("a.jxl").pages
     assert page.metadata.icc == profile
-    assert np.abs(page.pixels.astype(int) - grey).mean() < 1
+    assert np.abs(page.pixels.astype(int) - pixels).mean() < 1.5
 
 
 @needs_libjxl

@@ -46,7 +46,8 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
             raise ImageFileError("it holds only tables or spectra, and no image; move it away")
         chosen = _science_images(images)
         limits.check_pages(sum(math.prod(hdu.shape[:-2]) for hdu in chosen))
-        limits.check([(*h.shape[-2:], 1) for h in chosen for _ in range(math.prod(h.shape[:-2]))])
+        planes = (hdu.shape for hdu in chosen for _ in range(math.prod(hdu.shape[:-2])))
+        limits.check([(shape[-2], shape[-1], 1) for shape in planes])
         _check_complete(hdus, data, length)
         for series, hdu in enumerate(hdus):
             unit = Unit(hdu.header.copy())
@@ -125,7 +126,7 @@ def _pages(hdu: Any, series: int) -> list[Page]:
     no_data = stored_range = None
     if stored.dtype.kind != "f" and scale == 1 and zero in (0, sign_offset(stored.dtype)):
         samples = flip_sign(stored) if zero else stored
-        no_data = None if missing is None else blank + int(zero)
+        no_data = blank + int(zero) if isinstance(blank, int) else None
     else:
         samples = stored
         if (scale, zero) != (1, 0):

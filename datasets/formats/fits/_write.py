@@ -19,7 +19,7 @@ _STORED_TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 def write(file: BinaryIO, decoded: DecodedFile) -> None:
     name = decoded.name.lower()
     units: list[Unit] = decoded.native or _new_units(decoded.pages)
-    parts = []
+    parts: list[bytes] = []
     for unit in units:
         if not unit.planes:
             is_bare_primary = not parts and not unit.header["NAXIS"]

@@ -8,10 +8,14 @@ import numpy as np
 from ppd_torch.datasets._pages import DecodedFile, Page, Resizing
 from ppd_torch.datasets.formats.tiff._tags import Tag
 
-SHAPE_PREFIXES = (b'{"shape":', b"shape=")
 _OME_TYPES = {"float32": "float", "float64": "double"}
 _PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _GEO_KEYS = 33550, 33922, 34264, 34735
 _RASTER_TYPE, _PIXEL_IS_POINT, _POLYNOMIALS = 1025, 2, 50844
+
+
+def states_shape(description: bytes | None) -> bool:
+    """Tell whether this is the description in which tifffile records the shape of an array."""
+    return bool(re.match(rb'\{.*"shape":|shape=', description or b""))
 
 
 def updated_description(page: Page, decoded: DecodedFile) -> bytes:
@@ -20,7 +24,7 @@ def updated_description(page: Page, decoded: DecodedFile) -> bytes:
     if text.startswith(b"ImageJ="):
         if page.pixels.dtype != page.native.dtype:  # The display range and the calibration.
             return re.sub(rb"(?m)^(min|max|cf|c\d)=.*\n", b"", text)
-    elif text.startswith(SHAPE_PREFIXES):
+    elif states_shape(text):
         if page.resizing:
             old, new = rb"(?s)(.*)\b%d, ?%d\b" % page.native.size, page.stored().shape[:2]
             return re.sub(old, rb"\g<1>%d, %d" % new, text, count=1)

@@ -14,8 +14,8 @@ from ppd_torch.datasets._samples import times_alpha
 from ppd_torch.datasets.formats.tiff import _tags as tags
 from ppd_torch.datasets.formats.tiff._coding import PREMULTIPLIED, Layout, flip_coding
 from ppd_torch.datasets.formats.tiff._descriptions import (
-    SHAPE_PREFIXES,
     resized_geo_tags,
+    states_shape,
     updated_description,
 )
 from ppd_torch.datasets.formats.tiff._read import all_pages
@@ -86,11 +86,14 @@ def _stacks(pages: list[Page]) -> list[list[Page]]:
         layout = first.native
         if (
             layout is not None
-            and (layout.description or b"").startswith((b"ImageJ=", *SHAPE_PREFIXES))
+            and (
+                (layout.description or b"").startswith(b"ImageJ=")
+                or states_shape(layout.description)
+            )
             and layout.options["compression"] == COMPRESSION.NONE
             and not layout.options["subifds"]
             and _kind(page) == _kind(first)
-            and not (page.native.description or b"").startswith(SHAPE_PREFIXES)
+            and not states_shape(page.native.description)
         ):
             stacks[-1].append(page)
         else:
