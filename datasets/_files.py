@@ -57,7 +57,10 @@ class _Probe(Limits):
 def count_samples(path: Path, limits: Limits) -> int:
     """Estimate from its header how many samples a file holds. Return 0 if it is damaged."""
     with path.open("rb") as file:
-        for part in (io.BytesIO(file.read(_HEADER_BYTES)), file):
+        start = file.read(_HEADER_BYTES)
+        # FITS has headers all through the file, and astropy warns when it is shown only the start.
+        is_fits = registry.format_of_content(start, path) == "fits"
+        for part in (file,) if is_fits else (io.BytesIO(start), file):
             part.seek(0)
             try:
                 decode(part, _Probe(pages=limits.pages), path)

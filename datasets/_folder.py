@@ -1,6 +1,7 @@
 """A folder of image files as a dataset."""
 
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,15 @@ from torchvision.datasets import VisionDataset
 
 from ppd_torch.datasets._listing import NO_IMAGES, list_folder
 from ppd_torch.datasets._tensors import check_mode, read_image
+from ppd_torch.datasets.formats.registry import format_of_name, missing_library
 
 
 class ImageFiles(VisionDataset):
     """The image files of a folder and its sub-folders, in order of name.
 
     Each item is the float (C, H, W) tensor of `read_image`, passed through `transform`. Hidden
-    files and files of other types are left out.
+    files and files of other types are left out. So are files whose extra is not installed, with
+    a warning.
 
     Args:
         root: The folder.
@@ -53,9 +56,13 @@ class ImageFiles(VisionDataset):
         listing = list_folder(folder)
         if listing.unreadable:
             raise listing.unreadable[0][1]
-        if not listing.images:
+        obstacles = {path: missing_library(format_of_name(path) or "") for path in listing.images}
+        for obstacle in dict.fromkeys(filter(None, obstacles.values())):
+            warnings.warn(f"some files in {folder} are left out: {obstacle}", stacklevel=3)
+        paths = [folder / path for path, obstacle in obstacles.items() if obstacle is None]
+        if not paths:
             raise FileNotFoundError(f"{folder} {NO_IMAGES}")
-        return [folder / path for path in listing.images]
+        return paths
 
     def __len__(self) -> int:
         return len(self.paths)

@@ -56,6 +56,8 @@ def prepare_result(
     result.name = target.name
     if name == "pnm" and format:
         fit_netpbm_suffix(result, full_suffix(target))
+    if name == "pnm" and full_suffix(target) == ".pbm":
+        result.note("the result has grey levels, so it is a PGM file despite its name")
     for page in result.main_pages:
         wanted = depth or (_depth_of_name(target, page) if format else None)
         dtype = _stored_dtype(result, page, wanted, converted=name != source)
@@ -63,7 +65,8 @@ def prepare_result(
         if wanted:
             page.stored_range = None
         # Integers in linear light look dark in most viewers, and have few levels for the shadows.
-        page.destination = _Destination(dtype, result.notes, source == "raw" and dtype.kind != "f")
+        apply_srgb = source == "raw" and dtype.kind != "f" and name != "fits"
+        page.destination = _Destination(dtype, result.notes, apply_srgb)
     if depth:
         result.bits = None
     most_bits = FORMATS[name].most_bits

@@ -39,7 +39,7 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
 
 def _read_page(image: Any) -> Page:
     info = image.info
-    samples = np.asarray(image)
+    samples = np.array(image)  # A view would not keep the decoder's memory alive.
     samples = widen(samples, 2 ** info["bit_depth"] - 1) if samples.itemsize > 1 else samples
     codes = info.get("nclx_profile")
     cicp = codes and (codes["color_primaries"], codes["transfer_characteristics"])

@@ -25,7 +25,7 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
             raw.open_buffer(io.BytesIO(data))
             limits.check([(raw.sizes.height, raw.sizes.width, 3)])
             tags = _read_tags(data, raw)
-            # The exposure is left alone, so that only what saturated the sensor comes out white.
+            # Automatic brightening would clip highlights that the sensor has recorded.
             samples = raw.postprocess(
                 gamma=(1, 1), no_auto_bright=True, output_bps=16, use_camera_wb=True
             )

@@ -13,7 +13,7 @@ import tifffile
 import torch
 from PIL import Image, ImageCms, ImageOps, ImageSequence
 
-from ppd_torch.datasets import format_of_name, missing_library, read_image, write_image
+from ppd_torch.datasets import ImageFiles, format_of_name, missing_library, read_image, write_image
 from ppd_torch.datasets.formats import _libjxl
 from ppd_torch.datasets.formats._heif_boxes import Container, join_boxes
 
@@ -36,7 +36,8 @@ def decoded_by_its_library(name):
     if name.endswith("heic"):
         import pillow_heif
 
-        samples = np.asarray(pillow_heif.open_heif(name, False, hdr_to_16bit=False))
+        heif = pillow_heif.open_heif(name, False, hdr_to_16bit=False)
+        samples = np.array(heif)
     else:
         samples = imagecodecs.imread(name, codec="jpegxl" if name.endswith("jxl") else "avif")
     return samples / (255 if samples.itemsize == 1 else 65535 if name.endswith("jxl") else 4095)
@@ -238,3 +239,6 @@ def test_a_missing_extra_is_named(load, monkeypatch, name, start, library):
     Path(name).write_bytes(start + bytes(99))
     with pytest.raises(ValueError, match=rf"ppd-torch\[{extra}\]"):
         read_image(name)
+    SMOOTH.save("b.png")
+    with pytest.warns(UserWarning, match=rf"ppd-torch\[{extra}\]"):
+        assert ImageFiles(".").paths == [Path("b.png")]

@@ -162,3 +162,16 @@ def test_bad_writes_leave_nothing(tmp_path, name, image, depth, message):
     with pytest.raises(ValueError, match=message):
         write_image(tmp_path / name, image, depth)
     assert not list(tmp_path.iterdir())
+
+
+def test_real_files_of_cameras_and_telescopes_come_back_the_same(convert, real_data):
+    for library in ("astropy", "pillow_heif"):
+        pytest.importorskip(library)
+    folders = ("astro", "microscopy", "formats/avif", "formats/heic", "formats/jxl")
+    paths = [path for folder in folders for path in (real_data / folder).iterdir()]
+    assert paths
+    for path in paths:
+        convert(path, path.name)
+        before, after = read_image(path, page=-1), read_image(path.name, page=-1)
+        is_lossless = path.suffix in (".fits", ".tif")
+        assert (after - before).abs().nanmean() <= (0 if is_lossless else 2 / 255), path
