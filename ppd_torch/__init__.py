@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 accept_old_module_paths()
 
 if TYPE_CHECKING:
-    from ppd_torch.restore import DeblurInfo, Prior, deblur, estimate_noise
+    from ppd_torch.restore import DeblurInfo, Prior, deblur, estimate_noise, estimate_psf
     from ppd_torch.solvers import (
         ADMM,
         PPD,
@@ -49,10 +49,12 @@ __all__ = [
     "check_assumption",
     "deblur",
     "estimate_noise",
+    "estimate_psf",
     "plot_history",
     "solve",
 ]
 
+_RESTORING = ("DeblurInfo", "Prior", "deblur", "estimate_noise", "estimate_psf")
 _SUBPACKAGES = ("datasets", "functions", "nn", "operators")
 
 
@@ -62,7 +64,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.{name}")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = "restore" if name in ("DeblurInfo", "Prior", "deblur", "estimate_noise") else "solvers"
+    home = "restore" if name in _RESTORING else "solvers"
     return getattr(import_module(f"{__name__}.{home}"), name)
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import conv2d
 
+from ppd_torch.estimate._noise import blocks
 from ppd_torch.operators import transfer_function
 
 RADIUS = 2
@@ -41,12 +42,23 @@ class SharpnessFilter(NamedTuple):
             planes = torch.cat([before, planes, after], dim)
         return conv2d(planes[:, None], self.taps.to(planes)[None, None])[:, 0]
 
-    def threshold(self, response: Tensor) -> float:
-        """What neither the noise nor a blurred scene of range 1 makes the response reach."""
-        sample = response[..., ::5, ::5].abs()
-        varying = sample[sample > 1e-5]  # Blank areas would hide the noise.
-        deviation = float(varying.median()) / _NORMAL_MEDIAN if len(varying) else 0.0
-        return max(_DEVIATIONS * deviation + _EDGES_AT_ONCE * self.leak, _LEAST_RESPONSE)
+    def threshold(self, response: Tensor, share: float = 1.0) -> float:
+        """What neither the noise nor a blurred scene of range 1 makes the response reach.
+
+        A `share` below 1 gives a more sensitive threshold that noise still rarely passes.
+        """
+        from_noise = _DEVIATIONS * _deviation(response) * share**0.5
+        return max(from_noise + share * _EDGES_AT_ONCE * self.leak, share * _LEAST_RESPONSE)
+
+
+def _deviation(response: Tensor) -> float:
+    """The noise in the noisier parts of (n, H, W) planes. It may grow with the brightness."""
+    sample = response[:, ::3, ::3].abs().cpu().numpy()
+    side = min(12, *sample.shape[1:])
+    cells = blocks(sample, side).reshape(-1, side * side)
+    cells = cells[:: len(cells) // 128 + 1]
+    medians = np.sort(np.partition(cells, side * side // 2)[:, side * side // 2])
+    return float(medians[len(medians) * 3 // 4]) / _NORMAL_MEDIAN
 
 
 def sharpness_filter(kernel: Tensor) -> SharpnessFilter:

@@ -7,11 +7,13 @@ from itertools import pairwise
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 _SHELLS = (0, 0.2, 0.45, 0.65, 0.78, 0.87)  # quantiles of the signal that is let through
 QUIETEST, SHELLS = 0, slice(1, len(_SHELLS) - 1)
 NOTCHES, SURROUNDINGS = slice(len(_SHELLS) - 1, None, 2), slice(len(_SHELLS), None, 2)
 _RINGS = (0.02, 0.09, 0.15, 0.23, 0.35)  # cycles per pixel
+_CELL_RINGS = (0.015, 0.035, 0.06, 0.1, 0.15, 0.22, 0.33, 0.71)
 _CONTRAST_BAND = (0.02, 0.15)
 _NOTCH_DEPTH = 0.2  # of |K|², against its surroundings
 _NEARBY = 5  # frequency bins each way
@@ -26,7 +28,7 @@ class KernelResponse:
     """
 
     taper: NDArray  # (h, w), of unit energy
-    averages: NDArray  # (bands, frequencies): each row averages over one band
+    averages: Tensor  # (bands, frequencies): each row averages over one band
     expected: NDArray  # (bands,): the geometric mean of |K|²/|f|²
     leak: float  # the mean of |K|² on the quietest band
     coarse: NDArray  # indices of the frequencies on which contrast is measured
@@ -36,6 +38,9 @@ class KernelResponse:
     passed: NDArray  # |K|²/|f|² at each frequency
     textured: float  # its value where a scene's texture is most easily taken for noise
     is_detail: NDArray  # False at the lowest frequencies, which hold the shading
+    # Each ring of frequencies is cut into three cells, from the least to the most passed.
+    cells: Tensor  # (cells, frequencies): each row averages over one cell
+    cell_passed: NDArray  # (2, cells): the means of log |K|² and of log |K|²/|f|²
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class Power:
     bands: NDArray
     coarse: float
     spectrum: NDArray
+    cells: NDArray
 
 
 def response(kernel: NDArray, shape: tuple[int, ...]) -> KernelResponse:
@@ -77,11 +83,12 @@ def _response(taps: bytes, size: tuple[int, ...], shape: tuple[int, ...]) -> Ker
         return plane[:, : shape[1] // 2 + 1].ravel()
 
     averages = np.stack([half(band) / max(half(band).sum(), 1e-9) for band in bands])
+    cells = _cells(half(frequency), half(passed))
     low, high = _CONTRAST_BAND
     coarse = np.flatnonzero(half((frequency >= low) & (frequency <= max(high, 3 / max(shape)))))
     return KernelResponse(
         taper=np.outer(*tapers).astype(np.float32),
-        averages=averages.astype(np.float32),
+        averages=torch.from_numpy(averages).float(),
         expected=np.exp((averages * np.log(half(expected))).sum(1)),
         leak=float(passed[bands[QUIETEST]].mean()),
         coarse=coarse,
@@ -91,7 +98,22 @@ def _response(taps: bytes, size: tuple[int, ...], shape: tuple[int, ...]) -> Ker
         passed=half(expected).astype(np.float32),
         textured=float(np.quantile(expected, 0.77)),
         is_detail=half(frequency >= min(low, frequency.max())),
+        cells=torch.from_numpy(cells).float(),
+        cell_passed=np.einsum("cf,nf->nc", cells, np.log([half(passed), half(expected)])),
     )
+
+
+def _cells(frequency: NDArray, passed: NDArray) -> NDArray:
+    cells = []
+    for inner, outer in pairwise(_CELL_RINGS):
+        # In a tiny window a ring may be empty, and then the nearest frequencies stand in.
+        gap = np.maximum(inner - frequency, frequency - outer).clip(min=0)
+        ring = gap <= gap.min()
+        edges = np.quantile(passed[ring], (0, 0.2, 0.6, 1), method="nearest")
+        cells += [
+            ring & (passed >= 0.9999 * a) & (passed <= 1.0001 * b) for a, b in pairwise(edges)
+        ]
+    return np.array(cells) / np.sum(cells, axis=1, keepdims=True)
 
 
 def _radius(mass: NDArray) -> float:
@@ -130,13 +152,15 @@ def measure_power(windows: NDArray, live: NDArray, kernel: KernelResponse) -> Po
     spectrum = torch.fft.rfft2(torch.from_numpy(tapered)).numpy().reshape(len(windows), -1)
     power = spectrum.real**2 + spectrum.imag**2
     # A geometric mean ignores the peaks of a regular texture, as a median would, without a sort.
-    levels = np.exp(np.einsum("nf,bf->nb", np.log(power + 1e-20), kernel.averages))
+    logs = torch.from_numpy(power + 1e-20).log()
+    levels, cells = ((logs @ rows.T).exp().numpy() for rows in (kernel.averages, kernel.cells))
     exposure = max(float(np.einsum("nhw,hw->", live, kernel.taper**2)), 0.05)
     mean = power.sum(0) / exposure
     return Power(
         bands=levels.sum(0, dtype=np.float64) * np.exp(np.euler_gamma) / exposure,
         coarse=float(mean[kernel.coarse].mean()),
         spectrum=mean,
+        cells=cells.sum(0, dtype=np.float64) * np.exp(np.euler_gamma) / exposure,
     )
 
 

@@ -30,6 +30,21 @@ _UNBLURRED_HARM, _CORRELATED_HARM = 0.25, 1.25
 
 
 @dataclass(frozen=True)
+class Details:
+    """The measurements behind the statistics, for windows scaled to a range of 1.
+
+    They are of the luminance: the sum of the channels over the root of their number.
+    """
+
+    power: Power
+    contrast: float
+    white_noise: float
+    noise: float
+    jpeg_step: float
+    windows: NDArray
+
+
+@dataclass(frozen=True)
 class ImageStatistics:
     """`noise`, `contrast` and `mean` are in the image's units; the rest has none."""
 
@@ -40,6 +55,7 @@ class ImageStatistics:
     colourfulness: float = 1.0  # variation of chrominance over that of luminance
     fineness: float = 0.6  # c at the finest scales that can be restored, over c at coarse ones
     copies: int = 1  # the number of channels if they are all the same
+    details: Details | None = None  # None for an image without any variation
 
 
 def image_statistics(windows: NDArray, valid: NDArray, kernel: NDArray) -> ImageStatistics:
@@ -88,6 +104,7 @@ def image_statistics(windows: NDArray, valid: NDArray, kernel: NDArray) -> Image
         colourfulness=0.0 if grey else _colourfulness(halve(halve(windows)), white),
         fineness=fine_contrast(power, blur, gain, white) / contrast,
         copies=copies,
+        details=Details(power, contrast, white, max(noise, floor * copies**0.5), step, windows),
     )
 
 
@@ -114,7 +131,7 @@ def _misfit(power: Power, blur: KernelResponse, white: float, saturated: float) 
     """The harm of what the kernel does not explain."""
     notch = notch_noise(power, blur) / (1 + 10 * saturated)  # Clipping fills the notches too.
     # Edges that escaped the blur, such as a frame's, show only in the arithmetic mean.
-    unblurred = float((power.spectrum * blur.averages[QUIETEST]).sum()) ** 0.5
+    unblurred = float((power.spectrum * blur.averages[QUIETEST].numpy()).sum()) ** 0.5
     # Near the noise a full notch may be chance; well above it, the kernel is surely wrong.
     return max(notch, 3 * notch - 2.1 * white, _UNBLURRED_HARM * unblurred)
 

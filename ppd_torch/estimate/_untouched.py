@@ -28,7 +28,8 @@ _LEAST_SIDE = 24
 _MOST_LEAK = 0.15  # Past this the blur is so slight that nothing is too sharp for it, nor harmed.
 _FIT_UPDATES = 30
 _FIT_PIXELS = 2**19  # The most that are fitted in one block; the sharpest details come first.
-UNEXPLAINED = 0.3  # The share of a detail's sharpness that a fit must miss to refute it.
+# The share of a detail's sharpness that a fit must miss to refute it.
+_MISSED, _MISSED_IN_LIGHTS = 0.3, 0.5
 _FLAT = 0.006  # of the range: a step and a half of an 8-bit image
 _SHARP_RIM = 0.25  # The share of a flat area's rim that must be sharp for it to be an overlay.
 
@@ -39,10 +40,11 @@ class PixelKinds:
 
     Attributes:
         kinds: (1, H, W) bytes, or None if every pixel is ordinary.
-        bars, spikes, overlays: Counts of untouched pixels at the sides, of lone ones, and of the
-            others with their suspects.
+        bars, spikes, overlays: Counts of the untouched pixels in flat areas, of the lone ones,
+            and of the others with their suspects.
         details: How many separate details were too sharp for any scene.
         linear_evidence: Positive if the lights fit better in linear light than as encoded.
+        is_too_sharp: Whether so much was too sharp that none of it is marked.
     """
 
     kinds: Tensor | None = None
@@ -52,6 +54,7 @@ class PixelKinds:
     details: int = 0
     has_lights: bool = False
     linear_evidence: float = 0.0
+    is_too_sharp: bool = False
 
     def mark(self, like: Tensor, where: tuple[slice, slice], kinds: Tensor | int) -> None:
         if self.kinds is None:
@@ -126,29 +129,34 @@ def _classify(
         return kinds
 
     # A detail reaches as far as half the threshold, but must pass all of it somewhere.
-    sharp = strongest > threshold / 2
+    sharp = strongest > sharpness.threshold(response, 0.5)
     parts, count = connected_parts(dilated(sharp, 2))
     peaks = strongest.new_zeros(count + 1).scatter_reduce(0, parts[sharp], strongest[sharp], "amax")
     is_peak = (strongest == peaks[parts]) & (strongest > threshold)
-    places = torch.full((count + 1,), -1).index_put((parts[is_peak],), is_peak.flatten().nonzero()[:, 0])
+    places = torch.full((count + 1,), -1).index_put(
+        (parts[is_peak],), is_peak.flatten().nonzero()[:, 0]
+    )
     order = peaks.argsort(descending=True)[: int((places >= 0).sum())]
     missed = _missed_sharpness(values, usable, sharp, kernel, sharpness, places[order], channels)
-    is_refuted = missed.amin(0) > UNEXPLAINED
+    # Near white an unknown tone curve hides much, so the fit is asked for less there.
+    is_bright = dilated(values.amax(0), RADIUS).flatten()[places[order[: missed.shape[1]]]] > 0.8
+    is_refuted = missed.amin(0) > torch.where(is_bright, _MISSED_IN_LIGHTS, _MISSED)
     verdicts = torch.zeros(count + 1, dtype=torch.uint8)
     verdicts[order] = SUSPECT if 2 * is_refuted.sum() > len(is_refuted) else LIGHT
     verdicts[order[: len(is_refuted)]] = torch.where(is_refuted, SUSPECT, LIGHT).byte()
     verdict = verdicts[parts]
 
+    suspects = dilated(sharp & (verdict == SUSPECT), 1)
+    flat = _flat_overlays(values, suspects, dilated(sharp & (verdict > 0), 1), max(kernel.shape))
+    suspects = closed(suspects | dilated(flat, 3), 4)
+    lights = (verdict == LIGHT) & ~suspects
+    kinds = kinds.maximum((LIGHT * lights + SUSPECT * suspects).byte()).masked_fill(flat, UNTOUCHED)
     found.details += int((verdicts == SUSPECT).sum())
-    found.has_lights |= not is_refuted.all()
-    found.linear_evidence += float((missed[0] / missed[1]).log()[~is_refuted].sum())
-    kinds[verdict == LIGHT] = kinds[verdict == LIGHT].clamp(min=LIGHT)
-    if (suspects := dilated(sharp & (verdict == SUSPECT), 1)).any():
-        flat = _flat_overlays(values, suspects)
-        suspects = closed(suspects | flat, 4)
-        kinds[suspects] = kinds[suspects].clamp(min=SUSPECT)
-        kinds[flat] = UNTOUCHED
-        found.overlays += int(suspects.sum())
+    found.overlays += int((suspects & ~flat).sum())
+    found.bars += int(flat.sum())
+    if (lights & sharp).sum() > 0.1 * (sharp & (verdict == LIGHT)).sum():
+        found.has_lights = True
+        found.linear_evidence += float((missed[0] / missed[1]).log()[~is_refuted].sum())
     return kinds * usable
 
 
@@ -188,7 +196,7 @@ def _missed_sharpness(
     channel = channels.flatten()[places]
     rows, columns = (
         (middle - side // 2).clamp(0, length - side)[:, None] + torch.arange(side)
-        for middle, side, length in zip(divmod_tensor(places, size[1]), sides, size, strict=True)
+        for middle, side, length in zip(torch.unravel_index(places, size), sides, size, strict=True)
     )
     window = rows[:, :, None], columns[:, None]
     encoded = values[(channel[:, None, None], *window)][:, None]
@@ -206,22 +214,24 @@ def _missed_sharpness(
     return torch.stack(missed) / present
 
 
-def divmod_tensor(a: Tensor, b: int) -> tuple[Tensor, Tensor]:
-    return a // b, a % b
-
-
-def _flat_overlays(values: Tensor, suspects: Tensor) -> Tensor:
-    """The flat areas that suspects largely enclose, such as boxes and the corners of a scan."""
+def _flat_overlays(values: Tensor, suspects: Tensor, sharp: Tensor, reach: int) -> Tensor:
+    """The flat areas with a sharp rim, such as boxes and the corners of a rotated scan."""
     flat = (dilated(values, 1) - eroded(values, 1)).amax(0) <= _FLAT
     parts, count = connected_parts(flat)
+
+    def lengths(line: Tensor) -> Tensor:
+        return parts[line].bincount(minlength=count + 1)
+
     rim = flat & ~eroded(flat, 1)
-    lengths = parts[rim].bincount(minlength=count + 1)
-    sharp = parts[rim & dilated(suspects, 3)].bincount(minlength=count + 1)
+    frame = flat & pad(torch.zeros_like(flat[2:, 2:]), (1, 1, 1, 1), value=True)
+    is_enclosed = lengths(rim & dilated(suspects, 3)) > _SHARP_RIM * lengths(rim)
+    # A white border looks like a dazzling light, but no light runs so far along the frame.
+    is_border = lengths(rim & dilated(sharp, 3)) > 2 * _SHARP_RIM * lengths(rim)
+    is_border &= lengths(frame) > max(3 * reach, min(flat.shape) // 3)
     # A flat part of the scene may be enclosed too, but its values drift, which paint's do not.
     level = values.mean(0)[flat]
     high, low = (
         level.new_zeros(count + 1).scatter_reduce(0, parts[flat], level, way, include_self=False)
         for way in ("amax", "amin")
     )
-    is_overlay = (sharp > _SHARP_RIM * lengths) & (high - low <= 4 * _FLAT) & (lengths >= 12)
-    return is_overlay[parts]
+    return ((is_enclosed | is_border) & (high - low <= 4 * _FLAT) & (lengths(rim) >= 24))[parts]

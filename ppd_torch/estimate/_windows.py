@@ -36,7 +36,9 @@ def sample_windows(pixels: Tensor, mask: Tensor | None, kernel: Tensor) -> Windo
     if mask is not None:
         usable = _cut(mask, kernel).cpu()
         if usable.any():
-            some = usable.flatten(1).any(1)
+            # A window that is mostly filling shows little but the filling's rim.
+            share = usable.flatten(1).float().mean(1)
+            some = share >= 0.5 * share.max()
             values, usable = values[some], usable[some]
         values, valid = fill_holes(values, usable), usable[:, 0].numpy()
     return Windows(values, valid, kernel.numpy())

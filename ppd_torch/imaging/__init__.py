@@ -29,7 +29,7 @@ from ppd_torch.imaging._problem import StatedProblem as StatedProblem
 from ppd_torch.imaging._problem import state_problem as state_problem
 from ppd_torch.imaging._terms import Corner as Corner
 from ppd_torch.imaging._terms import Term as Term
-from ppd_torch.imaging._tone import noise_gain as noise_gain
+from ppd_torch.imaging._tone import ToneCurve as ToneCurve
 from ppd_torch.imaging._tone import to_encoded as to_encoded
 from ppd_torch.imaging._tone import to_linear as to_linear
 

@@ -1,8 +1,11 @@
 """Restoration in one call, with the model and its parameters chosen from the image."""
 
 from ppd_torch.core.notes import RestorationWarning as RestorationWarning
+from ppd_torch.estimate.blur import BlurEstimate as BlurEstimate
 from ppd_torch.imaging import Prior
+from ppd_torch.restore._blind import estimate_blur as estimate_blur
+from ppd_torch.restore._blind import estimate_psf
 from ppd_torch.restore._deblur import DeblurInfo, deblur, estimate_noise
 from ppd_torch.restore._learned import LearnedPrior as LearnedPrior
 
-__all__ = ["DeblurInfo", "Prior", "deblur", "estimate_noise"]
+__all__ = ["DeblurInfo", "Prior", "deblur", "estimate_noise", "estimate_psf"]

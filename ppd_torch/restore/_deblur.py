@@ -1,17 +1,22 @@
 """The one call."""
 
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ppd_torch.core.notes import Note
-from ppd_torch.imaging import UniformBlur
-from ppd_torch.operators import check_fit
+from ppd_torch.core.notes import Note, RestorationWarning
+from ppd_torch.estimate.blur import BlurEstimate, keep_sharp_parts
 from ppd_torch.restore._batches import restore_all
+from ppd_torch.restore._choice import KnownBlur, choose_model, known_blurs
 from ppd_torch.restore._inputs import as_batch
-from ppd_torch.restore._kernel import is_identity, normalised_kernel
+from ppd_torch.restore._kernel import is_identity, stacked_kernels
+from ppd_torch.restore._model import ImageModel
+from ppd_torch.restore._notes import outcome_notes
 from ppd_torch.restore._options import (
     DeblurOptions,
     GivenNumbers,
@@ -27,12 +32,18 @@ from ppd_torch.solvers import Method, Status, as_method
 
 @dataclass(frozen=True)
 class DeblurInfo:
-    """What `deblur` estimated and how its solver ended: CPU tensors with one entry per image.
+    """What `deblur` chose and how its solver ended, with one entry for each image.
 
     Attributes:
         noise, weight: As used, in the units of the arguments of the same names.
         iterations: The updates taken; with tiles, by the tile that took most.
         status: The number of a `Status`; with tiles, the worst.
+        notes: For each image, a list of plain sentences about what was done unasked. Those that
+            mean that the result may be wrong are also raised as warnings.
+        psf: The kernels as used, of sum 1, as (B, C or 1, h, w) or (B, C or 1, d, h, w).
+        prior, likelihood, linear_light: What was used for the arguments of the same names.
+        blur: For an image whose blur was estimated, an object with its `kind` and its `size` in
+            pixels, and otherwise None.
     """
 
     noise: Tensor
@@ -40,20 +51,25 @@ class DeblurInfo:
     iterations: Tensor
     status: Tensor
     notes: list[list[Note]] = field(default_factory=list)
-    psf: Any = None
+    psf: Tensor | None = None
     prior: list[str] = field(default_factory=list)
     likelihood: list[str] = field(default_factory=list)
     linear_light: list[bool] = field(default_factory=list)
+    blur: list[BlurEstimate | None] = field(default_factory=list)
 
     @property
     def converged(self) -> Tensor:
         """Whether each image reached the tolerance."""
         return self.status == Status.CONVERGED
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # One that was pickled with fewer fields gets the defaults for the others.
+        vars(self).update(vars(DeblurInfo(**state)))
+
 
 def deblur(
     image: Any,
-    psf: Any,
+    psf: Any = "auto",
     noise: Any = None,
     weight: Any = None,
     prior: Any = "auto",
@@ -69,37 +85,49 @@ def deblur(
     return_info: bool = False,
     ndim: int = 2,
 ) -> Any:
-    """Undo a known blur, by minimising ‖psf ∗ x - image‖² / 2 + weight R(x).
+    """Undo a blur, by minimising ‖psf ∗ x - image‖² / 2 + weight R(x).
 
-    Integer images count as scaled to [0, 1], and saturate. Floats are taken as they are, and
-    are never clipped. Each image of a batch gets the result it would get alone. The result
-    carries no gradient; `ppd_torch.nn` has layers that do.
+    All that is not given is chosen from the image: the blur, the noise, the weight, and what to do
+    about borders, captions, hot pixels and clipped lights. `info.notes` says what was done, and a
+    result that may be wrong comes with a warning.
+
+    Integer images count as scaled to [0, 1], and saturate. Floats may be in any unit and have any
+    offset. Each image of a batch gets the result it would get alone. The result carries no
+    gradient; `ppd_torch.nn` has layers that do.
 
     Args:
         image: A tensor (HW, CHW or BCHW), a NumPy array (HW or HWC) or a PIL image.
         psf: The blur, centred on the index `size // 2`: (h, w), (C, h, w) per channel or
-            (B, 1, h, w) per image. It is scaled to sum 1. None only removes noise.
+            (B, 1, h, w) per image. It is scaled to sum 1, and a measured one is freed of its
+            background. "auto" estimates it, and None only removes noise.
         noise: The noise's standard deviation, or one per image. Estimated by default.
         weight: Of the prior, or one per image. By default it follows from the noise.
-        prior: R is "frame" (shift-invariant Haar details), "tv" (total variation) or "wavelet"
-            (orthogonal Haar, the paper's model). "learned" runs a trained network instead.
+        prior: R is "frame" (shift-invariant Haar details), "tv" (total variation), "wavelet"
+            (orthogonal Haar, the paper's model) or a `Prior`. "learned" runs a trained network
+            instead. "auto" takes "frame" for photographs.
         boundary: What the blur saw past the edge: "unknown", or as for `Blur`, "circular",
             "symmetric", "reflect", "replicate" or "zeros".
-        method: As for `solve`. The default is ADMM with steps chosen for the picture.
+        method: As for `solve`. The default is ADMM with steps chosen for the image.
         strength: Multiplies the weight: 0.5 keeps more detail and more noise, 2 is smoother.
         iterations: Run exactly this many updates.
         mask: False or zero where a pixel is missing, as (H, W) or shaped as the image.
         likelihood: "gaussian", or "poisson" for photon counts in any unit, with x ≥ 0.
-        linear_light: Undo the sRGB curve first, and apply it again to the result.
+        linear_light: Undo the sRGB curve first, and apply it again to the result. "auto" does so
+            if the image shows that the blur acted on light, and no weight or method is given.
         tile: The side of the tiles that a large image is cut into; 0 for no tiles.
         return_info: Return `(result, DeblurInfo)`.
+        ndim: 3 restores volumes. The last three axes of image and psf are then Z, Y and X.
 
     Returns:
         An image of the same type, shape, dtype and device.
 
     Example:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> from ppd_torch.operators import GaussianBlur
         >>> blur = GaussianBlur(9, 2.0, boundary="symmetric")
-        >>> sharp = deblur(blur(torch.rand(3, 64, 64)), blur.kernel)
+        >>> squares = torch.rand(3, 8, 8).kron(torch.ones(1, 8, 8))
+        >>> sharp = ppd.deblur(blur(squares), blur.kernel)
     """
     if ndim not in (2, 3):
         raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")
@@ -113,50 +141,90 @@ def deblur(
         tile,
     )
     pixels, rebuild = as_batch(image, ndim)
-    blurs = _blurs(psf, pixels)
     usable = usable_pixels(mask, pixels)
+    masks = [None] * len(pixels) if usable is None else list(usable)
     numbers = given_numbers(len(pixels), noise, weight, strength)
 
-    with torch.no_grad(), torch.autocast(pixels.device.type, enabled=False):
+    with _plain_torch(pixels.device):
+        blurs = known_blurs(psf, pixels, masks, options)
+        images = list(zip(pixels, masks, blurs, strict=True))
         models = [
-            photograph_model(pixels[item], _part(usable, item), blurs[item], options, given)
-            for item, given in enumerate(numbers)
+            choose_model(*own, options, given) for own, given in zip(images, numbers, strict=True)
         ]
-        restored, updates, status = restore_all(pixels, usable, models, options)
-        for item, model in enumerate(models):
-            if model.parameters.weight == 0 and is_identity(model.degradation.kernel[0]):
-                # This is the exact solution, free of rounding.
-                seen = pixels[item]
-                restored[item] = (
-                    seen if usable is None else seen.where(usable[item], restored[item])
-                )
-    if not return_info:
-        return rebuild(restored)
+        (restored, updates, status), lost = restore_all(pixels, usable, models, options)
+        for item, (own, model) in enumerate(zip(images, models, strict=True)):
+            _keep_what_was_sharp(restored[item], *own, model)
+        info = _info(models, blurs, updates.cpu(), status.cpu(), lost, options)
+    _warn(info.notes)
+    return (rebuild(restored), info) if return_info else rebuild(restored)
+
+
+@contextmanager
+def _plain_torch(device: torch.device) -> Iterator[None]:
+    """Suspend the caller's autograd, autocast and default device. Estimates are made on the CPU."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.no_grad())
+        for kind in {"cpu", device.type}:
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        if torch.get_default_device().type != "cpu":  # This context slows every call of torch.
+            stack.enter_context(torch.device("cpu"))
+        yield
+
+
+def _keep_what_was_sharp(
+    restored: Tensor, given: Tensor, mask: Tensor | None, blur: KnownBlur, model: ImageModel
+) -> None:
+    if restored.shape != given.shape:
+        return
+    is_exact = model.parameters.weight == 0 and is_identity(model.degradation.kernel[0])
+    if is_exact or blur.estimate:
+        given = given if mask is None else given.where(mask, restored)
+    if is_exact:  # The image is its own solution, and so is free of rounding.
+        restored.copy_(given)
+    elif blur.estimate:
+        restored.copy_(keep_sharp_parts(given, restored, blur.estimate))
+
+
+def _info(
+    models: Sequence[ImageModel],
+    blurs: Sequence[KnownBlur],
+    updates: Tensor,
+    status: Tensor,
+    lost: Sequence[float],
+    options: DeblurOptions,
+) -> DeblurInfo:
     used = [(model.noise, model.parameters.weight) for model in models]
-    info = DeblurInfo(
-        *torch.tensor(used, dtype=torch.float64, device="cpu").T,
-        iterations=updates.cpu(),
-        status=status.cpu(),
-        notes=[list(model.notes) for model in models],
-        psf=[model.degradation.kernel[0].squeeze(0) for model in models],
+    ends = zip(models, status.tolist(), lost, strict=True)
+    return DeblurInfo(
+        *torch.tensor(used, dtype=torch.float64).T,
+        iterations=updates,
+        status=status,
+        notes=[[*m.notes, *outcome_notes(Status(end), cut, options)] for m, end, cut in ends],
+        psf=stacked_kernels([model.degradation.kernel for model in models]),
         prior=[model.prior.name for model in models],
         likelihood=[model.likelihood.name for model in models],
         linear_light=[model.linear_light for model in models],
+        blur=[blur.estimate for blur in blurs],
     )
-    return rebuild(restored), info
 
 
-def _blurs(psf: Any, pixels: Tensor) -> list[UniformBlur]:
-    kernels = normalised_kernel(psf, pixels.ndim - 2)
-    check_fit(kernels, pixels, pixels.ndim - 2)
-    return [UniformBlur(k[None]) for k in kernels.expand(len(pixels), *kernels.shape[1:])]
+def _warn(notes: Sequence[Sequence[Note]]) -> None:
+    """Raise each warning once, and say which images of a batch it is about."""
+    concerned: dict[str, list[str]] = {}
+    for item, own in enumerate(notes):
+        for note in own:
+            if note.is_warning:
+                concerned.setdefault(note, []).append(str(item))
+    for text, items in concerned.items():
+        which = "" if len(items) == len(notes) else f" (In the batch: {', '.join(items)}.)"
+        warnings.warn(text + which, RestorationWarning, stacklevel=3)
 
 
 def estimate_noise(image: Any, psf: Any = None) -> Any:
-    """The standard deviation of the noise, as `deblur` estimates it.
+    """The standard deviation of the noise, as `deblur` estimates it for a photograph.
 
     It is read from the frequencies that the blur removes or, if there are none, from the
-    flattest parts of the picture. For JPEG compression, demosaiced noise and a kernel that
+    flattest parts of the image. For JPEG compression, noise that is not white and a kernel that
     does not quite fit, it is that of the white noise that would do as much harm.
 
     Args:
@@ -166,17 +234,17 @@ def estimate_noise(image: Any, psf: Any = None) -> Any:
         A float, or a (B,) tensor for a batch. Integer images count as scaled to [0, 1].
 
     Example:
-        >>> round(estimate_noise(0.1 * torch.randn(256, 256)), 2)
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> round(ppd.estimate_noise(0.1 * torch.randn(256, 256)), 2)
         0.1
     """
-    pixels = as_batch(image).pixels
-    levels = [
-        photograph_model(one, None, blur, DeblurOptions(), GivenNumbers()).noise
-        for one, blur in zip(pixels, _blurs(psf, pixels), strict=True)
-    ]
-    is_batch = isinstance(image, Tensor) and image.ndim == 4
-    return torch.tensor(levels, dtype=torch.float64) if is_batch else levels[0]
-
-
-def _part(mask: Tensor | None, item: int) -> Tensor | None:
-    return None if mask is None else mask[item]
+    pixels, options = as_batch(image).pixels, DeblurOptions()
+    with _plain_torch(pixels.device):
+        blurs = known_blurs(psf, pixels, [None] * len(pixels), options)
+        levels = [
+            photograph_model(one, None, blur.degradation, options, GivenNumbers()).noise
+            for one, blur in zip(pixels, blurs, strict=True)
+        ]
+        is_batch = isinstance(image, Tensor) and image.ndim == 4
+        return torch.tensor(levels, dtype=torch.float64) if is_batch else levels[0]

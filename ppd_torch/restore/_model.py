@@ -9,9 +9,11 @@ from torch import Tensor
 from ppd_torch.core.items import per_item
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate import Extremes, ImageParameters
-from ppd_torch.imaging import BuiltInPrior, Degradation, Likelihood, Pixels, Units
+from ppd_torch.imaging import BuiltInPrior, Degradation, Likelihood, Pixels, ToneCurve, Units
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._tiles import TileSpan, tiling
+
+_SRGB = ToneCurve()
 
 
 class Restored(NamedTuple):
@@ -54,6 +56,12 @@ class ImageModel:
         units: How the solver sees the image, after any change to linear light.
         solver_noise: The noise in those units, times the strength.
         notes: What the user should know about the choices.
+        tone: The curve that is undone if `linear_light` is true.
+        noise_gain: The factor by which that scales the noise of a typical pixel.
+        kinds: What each pixel is, as in `PixelKinds`, or None if all are ordinary.
+        has_lights: Whether lights past white are restored apart from the rest.
+        light_range: Darkness and white, after any change to linear light.
+        share: How much of the way from the image to its restoration the result goes.
     """
 
     degradation: Degradation
@@ -67,10 +75,18 @@ class ImageModel:
     solver_noise: float = 0.0
     linear_light: bool = False
     notes: tuple[Note, ...] = ()
+    tone: ToneCurve = _SRGB
+    noise_gain: float = 1.0
+    kinds: Tensor | None = None
+    has_lights: bool = False
+    light_range: tuple[float, float] = (0.0, 1.0)
+    share: float = 1.0
 
     @property
     def batch_key(self) -> Hashable:
         """Images with equal keys can share a solve."""
+        if self.kinds is not None or self.has_lights:
+            return id(self)
         kinds = type(self.likelihood), type(self.prior), type(self.restorer)
         return self.degradation.batch_key, kinds, self.parameters.updates, self.linear_light
 

@@ -6,25 +6,33 @@ import torch
 from torch import Tensor
 
 from ppd_torch.estimate import (
-    ImageStatistics,
+    Assessment,
+    Examination,
+    Extremes,
+    assess,
     choose_parameters,
-    extremes,
+    examine,
     image_statistics,
     is_dithered,
-    sample_windows,
 )
+from ppd_torch.estimate.blur import BlurEstimate
 from ppd_torch.imaging import (
+    BuiltInPrior,
     Degradation,
     FramePrior,
     GaussianLikelihood,
     Levels,
-    noise_gain,
-    to_linear,
+    Likelihood,
+    ToneCurve,
+    UniformBlur,
 )
 from ppd_torch.restore._kernel import is_identity
 from ppd_torch.restore._model import ImageModel, Restorer
+from ppd_torch.restore._notes import photograph_notes
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._variational import VariationalRestorer
+
+_LINEAR_LIGHT = 0.6  # The probability from which the blur is taken to have acted on light.
 
 
 def photograph_model(
@@ -33,51 +41,103 @@ def photograph_model(
     degradation: Degradation,
     options: DeblurOptions,
     given: GivenNumbers,
+    estimate: BlurEstimate | None = None,
 ) -> ImageModel:
-    """Choose the model for one (C, ...) image."""
-    prior, likelihood = options.prior or FramePrior(), options.likelihood or GaussianLikelihood()
-    # A prior that is no convex term, such as a network, brings its own way of solving.
-    restorer = prior if isinstance(prior, Restorer) else VariationalRestorer()
+    """Choose the model for one (C, ...) image. `estimate` is where its blur came from."""
+    prior, likelihood, restorer = _parts(options)
     restorer.check(options, given)
-    limits = extremes(pixels, mask)
-    if likelihood.counts_photons and limits.low < 0:
+    kernel = degradation.kernel[0]
+    # Without a blur to undo, nothing amplifies what breaks the model.
+    classify = pixels.ndim == 3 and not (prior.is_verbatim or is_identity(kernel))
+    exam = examine(pixels, mask, kernel, classify, type(degradation) is UniformBlur)
+    if likelihood.counts_photons and exam.limits.low < 0:
         raise ValueError(
-            f'likelihood="poisson" takes counts, but the image goes down to {limits.low:g}; '
+            f'likelihood="poisson" takes counts, but the image goes down to {exam.limits.low:g}; '
             "clamp it at zero, or subtract less background"
         )
-    linear_light = bool(options.linear_light)
-    kernel = degradation.kernel[0]
-    noise, found = _measure(
-        pixels, mask, kernel, given.noise, likelihood.counts_photons, linear_light
-    )
+    verdict = Assessment()
+    if exam.symptoms is not None and not likelihood.counts_photons:
+        verdict = assess(exam.symptoms)
+    if given.noise is not None or given.weight is not None:  # What the user gave always wins.
+        verdict = verdict._replace(noise_factor=1.0, share=1.0)
+    if options.method is not None:
+        verdict = verdict._replace(share=1.0)
+    if estimate and given.weight is None:
+        given = given._replace(strength=given.strength * estimate.strength)
+    if estimate and estimate.linear_light is not None:
+        verdict = verdict._replace(linear_light=float(estimate.linear_light))
+    model = assessed_model(exam, verdict, pixels.dtype, degradation, options, given)
+    notes = photograph_notes(model, exam.pixels, verdict, options, is_estimated=bool(estimate))
+    return replace(model, notes=notes)
+
+
+def assessed_model(
+    exam: Examination,
+    verdict: Assessment,
+    dtype: torch.dtype,
+    degradation: Degradation,
+    options: DeblurOptions,
+    given: GivenNumbers,
+) -> ImageModel:
+    """The model that follows from the measurements."""
+    prior, likelihood, restorer = _parts(options)
+    found, limits, (windows, valid, kernel) = exam.statistics, exam.limits, exam.windows
+    noise = given.noise
+    if noise is None:
+        is_drawn = is_identity(degradation.kernel[0]) and not likelihood.counts_photons
+        is_drawn = is_drawn and is_dithered(windows.numpy())
+        noise = 0.0 if is_drawn else found.noise * verdict.noise_factor
+
+    linear_light, tone, gain = options.linear_light, ToneCurve(), 1.0
+    if linear_light is None:
+        # A weight or a method was chosen for the values as they are.
+        is_free = given.weight is None and options.method is None
+        linear_light = is_free and verdict.linear_light > _LINEAR_LIGHT
+        tone = _assumed_tone(limits, dtype)
     low, high = limits.low, limits.high
     if linear_light:
-        low, high = to_linear(torch.tensor([low, high], dtype=torch.float64)).tolist()
+        found = image_statistics(tone.decode(windows).numpy(), valid, kernel)
+        low, high = tone.decode(
+            torch.tensor([low, high], dtype=torch.float64, device="cpu")
+        ).tolist()
+        gain = float(tone.slope(windows).log().mean().exp())  # A geometric mean, as shadows count.
+    found = replace(found, noise=noise * gain)
+
     levels = Levels(low, found.mean, high)
     units = likelihood.units(levels) or prior.units(levels, options.boundary == "zeros")
     units = units._replace(scale=units.scale or 1.0)
-    parameters = choose_parameters(found, len(pixels), prior, given.weight, given.strength)
-    solver_noise = given.strength * found.noise / units.scale
+    is_clipped = limits.share_high > 0
+    has_lights = (exam.pixels.has_lights and is_clipped) or (
+        linear_light and (exam.pixels.has_lights or is_clipped)
+    )
+    has_lights &= exam.symptoms is not None and not likelihood.counts_photons
     return ImageModel(
-        *(degradation, likelihood, prior, restorer, parameters, noise, limits, units),
-        *(solver_noise, linear_light),
+        *(degradation, likelihood, prior, restorer),
+        parameters=choose_parameters(found, windows.shape[1], prior, given.weight, given.strength),
+        noise=noise,
+        limits=limits,
+        units=units,
+        solver_noise=given.strength * found.noise / units.scale,
+        linear_light=linear_light,
+        tone=tone,
+        noise_gain=gain,
+        kinds=exam.pixels.kinds,
+        has_lights=has_lights,
+        light_range=(min(low, 0.0) if linear_light else low, high),
+        share=verdict.share,
     )
 
 
-def _measure(
-    pixels: Tensor,
-    mask: Tensor | None,
-    kernel: Tensor,
-    noise: float | None,
-    counts_photons: bool,
-    linear_light: bool,
-) -> tuple[float, ImageStatistics]:
-    windows, valid, taps = sample_windows(pixels, mask, kernel)
-    found = image_statistics(windows.numpy(), valid, taps)
-    if noise is None:
-        is_drawn = is_identity(kernel) and not counts_photons and is_dithered(windows.numpy())
-        noise = 0.0 if is_drawn else found.noise
-    if not linear_light:
-        return noise, replace(found, noise=noise)
-    linear = image_statistics(to_linear(windows).numpy(), valid, taps)
-    return noise, replace(linear, noise=noise * noise_gain(windows))
+def _parts(options: DeblurOptions) -> tuple[BuiltInPrior, Likelihood, Restorer]:
+    prior = options.prior or FramePrior()
+    # A prior that is no convex term, such as a network, brings its own way of solving.
+    restorer = prior if isinstance(prior, Restorer) else VariationalRestorer()
+    return prior, options.likelihood or GaussianLikelihood(), restorer
+
+
+def _assumed_tone(limits: Extremes, dtype: torch.dtype) -> ToneCurve:
+    """Black and white, for an image of which the user did not say that it is sRGB."""
+    if dtype.is_floating_point or limits.low < 0:  # Its units and offset must not matter.
+        return ToneCurve(limits.low, limits.high)
+    is_full_range = dtype == torch.uint8 or limits.high > 0.25  # Else it may be 12 bits in 16.
+    return ToneCurve(0.0, 1.0 if is_full_range else limits.high)

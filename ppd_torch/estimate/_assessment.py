@@ -1,0 +1,62 @@
+"""How far an image obeys the model, judged from its symptoms by a small perceptron.
+
+No one symptom tells coloured noise, a wrong kernel and a finely textured scene apart, but together
+they mostly do. `scripts/fit_constants.py` fits the perceptron to the PSNR that each answer gives on
+simulated troubles, and holds it to changing nothing for an image that obeys the model.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import linear, silu
+
+from ppd_torch.core.constants import fitted
+
+LARGEST_NOISE_FACTOR = 64.0
+
+
+class Assessment(NamedTuple):
+    """The defaults describe an image that obeys the model.
+
+    Attributes:
+        noise_factor: The white noise that does as much harm as all that the model does not explain,
+            over the noise that was measured.
+        share: How much of the way from the image to its restoration to go.
+        doubt: The probability that a full restoration does not improve the image.
+        wrong_kernel: The probability that the kernel is not the blur.
+        linear_light: The probability that the blur acted on light, before a tone curve.
+    """
+
+    noise_factor: float = 1.0
+    share: float = 1.0
+    doubt: float = 0.0
+    wrong_kernel: float = 0.0
+    linear_light: float = 0.0
+
+
+def assess(symptoms: NDArray) -> Assessment:
+    """Judge one image."""
+    outputs = perceptron(torch.from_numpy(symptoms), _layers())
+    boost, caution = outputs[:2].clamp(min=0).tolist()
+    factor = min(2.0 ** min(boost, 30), LARGEST_NOISE_FACTOR)
+    return Assessment(factor, max(1 - caution, 0), *outputs[2:].sigmoid().tolist())
+
+
+def perceptron(symptoms: Tensor, layers: Sequence[Tensor]) -> Tensor:
+    """The raw outputs. `layers` holds the symptoms' means and spreads, then weights and biases."""
+    mean, spread, *rest = layers
+    # The limit keeps an image unlike any in the fit from getting an extreme answer.
+    x = ((symptoms - mean) / spread).clamp(-4, 4)
+    for weight, bias in zip(rest[:-2:2], rest[1:-2:2], strict=True):
+        x = silu(linear(x, weight, bias))
+    return linear(x, *rest[-2:])
+
+
+@cache
+def _layers() -> list[Tensor]:
+    stored = fitted("assessment")["layers"]
+    return [torch.tensor(values, dtype=torch.float32, device="cpu") for values in stored]

@@ -1,0 +1,116 @@
+"""The numbers from which `assess` judges an image. None depends on the image's units."""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ppd_torch.estimate._extremes import Extremes
+from ppd_torch.estimate._lights import NEAR_WHITE
+from ppd_torch.estimate._noise import halve
+from ppd_torch.estimate._regions import dilated
+from ppd_torch.estimate._spectrum import KernelResponse
+from ppd_torch.estimate._statistics import Details, ImageStatistics
+from ppd_torch.estimate._untouched import PixelKinds
+
+_TINY = 1e-4  # of the contrast; it bounds the logarithms
+_TOE = 0.06  # (value + toe)² is close to the sRGB curve.
+_MOST_WINDOWS = 6
+
+
+def symptoms(
+    found: ImageStatistics, valid: NDArray, limits: Extremes, pixels: PixelKinds, area: int
+) -> NDArray:
+    """Describe an image of `area` pixels, whose windows have these statistics and valid pixels."""
+    details, blur = found.details, found.blur
+    assert details is not None
+    contrast, power, windows = details.contrast, details.power, details.windows
+
+    def level(amplitude: NDArray | float) -> NDArray:
+        return np.log(np.asarray(amplitude) / contrast + _TINY)
+
+    cells = level(np.sqrt(power.cells))
+    # The arithmetic mean rises above the geometric one where a few edges hold the power.
+    peaks = level(np.sqrt((blur.cells[::3] @ torch.from_numpy(power.spectrum).float()).numpy()))
+    is_colour = windows.shape[1] == 3 and found.copies == 1
+    luminance = windows.sum(1) / np.float32(windows.shape[1] ** 0.5)
+    roughness = level(_roughness(luminance))
+    difference = (windows[:, 0] - windows[:, 2]) * np.float32(0.5**0.5) if is_colour else None
+    counts = [pixels.overlays / area * 300, pixels.details / area * 1e5, limits.share_high * 300]
+    return np.concatenate(
+        [
+            cells - blur.cell_passed[1] / 2,
+            cells - level(details.white_noise),
+            blur.cell_passed[0].clip(min=-14) / 2,
+            peaks - cells[::3],
+            roughness,
+            0 * roughness if difference is None else level(_roughness(difference)) - roughness,
+            level([details.white_noise, details.noise]),
+            np.log1p([*counts, limits.share_low * 300, 30 * details.jpeg_step / contrast]),
+            np.log([blur.radius + 0.1, blur.energy, found.fineness + _TINY, valid.sum() + 1]),
+            np.log(
+                [contrast / found.copies**0.5, found.colourfulness + 0.02 if is_colour else 0.2]
+            ),
+            [is_colour, pixels.has_lights, np.arcsinh(pixels.linear_evidence)],
+            _tone_symptoms(details, blur, valid),
+        ],
+        dtype=np.float32,
+    )
+
+
+def _roughness(planes: NDArray) -> NDArray:
+    """The size of the details at three coarser scales: in calm places, and on average.
+
+    Noise is everywhere and a scene's detail is not, so the two differ less where noise rules.
+    """
+    sizes = []
+    for _ in range(3):
+        planes = halve(planes) if min(planes.shape[1:]) >= 6 else planes
+        bends = (
+            np.diff(np.diff(planes, 2, axis=1), 1, axis=2),
+            np.diff(np.diff(planes, 2, axis=2), 1, axis=1),
+        )
+        energy = np.square(bends[0][..., 1:]) + np.square(bends[1][:, 1:])
+        energy = energy.ravel()[:: energy.size // 8192 | 1]
+        sizes += [np.partition(energy, energy.size // 4)[energy.size // 4], energy.mean()]
+    return np.sqrt(sizes)
+
+
+def _tone_symptoms(details: Details, blur: KernelResponse, valid: NDArray) -> list[float]:
+    """Look for the harmonics that a tone curve adds to a blurred image.
+
+    A blur empties some frequencies, and a curve that is applied after it fills them again. With
+    light = v², a filter H that keeps only those frequencies gives Hv ≈ -H[(s - s₀)²] / 2s₀ at a
+    pixel whose smooth value is s₀. Regressing one side on the other gives a slope near 1 if the
+    blur acted on light, and near 0 if it acted on the values.
+
+    Returns:
+        The slope and its significance, and how unevenly Hv is spread.
+    """
+    values = torch.from_numpy(details.windows[:, details.windows.shape[1] // 2])
+    chosen = values.flatten(1).var(1).argsort(descending=True, stable=True)[:_MOST_WINDOWS]
+    values, size = values[chosen], values.shape[1:]
+    # Clipping bends the values the other way, and a filled hole not at all.
+    trusted = ~dilated((values >= NEAR_WHITE) | ~torch.from_numpy(valid)[chosen], 3)
+    taper = (torch.from_numpy(blur.taper / blur.taper.max()) * 3).clamp(max=1) ** 2
+    noise = (details.noise / details.contrast) ** 2 + _TINY**2
+    stop_band = torch.from_numpy(noise / (blur.passed + noise)).float().view(size[0], -1)
+
+    def stopped(planes: torch.Tensor) -> torch.Tensor:
+        return torch.fft.irfft2(torch.fft.rfft2(planes * taper) * stop_band, size)
+
+    mean = values.mean((1, 2), keepdim=True)
+    seen = stopped(values - mean)
+    smooth = values - mean - seen / taper.clamp(min=0.3)
+    bend = stopped(smooth**2) - smooth * (2 * stopped(smooth) - smooth * stopped(taper * 0 + 1))
+    expected = bend / (-2 * (smooth + mean + _TOE).clamp(min=_TOE / 2))
+    middle = seen[:, size[0] // 4 : -size[0] // 4 : 2, size[1] // 4 : -size[1] // 4 : 2].abs()
+    typical = float(middle.median()) + _TINY * details.contrast
+    weights = trusted / (1 + (seen**2 + expected**2) / (9 * typical) ** 2)
+    products = weights * seen * expected
+    total, tiny = float(products.sum()), typical**2
+    slope = total / (float((weights * expected**2).sum()) + tiny)
+    significance = total / (float(products.norm()) + tiny)
+    return [
+        *np.arcsinh([2 * slope, significance / 3]),
+        np.log1p(float(middle.norm()) / middle.numel() ** 0.5 / typical),
+    ]
