@@ -1,37 +1,65 @@
-"""Plain bars and borders along the sides of an image, which were added after the blur."""
+"""Plain paint along the frame, added after the blur: bars, borders and a rotated scan's corners.
+
+Such paint has one colour and ends along a straight line, beyond which the image departs from that
+colour at once. A plain part of the scene, such as a clear sky, ends in the ramp that the blur gave
+it. Judging a whole line finds even paint that differs little from the image beside it.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from ppd_torch.core.pixels import as_floats
 
-_COLUMNS = 96  # This many are enough for a median.
-_MOST_VARIATION = 0.02  # within a bar, over the image's range
+_SAMPLES = 64  # This many lines across an edge are enough to judge it.
+_MOST_VARIATION = 0.02  # within the paint, over the image's range
 _LEAST_STEP = 0.015
 _ABRUPT = 0.75  # The share of a step that an unblurred edge makes within two pixels.
 _MOST_NESTED = 3  # A border may surround bars of another colour.
 
 
+class Corner(NamedTuple):
+    """A triangle of paint, by the corner that it fills and its sides along the frame."""
+
+    is_low: bool
+    is_right: bool
+    height: float
+    width: float
+
+    def depth(self, size: tuple[int, int]) -> tuple[tuple[slice, slice], Tensor]:
+        """A box that holds the triangle, and how many pixels inside it each pixel of the box is."""
+        box, distances = [], []
+        for side, length, is_far in zip(self[2:], size, self[:2], strict=True):
+            count = min(int(side * (1 + 4 / min(self[2:]))) + 1, length)
+            box.append(slice(length - count, length) if is_far else slice(count))
+            distance = (torch.arange(count) + 0.5) / side
+            distances.append(distance.flip(0) if is_far else distance)
+        steepness = np.hypot(1 / self.height, 1 / self.width)
+        return (box[0], box[1]), (1 - distances[0][:, None] - distances[1]) / steepness
+
+
 def bar_widths(pixels: Tensor, kernel: Tensor, span: float) -> list[int]:
     """The widths of the bars at the top, bottom, left and right of a (C, H, W) image.
 
-    A bar is a run of rows of one colour, from which most of the next row departs at once. A plain
-    part of the scene, such as a clear sky, ends in the ramp that the (h, w) kernel gave it.
-
     Args:
+        kernel: (h, w).
         span: The range of the image's values.
     """
     widths = []
-    for view, profile in ((pixels, kernel.sum(1)), (pixels.mT, kernel.sum(0))):
+    for view, profile in ((pixels, kernel.numpy().sum(1)), (pixels.mT, kernel.numpy().sum(0))):
         # If the blur leaves such an edge sharp, a bar cannot be told from the scene, nor harm it.
         is_blurred = len(profile) > 2 and (profile[1:] + profile[:-1]).max() < 0.95 * _ABRUPT
-        sample = view[..., :: max(view.shape[2] // _COLUMNS, 1)]
-        rows = as_floats(sample).cpu().numpy() / span if is_blurred else None
+        sample = view[..., :: max(view.shape[2] // _SAMPLES, 1)]
+        rows = as_floats(sample).cpu().numpy() / span
         for order in (1, -1):
-            widths.append(0 if rows is None else _nested_width(rows[:, ::order], len(profile) // 2))
-    is_left = [sum(widths[n : n + 2]) < pixels.shape[1 + n // 2] - 8 for n in (0, 2)]
-    return widths if all(is_left) else [0] * 4
+            widths.append(_nested_width(rows[:, ::order], len(profile) // 2) if is_blurred else 0)
+    leaves_an_image = all(sum(widths[2 * n : 2 * n + 2]) < pixels.shape[1 + n] - 8 for n in (0, 1))
+    return widths if leaves_an_image else [0] * 4
 
 
 def _nested_width(rows: NDArray, reach: int) -> int:
@@ -44,14 +72,24 @@ def _nested_width(rows: NDArray, reach: int) -> int:
 
 
 def _width(rows: NDArray, reach: int) -> int:
-    if rows.shape[1] < reach + 3 or rows.shape[2] < 16:
+    """The rows of paint that (C, rows, samples) start with."""
+    samples = rows.shape[2]
+    if rows.shape[1] < reach + 3 or samples < 16:
         return 0
-    colour = np.median(rows[:, :1], axis=2, keepdims=True)
-    if not np.quantile(np.abs(rows[:, 0] - colour[:, 0]).mean(0), 0.8) < _MOST_VARIATION:
+    colour = np.sort(rows[:, :1])[..., samples // 2, None]
+    if not np.sort(np.abs(rows[:, 0] - colour[:, 0]).mean(0))[samples * 4 // 5] < _MOST_VARIATION:
         return 0
-    departure = np.median(np.abs(rows - colour).mean(0), axis=1)
+    departures = np.sort(np.abs(rows - colour).mean(0))
+    # The median sees past subtitles, and the higher quantile past an image of the paint's colour.
+    return _step(departures[:, samples // 2], reach) or _step(
+        departures[:, samples * 4 // 5], reach
+    )
+
+
+def _step(departure: NDArray, reach: int) -> int:
+    """Where a profile that starts near zero rises abruptly, or 0 if it does not."""
     within = np.maximum.accumulate(departure)
-    # The row between the two that are compared may be half covered by the bar.
+    # The entry between the two that are compared may be half covered by the paint.
     is_step = (departure[2:] > 3 * within[:-2] + _LEAST_STEP) & (within[:-2] < _MOST_VARIATION)
     if not is_step.any():
         return 0
@@ -60,3 +98,50 @@ def _width(rows: NDArray, reach: int) -> int:
         edge -= 1
     near, far = departure[edge : edge + 2].max(), departure[edge : edge + reach + 2].max()
     return edge if near >= _ABRUPT * far else 0
+
+
+def painted_corners(pixels: Tensor, reach: int, span: float) -> list[Corner]:
+    """The triangles that turning a (C, H, W) image has left, under a blur of this reach."""
+    tips = as_floats(pixels[:, [0, 0, -1, -1], [0, -1, 0, -1]]).cpu().numpy() / span
+    is_alike = np.abs(tips[:, :, None] - tips[:, None]).max(0) < 2 * _MOST_VARIATION
+    if is_alike.sum(0).max() < 3:
+        return []
+    corners = list(_corners(pixels, max(reach, 4), span))
+    return corners if len(corners) > 1 else []  # One alone may be the edge of a roof.
+
+
+def _corners(pixels: Tensor, reach: int, span: float) -> Iterator[Corner]:
+    for is_low, is_right in product((False, True), repeat=2):
+        for is_turned in (False, True):  # Lines should cross the edge, and not run along it.
+            view, flips = (
+                (pixels.mT, (is_right, is_low)) if is_turned else (pixels, (is_low, is_right))
+            )
+            lines = np.arange(0, view.shape[1], max(view.shape[1] // _SAMPLES, 1))
+            chosen = view.shape[1] - 1 - lines if flips[0] else lines
+            rows = as_floats(view[:, torch.from_numpy(chosen)]).cpu().numpy() / span
+            if sides := _triangle(rows[..., ::-1] if flips[1] else rows, lines + 0.5, reach):
+                yield Corner(is_low, is_right, *(sides[::-1] if is_turned else sides))
+                break
+
+
+def _triangle(rows: NDArray, places: NDArray, reach: int) -> tuple[float, float] | None:
+    """The height and width of the paint at the start of (C, n, W) rows that lie at `places`."""
+    departure = np.abs(rows - rows[:, :1, :1]).mean(0)
+    is_image = departure > 3 * _MOST_VARIATION
+    runs = is_image.argmax(1)
+    count = int(np.append(is_image[:, 0], True).argmax())
+    crossing = np.flatnonzero(runs[:count] > 0)
+    if len(crossing) < 6:
+        return None
+    # Theil and Sen's line ignores the rows in which the image has the colour of the paint.
+    y, x, half = places[crossing], runs[crossing], len(crossing) // 2
+    slope = np.median((x[half : 2 * half] - x[:half]) / (y[half : 2 * half] - y[:half]))
+    width = np.median(x - slope * y)
+    is_on_line = np.abs(x - slope * y - width) <= 1.5
+    if not -1.3 < slope < -0.005 or width < 3 or is_on_line.sum() < max(0.4 * len(x), 6):
+        return None
+    offsets = x[is_on_line, None] + np.arange(-3, reach + 4)
+    across = departure[crossing[is_on_line, None], offsets.clip(0, rows.shape[2] - 1)]
+    profile = np.median(across, axis=0)
+    is_abrupt = profile[4] >= _ABRUPT * profile.max() and profile[0] < _MOST_VARIATION
+    return (float(-width / slope), float(width)) if is_abrupt else None

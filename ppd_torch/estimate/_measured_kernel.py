@@ -4,7 +4,9 @@ A pedestal of one per cent of the peak holds more light than a small blur does, 
 over the whole frame. It would pass for a wide haze, and undoing that haze ruins the image.
 """
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -35,6 +37,8 @@ def without_background(kernels: Tensor) -> tuple[Tensor, list[Note]]:
 
 def _cleaned(kernel: Tensor) -> tuple[Tensor, float | None]:
     """The kernel and the offset that was taken off it, which is None if nothing was changed."""
+    if not _may_have_background(kernel.numpy()):
+        return kernel, None
     smooth = _box(kernel, 1)
     peak = torch.unravel_index(smooth.argmax(), kernel.shape)
     axes = [(torch.arange(n) - at) / n for n, at in zip(kernel.shape, peak, strict=True)]
@@ -49,7 +53,7 @@ def _cleaned(kernel: Tensor) -> tuple[Tensor, float | None]:
     chance = _SIGNIFICANT * spread * (2.5 / len(outer)) ** 0.5
     fall = abs(float(inner.median()) - level)
     is_level = fall <= chance + min(0.1 * abs(level), 0.01 * height)
-    if not is_level or height <= 4 * spread or not (level or spread):
+    if not is_level or height <= 4 * spread:
         return kernel, None
 
     # Noise that was clipped at zero has a median of zero, but a mean above it.
@@ -62,6 +66,17 @@ def _cleaned(kernel: Tensor) -> tuple[Tensor, float | None]:
     if mass <= 0 or changed < _LEAST_EFFECT * mass:
         return kernel, None
     return light, background if abs(background) > spread else 0.0
+
+
+def _may_have_background(kernel: NDArray) -> bool:
+    """Whether the four corners look alike and are not empty, as under an offset or noise."""
+    rows, columns = (side // 4 + 1 for side in kernel.shape[-2:])
+    corners = np.array(
+        [kernel[..., ::i, ::j][..., :rows, :columns].ravel() for i in (1, -1) for j in (1, -1)]
+    )
+    sizes = np.sort(np.abs(corners).mean(1))  # A bead that is off centre may fill one of them.
+    is_filled = (corners != 0).mean(1).min() > 0.15
+    return bool(is_filled and sizes[0] > max(0.25 * sizes[2], 1e-6 * kernel.max()))
 
 
 def _without_noise(light: Tensor, spread: float) -> Tensor:
@@ -90,14 +105,20 @@ def _box(values: Tensor, radius: int, average: bool = True) -> Tensor:
 
 
 def _shift_to_centre(kernels: Tensor) -> list[int]:
-    """Whole pixels from the bright core to the index `size // 2`, the same for all kernels."""
+    """Whole pixels from a bead's core to the index `size // 2`, the same for all kernels.
+
+    A blur that is no round spot, such as a shake, has no such centre and gives an empty list.
+    """
     total = kernels.sum((0, 1))
-    core = (total - 0.3 * _box(total, 1).max()).clamp(min=0)
-    shifts = []
-    for dim, side in enumerate(core.shape):
-        profile = core.movedim(dim, 0).flatten(1).sum(1)
-        shifts.append(side // 2 - round(float(profile @ torch.arange(side).to(core) / core.sum())))
-    return shifts
+    peak = _box(total, 1).max()
+    places = (total > 0.3 * peak).nonzero()
+    weights = total[tuple(places.T)] - 0.3 * peak
+    middle = (weights @ places.to(total) / weights.sum()).round().long()
+    lateral = (places - middle)[:, -2:].to(total)
+    narrow, wide = torch.linalg.eigvalsh(lateral.T @ lateral / len(lateral)) + 0.25
+    if total[tuple(middle)] < 0.7 * peak or wide > 2.5 * narrow:
+        return []
+    return [side // 2 - at for side, at in zip(total.shape, middle.tolist(), strict=True)]
 
 
 def _shifted(kernels: Tensor, shifts: list[int]) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ppd_torch.core.pixels import as_floats
-from ppd_torch.estimate._bars import bar_widths
+from ppd_torch.estimate._bars import bar_widths, painted_corners
 from ppd_torch.estimate._extremes import Extremes
 from ppd_torch.estimate._lights import NEAR_WHITE, LightFit
 from ppd_torch.estimate._regions import closed, connected_parts, dilated, eroded
@@ -65,7 +65,7 @@ class PixelKinds:
 def classify_pixels(
     pixels: Tensor, mask: Tensor | None, kernel: Tensor, limits: Extremes, only_bars: bool = False
 ) -> PixelKinds:
-    """Classify the pixels of a (C, H, W) image that a (C or 1, h, w) kernel is said to have blurred.
+    """Classify the pixels of a (C, H, W) image that is said to show a (C or 1, h, w) blur.
 
     Args:
         only_bars: Look no further, because the kernel does not hold everywhere.
@@ -81,6 +81,13 @@ def classify_pixels(
             lines = slice(-count, None) if side % 2 else slice(count)
             found.mark(pixels, (lines, everything) if side < 2 else (everything, lines), kind)
     found.bars = height * width - (height - top - bottom) * (width - left - right)
+    corners = [] if found.bars else painted_corners(pixels, max(kernel.shape) // 2, span)
+    for box, depth in (corner.depth((height, width)) for corner in corners):
+        found.mark(pixels, box, (SUSPECT * (depth > -2.5)).byte().masked_fill(depth > 1, UNTOUCHED))
+        found.bars += int((depth > 0).sum())
+    if corners and found.kinds is not None:
+        inside = (found.kinds == ORDINARY).to(pixels.device)
+        mask = inside if mask is None else mask & inside
 
     sharpness = sharpness_filter(kernel.mean(0))
     if only_bars or sharpness.leak > _MOST_LEAK:
@@ -139,7 +146,7 @@ def _classify(
     order = peaks.argsort(descending=True)[: int((places >= 0).sum())]
     missed = _missed_sharpness(values, usable, sharp, kernel, sharpness, places[order], channels)
     # Near white an unknown tone curve hides much, so the fit is asked for less there.
-    is_bright = dilated(values.amax(0), RADIUS).flatten()[places[order[: missed.shape[1]]]] > 0.8
+    is_bright = dilated(values.amax(0), RADIUS).flatten()[places[order[: missed.shape[1]]]] > 0.7
     is_refuted = missed.amin(0) > torch.where(is_bright, _MISSED_IN_LIGHTS, _MISSED)
     verdicts = torch.zeros(count + 1, dtype=torch.uint8)
     verdicts[order] = SUSPECT if 2 * is_refuted.sum() > len(is_refuted) else LIGHT
@@ -154,7 +161,9 @@ def _classify(
     found.details += int((verdicts == SUSPECT).sum())
     found.overlays += int((suspects & ~flat).sum())
     found.bars += int(flat.sum())
-    if (lights & sharp).sum() > 0.1 * (sharp & (verdict == LIGHT)).sum():
+    if (is_bright & ~is_refuted).any() and (lights & sharp).sum() > 0.1 * (
+        sharp & (verdict == LIGHT)
+    ).sum():
         found.has_lights = True
         found.linear_evidence += float((missed[0] / missed[1]).log()[~is_refuted].sum())
     return kinds * usable

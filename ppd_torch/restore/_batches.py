@@ -60,7 +60,7 @@ def restore_all(
 
 
 def _cutting_matters(model: ImageModel, dtype: torch.dtype) -> bool:
-    """Whether values past the top of the dtype are a measurement, and not just whiter than white."""
+    """Whether values past the dtype's top are a measurement, and not just whiter than white."""
     if dtype.is_floating_point or dtype == torch.bool:
         return False
     return model.likelihood.counts_photons or (dtype.itemsize > 1 and not model.linear_light)

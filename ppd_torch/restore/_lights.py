@@ -1,15 +1,17 @@
-"""Take the lights that are brighter than white out of an image, and restore the rest without them."""
+"""Lights that are brighter than white, which are restored apart from the rest of the image."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
-from ppd_torch.estimate import LightFit, closed
+from ppd_torch.estimate import LightFit, closed, dilated
 
 _UPDATES = 40
-# A pixel of the fitted scene passes from the rest to the lights between these multiples of white.
-_FADE = 0.7, 1.3
+# The fitted scene passes from the rest to the lights between these multiples of white. The fit is
+# noisy, so a lower start would take the noise of a bright sky for lights.
+_FADE = 1.0, 1.6
 
 
 class Lights(NamedTuple):
@@ -26,14 +28,15 @@ def find_lights(
     """Fit the lights within the part of the image that holds all pixels that are `near` one."""
     box = (..., *(_span(near, dim, kernel.shape[dim]) for dim in (-2, -1)))
     fit = LightFit(light[box], clipped[box], kernel, None if mask is None else mask[box], _UPDATES)
-    # A fit to noisy data breaks a large light into specks and rings, which a closing joins.
-    cores = closed(fit.scene > 1, 2)
-    share = ((fit.scene - _FADE[0]) / (_FADE[1] - _FADE[0])).clamp(0, 1)
+    brightest = fit.scene.amax(1, keepdim=True)
+    level = torch.maximum(avg_pool2d(brightest, 3, 1, 1), brightest / 3)
+    share = dilated(((level - _FADE[0]) / (_FADE[1] - _FADE[0])).clamp(0, 1), 1)
     sharp, blurred = torch.zeros(2, *light.shape, dtype=light.dtype, device=light.device)
     sharp[box], blurred[box] = fit.grid.crop(fit.scene * share), fit.blurred(fit.scene * share)
-    whole_cores = torch.zeros_like(clipped)
-    whole_cores[box] = fit.grid.crop(cores) & clipped[box]
-    return Lights(sharp, blurred, whole_cores)
+    # The fit breaks a large light into specks and rings, differently in each channel.
+    cores = torch.zeros_like(clipped)
+    cores[box] = closed(sharp[box].amax(1, keepdim=True) > 1, 2) & clipped[box]
+    return Lights(sharp, blurred, cores)
 
 
 def _span(near: Tensor, dim: int, reach: int) -> slice:

@@ -16,6 +16,7 @@ from ppd_torch.restore._options import DeblurOptions
 from ppd_torch.restore._tiles import cut
 
 _LIGHT_ERROR = 0.4  # of the light that was taken out of a pixel
+_FAINT = 0.005  # of white
 _MOST_TRUST = 4.0
 
 
@@ -82,13 +83,13 @@ class NormalisedRestorer(Restorer):
         dark, white = model.light_range
         rest = pixels.values - (white - dark) * lights.blurred
         clipped = _near_white(given, model)
-        rest = torch.where(clipped, rest.clamp(min=dark), rest)
+        # Where a light outshines the rest, its errors drown it, so it is guessed from around.
+        is_clear = (lights.blurred - (rest - dark) / (white - dark)).mean(1, keepdim=True) < _FAINT
+        is_clear = is_clear if pixels.mask is None else is_clear & pixels.mask
+        rest = fill_holes(rest, is_clear)
         if self.models_clipping:
-            return pixels._replace(values=rest, clipped=clipped)
-        usable = ~(clipped | (lights.blurred > 0.05)).any(1, keepdim=True)
-        return pixels._replace(
-            values=rest, mask=usable if pixels.mask is None else usable & pixels.mask
-        )
+            return pixels._replace(values=rest, clipped=clipped & is_clear)
+        return pixels._replace(values=rest, mask=is_clear)
 
 
 def _columns(rows: Sequence[tuple], like: Tensor) -> list[Tensor]:
@@ -157,7 +158,7 @@ def _smoothed(planes: Tensor, radius: int) -> Tensor:
 def _untouched(
     kinds: Tensor, images: Tensor, given: Tensor, tone: ToneCurve | None, model: ImageModel
 ) -> Tensor:
-    """The pixels that are known to be untouched, and the suspects that the result cannot explain."""
+    """The pixels known to be untouched, and the suspects that the result cannot explain."""
     if images.shape != given.shape or not (kinds == SUSPECT).any():
         return kinds >= SUSPECT
     expected = Blur(model.degradation.kernel.to(images), "symmetric")(images)

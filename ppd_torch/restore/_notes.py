@@ -60,11 +60,7 @@ def photograph_notes(
             Note("The kernel does not quite fit the image, so it was restored more gently.")
         )
     elif verdict.noise_factor > 2:
-        notes.append(
-            Note(
-                "The noise is strongest where deblurring amplifies it, so the image was restored more gently."
-            )
-        )
+        notes.append(Note("The noise is not white, so the image was restored more gently."))
     return tuple(notes)
 
 
