@@ -9,16 +9,22 @@ from torch import Tensor
 from ppd_torch.core.checks import check_input
 
 
-def check_images(images: Tensor, layer: object) -> None:
+def check_images(images: Tensor, layer: object, ndim: int = 2) -> None:
+    """Require a non-empty floating-point batch with channels and `ndim` spatial axes."""
     check_input(images, 2, layer)
-    if images.ndim != 4 or images.numel() == 0:
+    if images.ndim != 2 + ndim or images.numel() == 0:
+        layout = "(B, C, H, W)" if ndim == 2 else "(B, C, Z, H, W)"
+        remedy = "add the missing axes, as in image[None]"
+        if images.ndim > 2 + ndim:
+            remedy = "volumes need UnrolledPPD(ndim=3)"
         raise ValueError(
-            f"{type(layer).__name__} takes a non-empty batch (B, C, H, W), not "
-            f"{tuple(images.shape)}; add the missing axes, as in image[None]"
+            f"{type(layer).__name__} takes a non-empty batch {layout}, not "
+            f"{tuple(images.shape)}; {remedy}"
         )
 
 
 def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
-    if like.is_meta:
+    """Switch autocast off on the device of `like`: half precision is too coarse for a solver."""
+    if like.is_meta or torch.compiler.is_exporting():
         return nullcontext()
     return torch.autocast(like.device.type, enabled=False)

@@ -1,26 +1,37 @@
-"""`ImplicitDeblur` as two custom operators, for `torch.compile` and `torch.export`.
+"""`ImplicitDeblur` as two custom operators, for `torch.compile`, `torch.export` and `torch.func`.
 
-Neither can trace a loop that stops on its residual, but both can call one.
+None of them can follow a loop that stops on its residual, but all can call one as an operator.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ppd_torch.core.torch_internals import autograd_in_custom_op
-from ppd_torch.imaging import smooth_form
+from ppd_torch.core.torch_internals import autograd_in_custom_op, is_exporting_to_onnx
 from ppd_torch.nn._implicit import ImplicitSolve
+from ppd_torch.nn._problem import deblurring_problem
 from ppd_torch.solvers import dual_like
 
 
-def opaque_solve(
+def solve_as_operator(
     b: Tensor, kernel: Tensor, weight: Tensor, prior: str, boundary: str, solver: ImplicitSolve
 ) -> Tensor:
+    """The x that `solver` finds for `deblurring_problem`."""
     if not (solver.method is None or isinstance(solver.method, str)):
-        raise TypeError('to be compiled, ImplicitDeblur needs its method by name, such as "admm"')
+        raise TypeError(
+            "under torch.compile, torch.export or torch.func, ImplicitDeblur needs its method by "
+            'name, such as "admm"'
+        )
+    if is_exporting_to_onnx():
+        raise RuntimeError(
+            "ImplicitDeblur stops on its residual, so it cannot be exported to ONNX; "
+            "use UnrolledPPD or LearnedDeblur, which run a fixed number of updates"
+        )
     limits = solver._tolerance(b), solver.max_iter, solver.backward_max_iter
-    return _solve(b, kernel, weight, prior, boundary, solver.method or "", *limits)[0]
+    call = _solve if torch.compiler.is_compiling() else _SolveUnderTransforms.apply
+    return call(b, kernel, weight, prior, boundary, solver.method or "", *limits)[0]
 
 
 @torch.library.custom_op("ppd_torch::implicit_deblur", mutates_args=())
@@ -35,16 +46,18 @@ def _solve(
     max_iter: int,
     backward_max_iter: int,
 ) -> tuple[Tensor, Tensor]:
-    form = smooth_form(b, kernel, weight, prior, boundary)
+    stated = deblurring_problem(b, kernel, weight, prior, boundary)
+    solver = ImplicitSolve(method or None, tol, max_iter)
     with autograd_in_custom_op():
-        x, y = ImplicitSolve(method or None, tol, max_iter)._solve(form.problem, form.start, None)
+        x, y = solver._solve(stated.problem, stated.start, None)
     return x.clone(memory_format=torch.contiguous_format), y.contiguous()
 
 
 @_solve.register_fake
 def _(b: Tensor, kernel: Tensor, weight: Tensor, prior: str, boundary: str, *_: Any) -> Any:
-    form = smooth_form(b, kernel, weight, prior, boundary)
-    return b.new_empty(form.start.shape), b.new_empty(dual_like(form.problem, form.start).shape)
+    stated = deblurring_problem(b, kernel, weight, prior, boundary)
+    dual = dual_like(stated.problem, stated.start)
+    return b.new_empty(stated.start.shape), b.new_empty(dual.shape)
 
 
 @torch.library.custom_op("ppd_torch::implicit_deblur_backward", mutates_args=())
@@ -53,7 +66,7 @@ def _pull_back(
 ) -> list[Tensor]:
     with autograd_in_custom_op():
         b, kernel, weight = data = [tensor.detach().requires_grad_() for tensor in saved[:3]]
-        problem = smooth_form(b, kernel, weight, prior, boundary).problem
+        problem = deblurring_problem(b, kernel, weight, prior, boundary).problem
         x, _ = ImplicitSolve(tol=tol, backward_max_iter=max_iter)._attach(problem, *saved[3:])
         return [part.contiguous() for part in torch.autograd.grad(x, data, gradient)]
 
@@ -74,3 +87,50 @@ def _backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...
 
 
 _solve.register_autograd(_backward, setup_context=_remember)
+
+
+def _refuse(*_: Any) -> None:
+    raise RuntimeError(
+        "ImplicitDeblur has first derivatives in reverse mode only; use torch.func.grad, vjp or "
+        "jacrev once, or use UnrolledPPD"
+    )
+
+
+def _one_by_one(function: Callable[..., Any], info: Any, dims: Any, arguments: Any) -> Any:
+    """The rule for `vmap`: call the function on each slice, and stack the results."""
+    pairs = list(zip(arguments, dims, strict=True))
+    results = [
+        function(*(value.select(dim, n) if isinstance(dim, int) else value for value, dim in pairs))
+        for n in range(info.batch_size)
+    ]
+    return tuple(map(torch.stack, zip(*results, strict=True))), 0
+
+
+class _SolveUnderTransforms(torch.autograd.Function):
+    """The same operator for `torch.func`, which does not use a registered gradient."""
+
+    forward = staticmethod(lambda *arguments: _solve(*arguments))
+    setup_context = staticmethod(_remember)
+    jvp = staticmethod(_refuse)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        pulled = _PullBackUnderTransforms.apply(ctx.settings, gradient, *ctx.saved_tensors)
+        return *pulled, *[None] * 6
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, *arguments: Any) -> Any:
+        return _one_by_one(_SolveUnderTransforms.apply, info, dims, arguments)
+
+
+class _PullBackUnderTransforms(torch.autograd.Function):
+    setup_context = staticmethod(lambda *_: None)
+    backward = jvp = staticmethod(_refuse)
+
+    @staticmethod
+    def forward(settings: tuple[Any, ...], gradient: Tensor, *saved: Tensor) -> tuple[Tensor, ...]:
+        return tuple(_pull_back(gradient, list(saved), *settings))
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, *arguments: Any) -> Any:
+        return _one_by_one(_PullBackUnderTransforms.apply, info, dims, arguments)

@@ -1,4 +1,4 @@
-"""Equivalents of a stage's terms that are quicker to differentiate. The step stays the solver's."""
+"""Operators and functions that equal those of `UnrolledPPD` but are quicker to differentiate."""
 
 from typing import Any, cast
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from ppd_torch.core.fourier import fast_length, fourier_multiply
 from ppd_torch.core.items import Scalar
 from ppd_torch.core.krylov import LinearMap
-from ppd_torch.core.torch_internals import is_readable
+from ppd_torch.core.torch_internals import is_readable, is_transformed
 from ppd_torch.functions import L1, Function, LeastSquares
 from ppd_torch.nn._arguments import without_autocast
 from ppd_torch.operators import (
@@ -23,11 +23,11 @@ from ppd_torch.operators import (
 
 LEVELS = 3
 BLOCK = 2**LEVELS
-MATRIX_LIMIT = 1024  # Height plus width, up to which two matrix products beat four FFTs.
+MATRIX_LIMIT = 1024  # Up to this height plus width, two matrix products beat four FFTs.
 
 
 class _Linear(torch.autograd.Function):
-    """A constant linear map. Its adjoint is far cheaper than retracing its slices and FFTs."""
+    """A linear map whose backward pass is its adjoint, which is cheaper than autograd's."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, apply: LinearMap, adjoint: LinearMap) -> Tensor:
@@ -44,7 +44,7 @@ class _Linear(torch.autograd.Function):
 
 
 class ConstantOperator(LinearOperator):
-    """An operator that holds nothing to learn."""
+    """Wraps an operator that needs no gradient itself, so that autograd records one node."""
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__()
@@ -56,15 +56,15 @@ class ConstantOperator(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return _Linear.apply(y, self.operator.adjoint, self.operator)
 
-    def _norms(self, like: Tensor) -> Tensor:
-        return self.operator._norms(like)
+    def item_norms(self, like: Tensor) -> Tensor:
+        return self.operator.item_norms(like)
 
     def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         return self.operator.output_shape_for(input_shape)
 
 
 class ConstantBlurFit(Function):
-    """‖Mx - b‖² / 2, for a blur M that holds nothing to learn."""
+    """‖Mx - b‖² / 2, for a blur M whose kernel needs no gradient."""
 
     is_quadratic = True
 
@@ -77,6 +77,9 @@ class ConstantBlurFit(Function):
 
 
 def _quickest_gram(blur: Blur, like: Tensor) -> LinearMap:
+    """M*M as a function, computed in the way that suits the kernel and the boundary."""
+    if blur.trailing_axes != 2:
+        return blur.gram
     factors = rank_one_factors(blur._taps(like))
     if factors is not None and blur.boundary != "circular" and sum(like.shape[-2:]) <= MATRIX_LIMIT:
         return _gram_by_matrices(blur, factors, like)
@@ -102,7 +105,7 @@ def _gram_by_matrices(blur: Blur, factors: tuple[Tensor, Tensor], like: Tensor) 
 
 
 def _gram_on_one_grid(blur: Blur, like: Tensor) -> LinearMap:
-    """M*M that extends the picture once, and masks where M and M* would crop and pad again."""
+    """Compute M*M on one FFT grid, with a mask in place of M's cropping and M*'s padding."""
     height, width = like.shape[-2:]
     (top, bottom), (left, right) = blur._margins(-2), blur._margins(-1)
     needed = top + height + bottom, left + width + right
@@ -156,22 +159,23 @@ def _multiply(blocks: Tensor, matrix: Tensor) -> Tensor:
 class BandL1(L1):
     """The ℓ1 norm of Haar coefficients shaped as `like`, with one weight for each band."""
 
-    def __init__(self, weights: Tensor, like: Tensor) -> None:
-        coarse, *levels = WaveletTransform("haar", LEVELS).bands(like)
+    def __init__(self, weights: Tensor, like: Tensor, ndim: int) -> None:
+        coarse, *levels = WaveletTransform("haar", LEVELS, ndim=ndim).bands(like)
         bands = [coarse, *(band for level in levels for band in level)]
         pairs = zip(weights.unbind(), bands, strict=True)
-        coarse, *details = (weight.expand(band.shape[-2:]) for weight, band in pairs)
-        finest_first = [details[3 * level : 3 * level + 3] for level in reversed(range(LEVELS))]
+        coarse, *details = (weight.expand(band.shape[-ndim:]) for weight, band in pairs)
+        count = 2**ndim - 1
+        finest_first = [details[count * n : count * (n + 1)] for n in reversed(range(LEVELS))]
         super().__init__(assemble_bands(coarse, finest_first))
 
     def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
-        if not (is_readable(v) and is_readable(self.weight)):
+        if is_transformed() or not is_readable(v):
             return super().conjugate_prox(v, step)
         return _Clip.apply(v, self._weight(v))
 
 
 class _Clip(torch.autograd.Function):
-    """`clamp` to ±radius, whose own derivative with respect to its bounds takes many passes."""
+    """Clip to ±radius. `clamp` takes many more passes for the gradient of its bounds."""
 
     @staticmethod
     def forward(ctx: Any, v: Tensor, radius: Tensor) -> Tensor:

@@ -1,11 +1,15 @@
 """Any saddle point problem as a layer."""
 
 import warnings
+from contextlib import ExitStack
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
 
 from ppd_torch.core.checks import check_count, check_positive
+from ppd_torch.core.precision import widened
+from ppd_torch.core.torch_internals import is_transformed
 from ppd_torch.nn._arguments import without_autocast
 from ppd_torch.nn._sensitivity import differentiable
 from ppd_torch.solvers import Method, SaddleProblem, as_method, solve, starting_point
@@ -17,7 +21,8 @@ class ImplicitSolve(nn.Module):
     Every tensor in the problem that requires a gradient gets one. No iterate is kept: the
     backward pass solves one linear system by MINRES, so memory does not grow with the number of
     iterations. Either pass raises a `RuntimeWarning` that names the items for which it failed.
-    Second derivatives are not available.
+    Second derivatives are not available. Both passes compute in float32 at least, also under
+    autocast.
 
     Args:
         method: What `solve` takes.
@@ -26,6 +31,11 @@ class ImplicitSolve(nn.Module):
         max_iter, backward_max_iter: The most iterations of each pass.
 
     Example:
+        >>> import torch
+        >>> from ppd_torch import SaddleProblem
+        >>> from ppd_torch.functions import L1, Linear
+        >>> from ppd_torch.nn import ImplicitSolve
+        >>> from ppd_torch.operators import Matrix
         >>> A, b = torch.randn(5, 9).double(), torch.randn(1, 5).double().requires_grad_()
         >>> x, y = ImplicitSolve()(SaddleProblem(Matrix(A), f=L1(), G=Linear(b)))
         >>> x.abs().sum().backward()  # b.grad is -y, the price of the constraint.
@@ -53,12 +63,26 @@ class ImplicitSolve(nn.Module):
         """Return (x, y). The arguments are those of `solve`; the start gets no gradient."""
         if not isinstance(problem, SaddleProblem):
             raise TypeError(f"ImplicitSolve takes a SaddleProblem, not {type(problem).__name__}")
-        return self._attach(problem, *self._solve(problem, *starting_point(problem, x0, y0)))
+        if is_transformed() or torch.compiler.is_exporting():
+            raise RuntimeError(
+                "ImplicitSolve reads values to decide when to stop, which torch.func and "
+                "torch.export cannot follow; use backward() or torch.autograd.grad, and a batch in "
+                "place of vmap (its items are independent), or use ImplicitDeblur or UnrolledPPD"
+            )
+        held = chain(problem.parameters(), problem.buffers())
+        with ExitStack() as contexts:
+            for like in {tensor.device: tensor for tensor in held}.values():
+                contexts.enter_context(without_autocast(like))
+            start, y = starting_point(problem, x0, y0)
+        x = widened(start)
+        x, y = self._attach(problem, *self._solve(problem, x, None if y is None else y.to(x)))
+        return x.to(start.dtype), y.to(start.dtype)
 
     def _tolerance(self, like: Tensor) -> float:
         return self.tol or (1e-10 if like.dtype == torch.float64 else 1e-4)
 
     def _solve(self, problem: SaddleProblem, x: Tensor, y: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The forward pass, which records nothing for autograd."""
         with torch.no_grad(), without_autocast(x):
             result = solve(problem, self.method, x, y, self.max_iter, self._tolerance(x))
             if failed := (~result.converged).nonzero()[:, 0].tolist():
@@ -71,5 +95,6 @@ class ImplicitSolve(nn.Module):
             return result.x.detach(), result.y.detach()
 
     def _attach(self, problem: SaddleProblem, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Connect a solution to the tensors of its problem, so that gradients reach them."""
         with without_autocast(x):
             return differentiable(problem, x, y, self._tolerance(x), self.backward_max_iter)

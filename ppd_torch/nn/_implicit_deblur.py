@@ -7,11 +7,13 @@ from torch import Tensor, nn
 
 from ppd_torch.core.caching import hold
 from ppd_torch.core.checks import check_broadcast, check_choice, check_positive, non_negative_tensor
+from ppd_torch.core.choices import BOUNDARIES
 from ppd_torch.core.precision import widened
-from ppd_torch.imaging import BOUNDARIES, PRIORS, smooth_form
+from ppd_torch.core.torch_internals import is_transformed
 from ppd_torch.nn._arguments import check_images
-from ppd_torch.nn._custom_ops import opaque_solve
+from ppd_torch.nn._custom_ops import solve_as_operator
 from ppd_torch.nn._implicit import ImplicitSolve
+from ppd_torch.nn._problem import PRIORS, deblurring_problem
 from ppd_torch.operators import kernel_tensor
 from ppd_torch.solvers import Method
 
@@ -30,6 +32,9 @@ class ImplicitDeblur(nn.Module):
         method, tol, max_iter, backward_max_iter: As for `ImplicitSolve`.
 
     Example:
+        >>> import torch
+        >>> from ppd_torch.nn import ImplicitDeblur
+        >>> from ppd_torch.operators import gaussian_kernel
         >>> layer = ImplicitDeblur(weight=1e-2)
         >>> psf = gaussian_kernel(1.0).requires_grad_()
         >>> layer(torch.rand(2, 1, 24, 24), psf).square().mean().backward()
@@ -73,9 +78,10 @@ class ImplicitDeblur(nn.Module):
         return self._base * self.log_weight.to(like).exp()
 
     def forward(self, blurred: Tensor, psf: Any, weight: float | Tensor | None = None) -> Tensor:
-        """Restore (B, C, H, W).
+        """Restore a batch, and return it in the same shape and dtype.
 
         Args:
+            blurred: (B, C, H, W).
             psf: (h, w), (C, h, w) or (B, 1, h, w), used as given.
             weight: One number or (B,), in place of the layer's own: a network's output, say.
         """
@@ -85,9 +91,9 @@ class ImplicitDeblur(nn.Module):
         weights = non_negative_tensor(self._weight(b) if weight is None else weight, "the weight")
         weights = weights.to(b).reshape(-1)
         check_broadcast(weights.shape, b.shape[:1], "give one weight, or one for each image")
-        form = smooth_form(b, kernel, weights, self.prior, self.boundary)
-        if torch.compiler.is_compiling():
-            x = opaque_solve(b, kernel, weights, self.prior, self.boundary, self.solver)
+        stated = deblurring_problem(b, kernel, weights, self.prior, self.boundary)
+        if torch.compiler.is_compiling() or is_transformed():
+            x = solve_as_operator(b, kernel, weights, self.prior, self.boundary, self.solver)
         else:
-            x, _ = self.solver(form.problem, form.start)
-        return form.picture(x).to(blurred.dtype)
+            x, _ = self.solver(stated.problem, stated.start)
+        return stated.image(x).to(blurred.dtype)

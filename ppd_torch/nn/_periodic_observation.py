@@ -9,12 +9,18 @@ from ppd_torch.core.fourier import fast_length, fourier_multiply
 from ppd_torch.core.items import squared_modulus
 from ppd_torch.operators import transfer_function
 
-MULTIPLE = 4  # The network halves the resolution twice.
+MULTIPLE = 4  # The sides of the grid divide by this, because the network halves them twice.
 
 
 @dataclass(frozen=True)
-class Canvas:
-    """The data term ‖mask (kernel * x - observed)‖² / 2 under circular convolution."""
+class PeriodicObservation:
+    """The data term ‖mask (kernel * x - observed)‖² / 2 under circular convolution.
+
+    Attributes:
+        observed, mask: The image and its mask, padded to the grid. The mask is zero in the padding.
+        spectrum, power: The transfer function of the kernel, and its squared modulus.
+        margins: The padding on the left, right, top and bottom.
+    """
 
     observed: Tensor
     mask: Tensor
@@ -22,8 +28,21 @@ class Canvas:
     power: Tensor
     margins: tuple[int, int, int, int]
 
+    @classmethod
+    def around(
+        cls, observed: Tensor, kernel: Tensor, mask: Tensor, wraps: bool
+    ) -> "PeriodicObservation":
+        """Centre the image on a grid with room for all that the blur saw, unless it `wraps`."""
+        height, width = observed.shape[-2:]
+        margins = (0, 0, 0, 0)
+        if not wraps or height % MULTIPLE or width % MULTIPLE:
+            margins = (*_margins(width, kernel.shape[-1]), *_margins(height, kernel.shape[-2]))
+            observed, mask = pad(observed, margins, "replicate"), pad(mask, margins)
+        spectrum = transfer_function(kernel, observed.shape[-2:])
+        return cls(observed, mask, spectrum, squared_modulus(spectrum), margins)
+
     def data_step(self, x: Tensor, penalty: Tensor) -> Tensor:
-        """prox(x) - x for the data term, taking what x predicts for the pixels not observed."""
+        """Return prox(x) - x for the data term. Unobserved pixels count as x predicts them."""
         residual = self.mask * (self.observed - fourier_multiply(x, self.spectrum))
         return fourier_multiply(residual, self.spectrum.conj() * (self.power + penalty) ** -1)
 
@@ -31,29 +50,19 @@ class Canvas:
         """The share of each pixel's light that missed the observed pixels."""
         return 1 - fourier_multiply(self.mask, self.spectrum.conj())
 
-    def turned(self) -> "Canvas":
-        """The data term of `turn(x)`."""
+    def turned(self) -> "PeriodicObservation":
+        """The observation that `turn(x)` would have given."""
         observed, mask = turn(self.observed), turn(self.mask)
         return replace(self, observed=observed, mask=mask, spectrum=self.spectrum.conj())
 
     def crop(self, x: Tensor) -> Tensor:
+        """The part of the grid that holds the image."""
         return pad(x, [-margin for margin in self.margins])
 
 
 def turn(x: Tensor) -> Tensor:
-    """x[-i, -j]: half a turn about the first pixel, which also regroups the 2×2 blocks."""
+    """Return x[-i, -j]. This half turn about the first pixel also regroups the 2×2 blocks."""
     return x.flip(-2, -1).roll((1, 1), (-2, -1))
-
-
-def lay_out(observed: Tensor, kernel: Tensor, mask: Tensor, wraps: bool) -> Canvas:
-    """Centre the picture on a grid with room for all that the blur saw, unless it `wraps`."""
-    height, width = observed.shape[-2:]
-    margins = (0, 0, 0, 0)
-    if not wraps or height % MULTIPLE or width % MULTIPLE:
-        margins = (*_margins(width, kernel.shape[-1]), *_margins(height, kernel.shape[-2]))
-        observed, mask = pad(observed, margins, "replicate"), pad(mask, margins)
-    spectrum = transfer_function(kernel, observed.shape[-2:])
-    return Canvas(observed, mask, spectrum, squared_modulus(spectrum), margins)
 
 
 def _margins(size: int, taps: int) -> tuple[int, int]:

@@ -1,6 +1,5 @@
 """The small U-Net that stands in for the prox in the learned prior."""
 
-import torch
 from torch import Tensor, nn
 from torch.nn.functional import pixel_shuffle
 
@@ -32,13 +31,14 @@ class ProxNetwork(nn.Module):
         self.tails = nn.ModuleList(_convolution(width, outputs) for _ in range(stages))
         for weight in self.tails.parameters():
             nn.init.zeros_(weight)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(
         self, stage: int, planes: Tensor, memory: Tensor, gain: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return the output planes and the features. Height and width must be even."""
-        planes = planes.contiguous(memory_format=torch.channels_last)
+        # Convolutions are quickest with the channels last in memory. The weights stay contiguous,
+        # as safetensors requires, and `contiguous(memory_format=...)` would fail under vmap.
+        planes = planes.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
         features = memory.addcmul(self.heads[stage](planes), gain)
         features = features + pixel_shuffle(self.up(self.coarse(self.down(features))), 2)
         features = self.fine(features)

@@ -17,6 +17,7 @@ from ppd_torch.core.fourier import fourier_multiply
 from ppd_torch.core.items import flat, is_uniform, item_norm, or_one, per_item, safe_divide
 from ppd_torch.core.krylov import Approximation
 from ppd_torch.core.minres import minres
+from ppd_torch.nn._arguments import without_autocast
 from ppd_torch.solvers import FLOOR, FourierAlpha, Residual, SaddleProblem
 
 SLACK = 100  # How far rounding may leave the true residual above the one that MINRES tracks.
@@ -25,7 +26,7 @@ SLACK = 100  # How far rounding may leave the true residual above the one that M
 def differentiable(
     problem: SaddleProblem, x: Tensor, y: Tensor, tol: float, max_iter: int
 ) -> tuple[Tensor, Tensor]:
-    """The saddle point (x, y) again, now as a function of whatever in the problem has a grad."""
+    """Return the saddle point (x, y) as a function of the problem's tensors that need gradients."""
     if not torch.is_grad_enabled():
         return x, y
     fixed_point = _FixedPoint(frozen(problem), x, y)
@@ -98,13 +99,13 @@ class _FixedPoint:
         if self.whitening is None:
             return a
         x, y = self.split(a)
-        return _join(fourier_multiply(x, self.whitening), y)
+        return _join(fourier_multiply(x, self.whitening, self.problem.fourier_ndim), y)
 
 
 def _warn_of_failure(found: Approximation, v: Tensor, tol: float, max_iter: int) -> None:
     exhausted = found.iterations == max_iter
     limit = torch.full_like(found.error, SLACK * tol).masked_fill(exhausted, tol)
-    failed = ~(found.error <= limit) & v.isfinite().all(1)  # Loss scaling sends infinities.
+    failed = ~(found.error <= limit) & v.isfinite().all(1)  # A loss scaler tries infinities.
     if failed.any():
         warnings.warn(
             f"the backward solve failed for item(s) {failed.nonzero()[:, 0].tolist()}, so their "
@@ -126,7 +127,8 @@ class _Implicit(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, v: Tensor) -> tuple[Tensor, None]:
         fixed_point, tol, max_iter = ctx.solver
-        return fixed_point.pull_back(v, tol, max_iter), None
+        with without_autocast(v):
+            return fixed_point.pull_back(v, tol, max_iter), None
 
 
 def _join(x: Tensor, y: Tensor) -> Tensor:
@@ -135,10 +137,13 @@ def _join(x: Tensor, y: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _scaling(problem: SaddleProblem, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The two step lengths and, where an FFT gives it, the inverse root of ADMM's α."""
+    """Return the two step lengths, and a preconditioner for x if an FFT can apply one.
+
+    That preconditioner is the inverse square root of ADMM's α.
+    """
     tau, sigma = _balanced_steps(problem, x, y)
-    is_picture = x.ndim > 2 and problem.f.is_zero and problem.G.is_zero
-    spectrum = problem.F.hessian_spectrum(x) if is_picture else None
+    is_image = x.ndim > 2 and problem.f.is_zero and problem.G.is_zero
+    spectrum = problem.F.hessian_spectrum(x) if is_image else None
     if spectrum is None or is_uniform(spectrum, x):
         return tau, sigma, None
     sigma = safe_divide(item_norm(y), item_norm(problem.A(x))).clamp(1e-3 * sigma, sigma)
@@ -150,7 +155,9 @@ def _balanced_steps(problem: SaddleProblem, x: Tensor, y: Tensor) -> tuple[Tenso
     # The sizes that the data implies stand in for an x or a y that vanishes.
     implied = Residual(problem, x).implied
     x_size, y_size = (item_norm(z).maximum(FLOOR * s) for z, s in zip((x, y), implied, strict=True))
-    norm = problem.A._norms(x)
-    primal = or_one(torch.maximum(problem.F._lipschitz(x), norm * safe_divide(y_size, x_size)))
-    dual = torch.maximum(problem.G._lipschitz(y), norm**2 / primal)
+    norm = problem.A.item_norms(x)
+    primal = or_one(
+        torch.maximum(problem.F.lipschitz_constants(x), norm * safe_divide(y_size, x_size))
+    )
+    dual = torch.maximum(problem.G.lipschitz_constants(y), norm**2 / primal)
     return 1 / primal, 1 / or_one(dual)

@@ -6,17 +6,26 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
-from torch.utils.checkpoint import checkpoint
 
 from ppd_torch.core.caching import frozen
 from ppd_torch.core.checks import check_choice, check_count, check_positive
+from ppd_torch.core.choices import BOUNDARIES
 from ppd_torch.core.items import Scalar
 from ppd_torch.core.precision import widened
-from ppd_torch.core.torch_internals import is_readable
+from ppd_torch.core.torch_internals import is_readable, is_transformed
 from ppd_torch.functions import Function, LeastSquares
-from ppd_torch.imaging import BOUNDARIES, COARSE_SHARE, PRIORS, prior_terms, smooth_form
+from ppd_torch.imaging import COARSE_SHARE, Grid, ModelParameters
 from ppd_torch.nn._arguments import check_images
-from ppd_torch.nn._fast_terms import BLOCK, BandL1, BlockHaar, ConstantBlurFit, ConstantOperator
+from ppd_torch.nn._fast_terms import (
+    BLOCK,
+    LEVELS,
+    BandL1,
+    BlockHaar,
+    ConstantBlurFit,
+    ConstantOperator,
+)
+from ppd_torch.nn._problem import PRIORS, deblurring_problem
+from ppd_torch.nn._real_fourier import real_arithmetic_for_onnx
 from ppd_torch.operators import Identity, kernel_tensor
 from ppd_torch.solvers import (
     PPD,
@@ -26,13 +35,11 @@ from ppd_torch.solvers import (
     InnerLoop,
     LinearBeta,
     SaddleProblem,
-    State,
     Step,
     dual_like,
     parameters,
+    unroll,
 )
-
-BANDS = {"wavelet": 10, "frame": 2, "tv": 1}
 
 
 class UnrolledPPD(nn.Module):
@@ -46,26 +53,32 @@ class UnrolledPPD(nn.Module):
         iterations: The number of stages.
         variant: "main", "a" or "b", as for `PPD`.
         weight: The weight that every band starts from.
-        prior: "wavelet" (three Haar levels, ten bands), "frame" (two bands) or "tv" (one).
-            None makes W the identity, for a `prox` that works on pictures.
+        prior: "wavelet" (three Haar levels), "frame" or "tv".
+            None makes W the identity, for a `prox` that works on images.
         boundary: "unknown", or any boundary of `Blur` but "valid".
         shared: Whether all stages share one set of parameters.
         prox: A module to take the place of shrinkage and its weights, or a list with one for
-            each stage. It maps coefficients (B, channels, H, W) to the same shape. A `Function`
+            each stage. It maps coefficients (B, channels, ...) to the same shape. A `Function`
             takes the place of the norm instead.
         checkpoint: Keep only each stage's input, and recompute the rest in the backward pass.
         inner_iterations: For "frame" and "tv", whose step has no closed form, the length of the
             inner loop: the `inner_max_iter` of `solve`.
+        ndim: 2 for images (B, C, H, W), or 3 for volumes (B, C, Z, H, W).
 
     Attributes:
         log_alpha, log_beta, log_delta: (stages,), or (1,) if shared.
-        log_weights: (stages or 1, bands). Wavelet bands are in the order of
-            `WaveletTransform.bands`, and the frame's levels go from fine to coarse.
+        log_weights: (stages or 1, bands). The 10 wavelet bands (22 for volumes) are in the order
+            of `WaveletTransform.bands`. The frame has two levels, finest first, and "tv" one band.
 
     Example:
+        >>> import torch
+        >>> from ppd_torch.nn import UnrolledPPD
+        >>> from ppd_torch.operators import gaussian_kernel
         >>> net = UnrolledPPD(iterations=10)
         >>> net(torch.rand(2, 3, 32, 32), gaussian_kernel(1.5)).square().mean().backward()
     """
+
+    ndim = 2  # A module that version 0.1 saved has no attribute of this name.
 
     def __init__(
         self,
@@ -79,16 +92,19 @@ class UnrolledPPD(nn.Module):
         prox: nn.Module | Sequence[nn.Module] | None = None,
         checkpoint: bool = False,
         inner_iterations: int = 20,
+        ndim: int = 2,
     ) -> None:
         super().__init__()
         check_count(iterations, "iterations")
         check_count(inner_iterations, "inner_iterations")
         check_positive(weight, "weight")
         check_choice(boundary, BOUNDARIES, "boundary")
+        if ndim not in (2, 3):
+            raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")
         if prior is not None or prox is None:
             check_choice(prior, PRIORS, "prior")
         self.iterations, self.weight, self.prior = iterations, float(weight), prior
-        self.boundary, self.shared, self.checkpoint = boundary, shared, checkpoint
+        self.boundary, self.shared, self.checkpoint, self.ndim = boundary, shared, checkpoint, ndim
         self.method, self.limits = PPD(variant), InnerLimits(inner_iterations)
         # α is proportional to the Lipschitz constant, which each call supplies.
         published = parameters(LinearBeta(), 1.0, 0.0, int(self.method._couplings(0)[1]))
@@ -97,36 +113,45 @@ class UnrolledPPD(nn.Module):
         self.log_alpha, self.log_beta, self.log_delta = (
             nn.Parameter(torch.zeros(sets)) for _ in range(3)
         )
-        self.prox = None if prox is None else _as_functions(prox, iterations)
+        self.prox = None if prox is None else _as_functions(prox, iterations, ndim)
         if prior is not None and prox is None:
-            self.log_weights = nn.Parameter(torch.zeros(sets, BANDS[prior]))
+            bands = {"wavelet": 1 + LEVELS * (2**ndim - 1), "frame": 2, "tv": 1}[prior]
+            self.log_weights = nn.Parameter(torch.zeros(sets, bands))
 
     def extra_repr(self) -> str:
-        model = f"prior={self.prior!r}, boundary={self.boundary!r}"
+        model = f"prior={self.prior!r}, boundary={self.boundary!r}, ndim={self.ndim}"
         return f"iterations={self.iterations}, variant={self.method.variant!r}, {model}"
 
     def forward(self, blurred: Tensor, psf: Any) -> Tensor:
-        """Restore (B, C, H, W). `psf` is (h, w), (C, h, w) or (B, 1, h, w), used as given."""
-        check_images(blurred, self)
+        """Restore a batch, and return it in the same shape and dtype.
+
+        Args:
+            blurred: (B, C, H, W), or (B, C, Z, H, W) with `ndim=3`.
+            psf: (h, w), (C, h, w) or (B, 1, h, w), used as given. With `ndim=3`, (d, h, w) takes
+                the place of (h, w).
+        """
+        check_images(blurred, self, self.ndim)
         b = widened(blurred)
-        kernel, prior = kernel_tensor(psf).to(b), self.prior or "wavelet"
-        form = smooth_form(b, kernel, b.new_ones(()), prior, self.boundary)
-        lipschitz = form.problem.F._lipschitz(form.start)
-        problem = self._prepare(form.problem, form.start, kernel)
-        x, y = form.start, dual_like(problem, form.start)
-        for stage, penalty in enumerate(self._penalties(y)):
-            step, c = self._step(problem, penalty), self._coefficients(stage, lipschitz)
-            if self.checkpoint and torch.is_grad_enabled():
-                x, y = checkpoint(_advance, step, x, y, c, use_reentrant=False)
-            else:
-                x, y = _advance(step, x, y, c)
-        return form.picture(x).to(blurred.dtype)
+        kernel, prior = kernel_tensor(psf, self.ndim).to(b), self.prior or "wavelet"
+        # The transforms of torch.func cannot recompute, and an exported graph has no backward pass.
+        recomputes = self.checkpoint and not (is_transformed() or torch.compiler.is_exporting())
+        with real_arithmetic_for_onnx():
+            stated = deblurring_problem(b, kernel, b.new_ones(()), prior, self.boundary)
+            lipschitz = stated.problem.F.lipschitz_constants(stated.start)
+            problem = self._prepare(stated.problem, stated.start, kernel)
+            penalties = self._penalties(dual_like(problem, stated.start), stated.grid)
+            stages = [
+                (self._step(problem, penalty), self._coefficients(stage, lipschitz))
+                for stage, penalty in enumerate(penalties)
+            ]
+            x = unroll(stages, stated.start, checkpoint=recomputes).x
+        return stated.image(x).to(blurred.dtype)
 
     def _prepare(self, problem: SaddleProblem, x: Tensor, kernel: Tensor) -> SaddleProblem:
-        """The same problem, in the terms that are quickest here."""
+        """Restate the problem with the equivalent terms that are quickest to differentiate."""
         A, F = frozen(problem.A), frozen(problem.F)
-        eager = is_readable(x) and is_readable(kernel) and is_readable(self.log_alpha)
-        blockwise = self.prior == "wavelet" and self.prox is None
+        eager = is_readable(x) and is_readable(kernel) and not is_transformed()
+        blockwise = self.prior == "wavelet" and self.prox is None and self.ndim == 2
         if self.prior is None:
             A = Identity()
         elif blockwise and x.shape[-2] % BLOCK == x.shape[-1] % BLOCK == 0:
@@ -135,8 +160,8 @@ class UnrolledPPD(nn.Module):
             A = ConstantOperator(A)
         if eager and not kernel.requires_grad and unpack_dual(kernel).tangent is None:
             F = ConstantBlurFit(cast(LeastSquares, F), x)
-        elif self.checkpoint:  # What F remembers must not first appear inside a stage.
-            F.gradient(x)
+        elif self.checkpoint:
+            F.gradient(x)  # This fills F's cache, so that a stage and its recomputation are alike.
         return SaddleProblem(A, F=F)
 
     def _coefficients(self, stage: int, lipschitz: Tensor) -> Coefficients:
@@ -148,43 +173,39 @@ class UnrolledPPD(nn.Module):
         return self.method._coefficients(alpha * lipschitz, beta, delta)._replace(tolerance=0.0)
 
     def _step(self, problem: SaddleProblem, penalty: Function) -> Step:
-        problem = problem._with(g=penalty.conjugate())
+        problem = problem.with_terms(g=penalty.conjugate())
         if problem.A.orthonormal_rows:
             return ClosedForm(problem)
         return InnerLoop(problem, self.limits)
 
-    def _penalties(self, like: Tensor) -> list[Any]:
-        """The function of the coefficients, for each stage."""
+    def _penalties(self, like: Tensor, grid: Grid) -> list[Any]:
+        """For each stage, the function that penalises the coefficients, shaped as `like`."""
         penalties: list[Any]
         if self.prox is not None:
             penalties = list(self.prox)
         elif self.prior == "wavelet":
-            penalties = [BandL1(row, like) for row in self._weights(like)]
+            penalties = [BandL1(row, like, self.ndim) for row in self._weights(like)]
         else:
-            penalties = [
-                prior_terms(str(self.prior), row[0], COARSE_SHARE * row[-1] / row[0])[1]
-                for row in self._weights(like)
-            ]
+            rows = self._weights(like)
+            numbers = [ModelParameters(row[0], COARSE_SHARE * row[-1] / row[0]) for row in rows]
+            penalties = [PRIORS[str(self.prior)].terms(own, grid)[0].function for own in numbers]
         return penalties * (self.iterations // len(penalties))
 
     def _weights(self, like: Tensor) -> tuple[Tensor, ...]:
         return (self.weight * self.log_weights.to(like).exp()).unbind()
 
 
-def _advance(step: Step, x: Tensor, y: Tensor, c: Coefficients) -> tuple[Tensor, Tensor]:
-    state = step.advance(State(x, y), c)
-    return state.x, state.y
-
-
 class _Shrinkage(Function):
     """The function whose prox, at every step length, is a given module."""
 
-    def __init__(self, module: nn.Module) -> None:
+    ndim = 2  # The number of spatial axes, which version 0.1 did not save.
+
+    def __init__(self, module: nn.Module, ndim: int) -> None:
         super().__init__()
-        self.module = module
+        self.module, self.ndim = module, ndim
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        planes = v.flatten(1, -3)
+        planes = v.flatten(1, -self.ndim - 1)
         shrunk = self.module(planes)
         if shrunk.shape != planes.shape:
             raise ValueError(
@@ -194,7 +215,9 @@ class _Shrinkage(Function):
         return shrunk.reshape(v.shape).to(v.dtype)
 
 
-def _as_functions(prox: nn.Module | Sequence[nn.Module], iterations: int) -> nn.ModuleList:
+def _as_functions(
+    prox: nn.Module | Sequence[nn.Module], iterations: int, ndim: int
+) -> nn.ModuleList:
     modules = list(prox) if isinstance(prox, Sequence | nn.ModuleList) else [prox]
     if not all(isinstance(module, nn.Module) for module in modules):
         raise TypeError("prox must be an nn.Module, or a list of them")
@@ -202,4 +225,4 @@ def _as_functions(prox: nn.Module | Sequence[nn.Module], iterations: int) -> nn.
         raise ValueError(
             f"give one prox, or one for each of {iterations} stages: not {len(modules)}"
         )
-    return nn.ModuleList(m if isinstance(m, Function) else _Shrinkage(m) for m in modules)
+    return nn.ModuleList(m if isinstance(m, Function) else _Shrinkage(m, ndim) for m in modules)

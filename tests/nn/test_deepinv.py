@@ -89,11 +89,11 @@ def test_their_denoisers_restore_and_train():
     assert all(parameter.grad.any() for parameter in cnn.parameters())
 
 
-def test_what_is_not_one_real_linear_map_is_refused():
+def test_what_is_not_one_linear_map_is_refused():
     with pytest.raises(TypeError, match="LinearPhysics"):
         PhysicsOperator(deepinv.physics.Haze())
     blur = deepinv.physics.Blur(KERNEL)
-    with pytest.raises(TypeError, match="one real tensor"):
+    with pytest.raises(TypeError, match="one tensor"):
         PhysicsOperator(blur.stack(blur))(square())
     with pytest.raises(TypeError, match="DenoiserProx"):
         SolverReconstructor(deepinv.models.MedianFilter())

@@ -40,13 +40,6 @@ def kernel():
     return torch.tensor([[0.05, 0.1], [0.15, 0.7]], requires_grad=True)
 
 
-@pytest.fixture
-def short_graphs(monkeypatch):
-    """Tracing takes seconds for each repeat of these loops, and learns nothing from it."""
-    monkeypatch.setattr("ppd_torch.nn._warm_start.TRAINING_UPDATES", 1)
-    monkeypatch.setattr("ppd_torch.operators._blur.NORM_ITERATIONS", 0)
-
-
 def outcome(layer, b, kernel, call=None):
     """The output, and the gradients for the image, the kernel and the parameters."""
     b = b.clone().requires_grad_()
@@ -98,10 +91,33 @@ def test_compiled_in_one_graph_it_equals_eager(layer, kernel):
 
 
 @pytest.mark.usefixtures("short_graphs")
-def test_exported_it_equals_eager(layer, kernel):
-    layer, b = layer.double(), torch.rand(1, 1, 8, 8).double()
-    exported = torch.export.export(layer, (torch.zeros_like(b), torch.ones(2, 2))).module()
-    torch.testing.assert_close(exported(b, kernel.detach()), layer(b, kernel))
+def test_exported_with_a_dynamic_batch_it_equals_eager(layer, kernel):
+    layer, b = layer.double(), torch.rand(3, 1, 8, 8).double()
+    example, shapes = (b[:2] * 0, torch.ones(2, 2)), ({0: torch.export.Dim("batch")}, None)
+    exported = torch.export.export(layer, example, dynamic_shapes=shapes).module()
+    for batch in (b, b[:1]):
+        torch.testing.assert_close(exported(batch, kernel.detach()), layer(batch, kernel))
+
+
+def test_per_image_gradients_by_torch_func_equal_autograd(layer, kernel):
+    layer, b = layer.double(), torch.rand(2, 1, 1, 8, 8).double()
+
+    def loss(image, kernel, values):
+        restored = torch.func.functional_call(layer, values, (image, kernel))
+        return (restored.float() - 0.3).square().mean()
+
+    gradient = torch.func.grad(loss, argnums=(0, 1, 2))
+    images, kernels, values = torch.vmap(gradient, (0, None, None))(
+        b, kernel, dict(layer.named_parameters())
+    )
+    second = [part[1] for part in (images, kernels, *values.values())]
+    torch.testing.assert_close(second, list(outcome(layer, b[1], kernel)[1:]), rtol=1e-5, atol=1e-7)
+
+
+def test_the_state_dict_survives_safetensors(layer):
+    safetensors = pytest.importorskip("safetensors.torch")
+    state = dict(layer.state_dict())
+    torch.testing.assert_close(safetensors.load(safetensors.save(state)), state, rtol=0, atol=0)
 
 
 def test_distributed_data_parallel_equals_eager(layer, kernel, tmp_path):

@@ -166,3 +166,31 @@ def test_bad_arguments_are_named():
         ImplicitDeblur()(torch.rand(2, 1, 4, 4), torch.ones(1, 1), torch.ones(3))
     with pytest.raises(TypeError, match="SaddleProblem"):
         ImplicitSolve()(torch.ones(3))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_any_problem_is_solved_in_float32_under_autocast(dtype):
+    A, b = torch.randn(5, 9), torch.randn(2, 5).bfloat16().to(dtype).requires_grad_()
+
+    def outcome(b):
+        x, _ = ImplicitSolve()(SaddleProblem(Matrix(A), f=SquaredNorm(), G=Linear(b)))
+        return x.float(), torch.autograd.grad(x.sum(), b)[0].float()
+
+    with torch.autocast("cpu", torch.bfloat16):
+        x, gradient = outcome(b)
+    tolerance = {"rtol": 0, "atol": 1e-3 if dtype == torch.float32 else 0.02}
+    torch.testing.assert_close(x, b.float() @ A.pinverse().T, **tolerance)
+    torch.testing.assert_close(gradient[0], A.pinverse().sum(0), **tolerance)
+
+
+def test_what_torch_func_cannot_do_names_a_remedy():
+    def solved(b):
+        return ImplicitSolve()(SaddleProblem(Matrix(torch.eye(2)), f=L1(), G=Linear(b)))[0].sum()
+
+    for transform in (torch.func.grad, torch.vmap):
+        with pytest.raises(RuntimeError, match=r"torch\.autograd\.grad"):
+            transform(solved)(torch.ones(1, 2))
+    layer, image = ImplicitDeblur(0.1, method="admm", tol=1e-2), torch.rand(1, 1, 8, 8)
+    gradient = torch.func.grad(lambda b: layer(b, torch.ones(1, 1)).square().sum())
+    with pytest.raises(RuntimeError, match="first derivatives"):
+        torch.func.grad(lambda b: gradient(b).sum())(image)

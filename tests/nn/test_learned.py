@@ -119,3 +119,30 @@ def test_other_files_are_refused(tmp_path):
 def test_bad_arguments_are_named(network, change, message):
     with pytest.raises(ValueError, match=message):
         network(torch.rand(2, 1, 8, 8), **{"psf": KERNEL, "noise": 0.01, **change})
+
+
+def test_without_a_noise_level_it_estimates_one(network):
+    blurred, sharp = photograph(0.02)
+    told = psnr(network(blurred, KERNEL, 0.02), sharp)
+    assert psnr(network(blurred, KERNEL), sharp) > told - 0.2
+
+
+@pytest.mark.usefixtures("short_graphs")
+def test_the_estimate_can_be_mapped(network):
+    batch = torch.rand(2, 1, 20, 20) * torch.tensor([1.0, 0.1]).view(2, 1, 1, 1)
+    mapped = torch.vmap(lambda image: network(image[None], KERNEL)[0])(batch)
+    torch.testing.assert_close(mapped, network(batch, KERNEL), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("white", [255, 65535])
+def test_values_of_an_integer_range_give_the_same_image(network, white):
+    blurred = photograph(0.02)[0][..., :40, :40]
+    scaled = network(white * blurred, KERNEL, white * 0.02) / white
+    torch.testing.assert_close(scaled, network(blurred, KERNEL, 0.02), rtol=0, atol=1e-4)
+
+
+def test_a_scale_that_cannot_be_told_gets_a_warning(network):
+    night = torch.zeros(1, 1, 20, 20)
+    night[..., 5, 5] = 200
+    with pytest.warns(RuntimeWarning, match="white at 1"):
+        network(night, KERNEL, 1.0)

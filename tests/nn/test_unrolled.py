@@ -6,9 +6,9 @@ from torch import nn
 from torch.func import functional_call
 
 from ppd_torch.functions import L1, GroupL1, LeastSquares
-from ppd_torch.imaging import smooth_form
 from ppd_torch.nn import UnrolledPPD, _unrolled
 from ppd_torch.nn._fast_terms import _gram_on_one_grid
+from ppd_torch.nn._problem import deblurring_problem
 from ppd_torch.operators import Blur, Gradient, WaveletTransform, gaussian_kernel
 from ppd_torch.solvers import PPD, SaddleProblem, solve
 
@@ -43,8 +43,8 @@ def test_untrained_it_equals_the_solver(variant, boundary, size, kernel, shared)
 @pytest.mark.parametrize("prior", ["tv", "frame"])
 def test_other_priors_approach_the_solvers_exact_step(prior):
     b, kernel = pictures(1, 2, 9, 8), gaussian_kernel(1.0, 3)
-    form = smooth_form(b, kernel, b.new_tensor(0.05), prior, "unknown")
-    expected = form.picture(solve(form.problem, PPD(), form.start, max_iter=2, tol=0).x)
+    form = deblurring_problem(b, kernel, b.new_tensor(0.05), prior, "unknown")
+    expected = form.image(solve(form.problem, PPD(), form.start, max_iter=2, tol=0).x)
     net = UnrolledPPD(2, weight=0.05, prior=prior, boundary="unknown", inner_iterations=150)
     with torch.no_grad():
         torch.testing.assert_close(net(b, kernel), expected, rtol=0, atol=1e-5)
@@ -179,3 +179,29 @@ def test_convolutions_train_as_the_prox(prior, channels):
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         UnrolledPPD(**settings)(torch.rand(1, 1, 8, 8), torch.ones(1, 1))
+
+
+@pytest.mark.parametrize("kernel", [pictures(3, 2, 3), pictures(2, 1, 1, 3, 3).requires_grad_()])
+def test_on_volumes_it_equals_the_solver_with_a_weight_for_each_band(kernel):
+    b, W = pictures(2, 1, 8, 9, 8), WaveletTransform("haar", 3, ndim=3)
+    net, weights = UnrolledPPD(3, shared=True, ndim=3).double(), torch.empty_like(b)
+    coarse, *levels = W.bands(weights)
+    with torch.no_grad():
+        for band, log in zip([coarse, *sum(levels, ())], net.log_weights.normal_()[0], strict=True):
+            band.fill_(0.01 * log.exp())
+    data = LeastSquares(Blur(kernel, "symmetric", ndim=3), b)
+    problem = SaddleProblem(W, F=data, g=L1(weights).conjugate())
+    expected = solve(problem, PPD(), x0=b, max_iter=3, tol=0, step="closed-form").x
+    torch.testing.assert_close(net(b, kernel), expected)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"prior": "frame"}, {"prior": "tv"}, {"prior": "tv", "prox": nn.Conv3d(6, 6, 1)}, {}],
+)
+def test_every_parameter_learns_on_volumes(settings):
+    net = UnrolledPPD(2, boundary="unknown", inner_iterations=3, ndim=3, **settings)
+    restored = net(torch.rand(1, 2, 9, 10, 11), torch.rand(3, 3, 3) / 13)
+    restored.square().mean().backward()
+    assert restored.shape == (1, 2, 9, 10, 11)
+    assert all(parameter.grad.any() for parameter in net.parameters())

@@ -1,0 +1,58 @@
+"""The white level and the noise level of a batch, for a network that was not told them."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from ppd_torch.core.torch_internals import is_exporting_to_onnx, is_readable
+from ppd_torch.estimate import image_statistics, sample_windows
+
+_AXES = (1, 2, 3)
+_BRIGHTEST_MEAN = 1.5  # No image with white at 1 is brighter than this on average.
+_BRIGHTEST_PEAK = 16.0
+_OVERSHOOT = 1.25  # Noise may carry values this far past white.
+
+
+def white_level(images: Tensor) -> Tensor:
+    """For each image, 1, or the white of the even bit depth that holds it, such as 255."""
+    size = images.detach().abs()
+    peak, is_scaled = size.amax(_AXES, True), size.mean(_AXES, True) > _BRIGHTEST_MEAN
+    if is_readable(peak) and (peak > _BRIGHTEST_PEAK)[~is_scaled].any():
+        warnings.warn(
+            f"LearnedDeblur expects white at 1, but a dark image reaches {float(peak.max()):g}, "
+            "so the result may be poor; divide the image and the noise by its white level",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+    digits = ((peak / _OVERSHOOT + 1).log() / math.log(4)).ceil()
+    return torch.where(is_scaled, (4**digits).round() - 1, 1)
+
+
+def noise_level(images: Tensor, kernel: Tensor, mask: Tensor) -> Tensor:
+    """The standard deviation of the noise in each image, as `estimate_noise` finds it."""
+    if is_exporting_to_onnx():
+        raise RuntimeError(
+            "the noise cannot be estimated inside an ONNX graph; pass noise as a number or a "
+            "tensor, and find it with ppd_torch.estimate_noise"
+        )
+    return _noise_level(images.detach(), kernel.detach(), (mask > 0).all(1, keepdim=True))
+
+
+# The estimate works in NumPy. As a custom operator it can still be compiled, exported and mapped.
+@torch.library.custom_op("ppd_torch::noise_level", mutates_args=())
+def _noise_level(images: Tensor, kernel: Tensor, mask: Tensor) -> Tensor:
+    kernels = (kernel / kernel.sum((2, 3), keepdim=True)).cpu().double()
+    levels = []
+    for image, taps, seen in zip(
+        images, kernels.expand(len(images), -1, -1, -1), mask, strict=True
+    ):
+        windows = sample_windows(image, None if seen.all() else seen, taps)
+        levels.append(image_statistics(windows.values.numpy(), windows.valid, windows.kernel).noise)
+    return images.new_tensor(levels)
+
+
+@_noise_level.register_fake
+def _(images: Tensor, kernel: Tensor, mask: Tensor) -> Tensor:
+    return images.new_empty(images.shape[0])
