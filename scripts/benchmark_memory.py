@@ -1,12 +1,13 @@
-"""Peak memory and time of `ppd-torch deblur` on large pictures and on long folders.
+"""Peak memory and time of `ppd-torch deblur` on large images, on a stack and on long folders.
 
-    python scripts/benchmark_memory.py [--photo FILE] [--device cpu]
+    python scripts/benchmark_memory.py [--photo FILE] [--device cpu] [--only photos|folder|stack]
 
 Each figure comes from a process of its own, on Linux or macOS. Memory is the peak resident size
 of that process; a GPU's own memory is not counted.
 """
 
 import argparse
+import contextlib
 import multiprocessing
 import os
 import shutil
@@ -14,10 +15,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 SIGMA = 2.0
+FOLDER_FILES = 48
+STACK = (64, 1024, 1024)
 SIZES = {"tiny": (96, 128), "medium": (1265, 1897), "large": (4000, 6000)}
 
 
@@ -28,7 +32,10 @@ class Cost(NamedTuple):
 
 
 def write_samples(folder: Path, photo: Path | None) -> None:
-    """One scene, mirrored to each size, blurred, with noise, as a camera's JPEG."""
+    """One scene, mirrored to each size, blurred, with noise, as a camera's JPEG.
+
+    The PNG files of the long folder are crops of the medium size.
+    """
     import numpy as np
     import pywt.data
     from PIL import Image, ImageFilter
@@ -43,8 +50,72 @@ def write_samples(folder: Path, photo: Path | None) -> None:
         sharp = np.pad(scene, [(0, height), (0, width), (0, 0)], "symmetric")[:height, :width]
         blurred = np.asarray(Image.fromarray(sharp).filter(ImageFilter.GaussianBlur(SIGMA)))
         noisy = blurred + 2.55 * rng.standard_normal(blurred.shape, np.float32)
-        picture = Image.fromarray(noisy.round().clip(0, 255).astype(np.uint8))
-        picture.save(folder / f"{name}.jpg", quality=95)
+        image = Image.fromarray(noisy.round().clip(0, 255).astype(np.uint8))
+        image.save(folder / f"{name}.jpg", quality=95)
+        if name == "medium":
+            (folder / "png").mkdir()
+            for index, (left, top) in enumerate(rng.integers(0, 750, (FOLDER_FILES, 2))):
+                image.crop((left, top, left + 512, top + 512)).save(folder / "png" / f"{index}.png")
+
+
+def write_stack(path: Path) -> None:
+    """Blurred spots on a faint background, through a camera that counts photons."""
+    import numpy as np
+    import tifffile
+
+    rng = np.random.default_rng(0)
+    centres = rng.uniform(0, STACK, (1500, 3))
+    along_z, along_y, along_x = (
+        np.exp(-0.5 * ((np.arange(side)[:, None] - centres[:, axis]) / 2.5) ** 2)
+        for axis, side in enumerate(STACK)
+    )
+    planes = (20 + 500 * (along_y * weights) @ along_x.T for weights in along_z)
+    counts = ((2 * rng.poisson(plane) + 100).astype(np.uint16) for plane in planes)
+    tifffile.imwrite(path, counts, shape=STACK, dtype=np.uint16)
+
+
+def time_folder(samples: Path, device: str) -> None:
+    """Time a folder of PNG files and its solves alone, in turns and without the start-up."""
+    import numpy as np
+    import torch
+    from PIL import Image
+
+    import ppd_torch as ppd
+    from ppd_torch.cli import main as command
+    from ppd_torch.operators import gaussian_kernel
+
+    arrays = [np.array(Image.open(path)) for path in (samples / "png").iterdir()]
+    images = [torch.from_numpy(array).to(device).permute(2, 0, 1) for array in arrays]
+    kernel = gaussian_kernel(SIGMA)
+    ppd.deblur(images[0], kernel)  # This loads the compiled code.
+
+    def solves() -> None:
+        for image in images:
+            ppd.deblur(image, kernel)
+
+    def folder() -> None:
+        with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(None):
+            if command(
+                ["deblur", f"{samples}/png", out, f"--gaussian={SIGMA}", f"--device={device}"]
+            ):
+                raise RuntimeError("the folder of PNG files failed")
+
+    def timed(work: Callable[[], None]) -> Cost:
+        wall, cpu = time.perf_counter(), time.process_time()
+        work()
+        return Cost(0, time.perf_counter() - wall, time.process_time() - cpu)
+
+    turns = [(timed(solves), timed(folder)) for _ in range(3)]
+    alone, whole = (quickest(list(costs)) for costs in zip(*turns, strict=True))
+    wall, cpu = whole.seconds / alone.seconds, whole.cpu_seconds / alone.cpu_seconds
+    print(f"{FOLDER_FILES} PNG files of 512x512 in {whole.seconds:.2f} s,", end=" ")
+    print(f"over their solves alone: {wall:.2f} (CPU {cpu:.2f})", flush=True)
+
+
+def in_own_process(function: Callable[..., None], *arguments: object) -> None:
+    """A child starts with its parent's peak of memory, so the parent must stay small."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(function, arguments)
 
 
 def measure(*arguments: str) -> Cost:
@@ -80,13 +151,15 @@ def compare(samples: Path, device: str) -> None:
     def run(name: str, count: int, flags: str = "") -> Cost:
         return restore(samples, name, count, f"--device {device} {flags}")
 
-    run("medium", 1)  # Fills the cache of compiled kernels.
+    run("medium", 1)  # This fills the cache of compiled code.
     print(f"{'':32}{'peak GB':>8}{'seconds':>10}{'CPU s':>8}")
     turns = [(measure("-c", "import torch"), run("tiny", 1)) for _ in range(3)]
     bare = show("import torch", quickest([turn[0] for turn in turns]))
     start = show("1 file of 128x96", quickest([turn[1] for turn in turns]))
     medium = show("4 files of 2.4 megapixels", run("medium", 4))
     large = show("1 file of 24 megapixels", run("large", 1))
+    unknown = f"{samples}/large.jpg", f"{samples}/restored.jpg", f"--device={device}"
+    show("the same, with the blur unknown", measure("-m", "ppd_torch", "deblur", *unknown))
     # One iteration needs the memory of many, and presses reading and writing harder.
     show("3 of them, one iteration", run("large", 3, "--iterations 1"))
     few = show("200 of 128x96, one iteration", run("tiny", 200, "--iterations 1"))
@@ -103,12 +176,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--photo", type=Path, help="a sharp scene, instead of the built-in one")
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--only", choices=("photos", "folder", "stack"))
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as samples:
-        # A child starts with its parent's peak, so the pictures are made in another process.
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            pool.apply(write_samples, (Path(samples), options.photo))
-        compare(Path(samples), options.device)
+    with tempfile.TemporaryDirectory() as name:
+        samples = Path(name)
+        in_own_process(write_samples, samples, options.photo)
+        if options.only in (None, "photos"):
+            compare(samples, options.device)
+        if options.only in (None, "folder"):
+            in_own_process(time_folder, samples, options.device)
+        if options.only in (None, "stack"):
+            in_own_process(write_stack, samples / "stack.tif")
+            flags = f"--widefield 1.4,0.52 --voxel 0.3,0.1,0.1 --device {options.device}".split()
+            paths = f"{samples}/stack.tif", f"{samples}/restored.tif"
+            show("1 stack of 64x1024x1024", measure("-m", "ppd_torch", "deblur", *paths, *flags))
 
 
 if __name__ == "__main__":

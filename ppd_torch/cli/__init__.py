@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if options.command == "demo":
                 from ppd_torch.cli._demo import run
             else:
-                from ppd_torch.cli._run import run
+                from ppd_torch.cli._prepare import run
             return run(options)
     except UsageError as error:
         say(f"error: {error}")

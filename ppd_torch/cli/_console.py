@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from pathlib import Path
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _REMEDIES = {
@@ -26,16 +27,36 @@ class UsageError(Exception):
 
 
 class Stopped(KeyboardInterrupt):
+    """The signal with this number has asked the command to stop."""
+
     def __init__(self, number: int) -> None:
         self.number = number
 
 
 def say(message: str) -> None:
+    """Write one line to stderr."""
     line = f"ppd-torch: {message}\n"
     if sys.stderr.isatty() and "tqdm" in sys.modules:  # Keep clear of the progress bar.
         sys.modules["tqdm"].tqdm.write(line, sys.stderr, end="")
     else:
         sys.stderr.write(line)
+
+
+class Remarks:
+    """Notes and warnings about a whole run. Each is printed once, and kept for the report."""
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+        self.warnings: list[str] = []  # Those of the notes that cast doubt on the results.
+
+    def note(self, text: str, is_warning: bool = False) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            self.warnings += [text] if is_warning else []
+            say(f"{'warning' if is_warning else 'note'}: {text}")
+
+    def warn(self, text: str) -> None:
+        self.note(text, is_warning=True)
 
 
 def explain(error: BaseException) -> str:
@@ -48,6 +69,17 @@ def explain(error: BaseException) -> str:
     if isinstance(error, ValueError | OSError):
         return str(error)
     return f"unexpected {type(error).__name__} ({error}); please report this"
+
+
+@contextmanager
+def blaming(flag: str, path: Path) -> Iterator[None]:
+    """Turn trouble with the file that a flag names into a usage error."""
+    try:
+        if not path.exists():
+            raise ValueError("there is no such file")
+        yield
+    except (OSError, ValueError) as error:
+        raise UsageError(f"{flag} {path}: {explain(error)}") from None
 
 
 @contextmanager

@@ -1,164 +1,107 @@
-"""The commands deblur, denoise and degrade, from the plan to the report."""
+"""A run of deblur, denoise or degrade, from the list of jobs to the report."""
 
-import gc
-import hashlib
-import sys
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
 
-import numpy as np
-
-from ppd_torch.cli._console import Stopped, UsageError, say
-from ppd_torch.cli.kernels._files import read_kernel, read_mask
-from ppd_torch.cli.pipeline._jobs import JobList, list_jobs
+from ppd_torch.cli import _device
+from ppd_torch.cli._combinations import estimates_blur
+from ppd_torch.cli._console import Remarks, Stopped
+from ppd_torch.cli._progress import progress
+from ppd_torch.cli._tasks import Degrade, Restore
+from ppd_torch.cli.kernels._files import KernelFile
+from ppd_torch.cli.kernels._known import PsfSource, known_blur
+from ppd_torch.cli.kernels._saved import save_kernels
+from ppd_torch.cli.kernels._unknown import BlurSearch, as_record, common_blur, from_record
+from ppd_torch.cli.pipeline._batches import Batcher
+from ppd_torch.cli.pipeline._jobs import JobList
 from ppd_torch.cli.pipeline._open_files import FileOptions
-from ppd_torch.cli.pipeline._records import claim, finished, sweep
-from ppd_torch.cli.pipeline._report import Outcome, check_report_path, summary_line, write_report
-from ppd_torch.datasets import Limits, format_of_name
-
-if TYPE_CHECKING:
-    from ppd_torch.cli.pipeline._batches import Batcher
-    from ppd_torch.cli.pipeline._ranks import Ranks
-
-# Every other option decides what a result looks like, so that a change redoes it.
-_INCIDENTAL = {
-    *("input", "output", "overwrite", "report", "preview"),
-    *("device", "memory", "max_megapixels", "max_pages"),
-}
+from ppd_torch.cli.pipeline._ranks import Ranks, join_ranks
+from ppd_torch.cli.pipeline._records import finished, sweep
+from ppd_torch.cli.pipeline._report import Outcome, summary_line, write_report
+from ppd_torch.cli.pipeline._scheduler import Scheduler
+from ppd_torch.cli.views._gallery import Gallery
+from ppd_torch.cli.views._preview import write_preview
 
 
-def run(options: Namespace) -> int:
-    plan = list_jobs(options)
-    _check_extra_outputs(options)
-    limits = Limits(
-        options.max_megapixels, options.max_pages, None, "--max-megapixels", "--max-pages"
-    )
-    measured = read_kernel(options.psf) if options.psf else None
-    mask = read_mask(options.mask, limits) if options.mask else None
-    settings = _settings(vars(options) | {"psf": measured, "mask": mask})
-    rules = FileOptions(settings, limits, options.depth, mask, options.overwrite)
+class Run:
+    """Under torchrun each rank has one. Rank 0 also does whatever concerns the run as a whole."""
 
-    # The usage is sound as far as can be told without torch, which takes seconds to import.
-    _import_torch()
-    from ppd_torch.cli._device import choose_device, transfers_for
-    from ppd_torch.cli._tasks import Degrade, Restore, make_kernel
-    from ppd_torch.cli.pipeline._batches import Batcher
-    from ppd_torch.cli.pipeline._ranks import join_ranks
+    def __init__(self, options: Namespace, files: FileOptions, remarks: Remarks) -> None:
+        self.options, self.files, self.remarks = options, files, remarks
+        self.device = _device.choose_device(options.device)
+        self.memory = options.memory * 1e9
 
-    device = choose_device(options.device)
-    kind = Degrade if options.command == "degrade" else Restore
-    task = kind(make_kernel(options, measured), options)
-    with join_ranks() as ranks:
-        plan = ranks.from_first(plan)
-        if options.preview and ranks.rank == 0:
-            from ppd_torch.cli.views._preview import write_preview
+    def start(self, listed: JobList, kernel: KernelFile | None) -> int:
+        """Do the jobs, and return the exit status."""
+        options = self.options
+        with join_ranks() as ranks:
+            listed = ranks.from_first(listed)
+            if estimates_blur(options):
+                psf_for = self._unknown_blur(listed, ranks)
+            else:
+                psf_for = known_blur(options, kernel, self.remarks)
+            if options.preview and ranks.rank == 0 and listed.jobs:
+                write_preview(listed.jobs[0], options, psf_for, self.files, self.device)
+            return 0 if options.output is None else self._process(listed, psf_for, ranks)
 
-            write_preview(plan.jobs[0], options, measured, rules, device)
-        if options.output is None:
-            return 0
-        batcher = Batcher(task, transfers_for(device), options.memory * 1e9, options.tile)
-        return _process(plan, batcher, rules, ranks, options)
+    def _unknown_blur(self, listed: JobList, ranks: Ranks) -> PsfSource:
+        search, record = BlurSearch.of(self.options), None
+        if self.options.same_blur and ranks.rank == 0:
+            estimate = common_blur(search, listed.jobs, self.files, self.device)
+            record = estimate and as_record(estimate)
+        record = ranks.from_first(record)
+        psf = from_record(record) if record else search
+        return lambda traits: psf
 
-
-def _import_torch() -> None:
-    """Its many objects live for good, so spare the garbage collector its passes over them."""
-    if "torch" in sys.modules or not gc.isenabled():
-        return
-    gc.disable()
-    try:
-        import_module("torch")
-        gc.freeze()
-    finally:
-        gc.enable()
-
-
-def _check_extra_outputs(options: Namespace) -> None:
-    if options.report:
-        check_report_path(options.report, options.overwrite)
-    if options.preview:
-        if format_of_name(options.preview) is None:
-            raise UsageError(f"--preview {options.preview}: name an image, such as sheet.png")
+    def _process(self, listed: JobList, psf_for: PsfSource, ranks: Ranks) -> int:
+        start, options = time.perf_counter(), self.options
+        outcomes = [Outcome(job) for job in listed.jobs]
+        stop = None
         try:
-            claim(options.preview, options.overwrite)
-        except ValueError as error:
-            raise UsageError(f"--preview: {error}") from None
+            self._do_share(outcomes, psf_for, ranks)
+        except Stopped as signal:
+            stop = signal
+        # torchrun ends all ranks when one fails, so the others leave the verdict to rank 0.
+        is_complete = True
+        if ranks.rank == 0:
+            if ranks.count > 1:
+                self._recover(outcomes)
+            seconds = time.perf_counter() - start
+            summary = summary_line(outcomes, len(listed.ignored), seconds)
+            print(summary, flush=True)
+            if options.report:
+                settings = self.files.settings
+                write_report(
+                    options.report, outcomes, listed.ignored, settings, self.remarks, seconds
+                )
+            is_complete = all(outcome.has_result for outcome in outcomes)
+            if options.save_psf and not stop:
+                is_complete &= save_kernels(options.save_psf, outcomes, psf_for, self.files)
+            if options.gallery and not stop:
+                gallery = Gallery(options.gallery, outcomes, psf_for, self.files, options.voxel)
+                gallery.write(summary, self.remarks, self.memory)
+        if stop:
+            raise stop
+        return 0 if is_complete else 1
 
-
-def _settings(options: dict[str, Any]) -> dict[str, Any]:
-    """Only what was given, so that a flag of a later release does not undo old records."""
-    settings = {}
-    for name, value in options.items():
-        if isinstance(value, np.ndarray):
-            value = hashlib.sha256(str(value.shape).encode() + value.tobytes()).hexdigest()
-        if name not in _INCIDENTAL and value is not None and value is not False:
-            settings[name] = value
-    return settings
-
-
-def _process(
-    plan: JobList, batcher: "Batcher", rules: FileOptions, ranks: "Ranks", options: Namespace
-) -> int:
-    from ppd_torch.cli.pipeline._scheduler import Scheduler
-
-    start = time.perf_counter()
-    outcomes = [Outcome(job) for job in plan.jobs]
-    share = outcomes[ranks.rank :: ranks.count]
-    sweep(outcome.job.target for outcome in share)
-    stop = None
-    try:
-        with _progress(len(share), shown=ranks.rank == 0) as on_end:
-            Scheduler(batcher, rules, options.memory * 1e9, on_end).run(share)
+    def _do_share(self, outcomes: list[Outcome], psf_for: PsfSource, ranks: Ranks) -> None:
+        """Settle this rank's outcomes. Rank 0 then takes in those of the others."""
+        task = (Degrade if self.options.command == "degrade" else Restore)(psf_for, self.options)
+        batcher = Batcher(task, _device.transfers_for(self.device), self.memory, self.options.tile)
+        share = outcomes[ranks.rank :: ranks.count]
+        sweep(outcome.job.target for outcome in share)
+        with progress(len(share), ranks.rank == 0, self.remarks) as on_end:
+            Scheduler(batcher, self.files, self.memory, on_end).run(share)
         for rank, theirs in ranks.to_first(share).items():
             outcomes[rank :: ranks.count] = theirs
-    except Stopped as signal:
-        stop = signal
-    if ranks.rank == 0:
-        if ranks.count > 1:
-            _recover(outcomes, rules)
-        seconds = time.perf_counter() - start
-        print(summary_line(outcomes, len(plan.ignored), seconds), flush=True)
-        if options.report:
-            write_report(options.report, outcomes, plan.ignored, rules.settings, seconds)
-    if stop:
-        raise stop
-    # torchrun ends all ranks when one fails, so the others leave the verdict to rank 0.
-    return int(ranks.rank == 0 and any(o.status in ("failed", "pending") for o in outcomes))
 
-
-def _recover(outcomes: list[Outcome], rules: FileOptions) -> None:
-    """Learn from the records what the ranks that did not answer have finished."""
-    for outcome in outcomes:
-        job = outcome.job
-        with suppress(OSError):
-            if outcome.status == "pending" and (
-                record := finished(job.source, job.target, rules.settings)
-            ):
-                outcome.status, outcome.results = "done", record.results
-
-
-@contextmanager
-def _progress(total: int, shown: bool) -> Iterator[Callable[[Outcome], None]]:
-    bar = None
-    if shown and sys.stderr.isatty():
-        from tqdm import tqdm
-
-        bar = tqdm(total=total, unit="file", leave=False, smoothing=0.05)
-
-    def on_end(outcome: Outcome) -> None:
-        if outcome.error:
-            say(f"{outcome.job.source}: {outcome.error}")
-        elif outcome.status == "done":
-            for note in outcome.results["notes"]:
-                say(f"note: {outcome.job.source}: {note}")
-        if bar is not None:
-            bar.update()
-
-    try:
-        yield on_end
-    finally:
-        if bar is not None:
-            bar.close()
+    def _recover(self, outcomes: list[Outcome]) -> None:
+        """Learn from the records what the ranks that did not answer have finished."""
+        for outcome in outcomes:
+            job = outcome.job
+            with suppress(OSError):
+                if outcome.status == "pending" and (
+                    origin := finished(job.source, job.target, self.files.settings)
+                ):
+                    outcome.status, outcome.results = "done", origin.results

@@ -1,5 +1,7 @@
-"""What each command does to a batch of images."""
+"""What each command does to a batch of images or volumes."""
 
+import re
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -8,96 +10,165 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ppd_torch import restore
+from ppd_torch.cli._combinations import flag
 from ppd_torch.cli._console import UsageError
+from ppd_torch.cli.kernels._known import PsfSource, check_narrower
+from ppd_torch.cli.kernels._unknown import BlurSearch, as_record
+from ppd_torch.cli.pipeline._items import ItemResult, Traits, WorkItem
+from ppd_torch.core.notes import Note
 from ppd_torch.datasets import add_noise, rescale
-from ppd_torch.operators import Blur, disk_kernel, gaussian_kernel, motion_kernel
+from ppd_torch.operators import Blur, LinearOperator
 
+_CAMERA_OPTIONS = ("gain", "offset", "read_noise")
 _DEBLUR_OPTIONS = (
-    *("noise", "weight", "strength", "prior", "boundary"),
-    *("method", "iterations", "likelihood", "linear_light"),
+    *("noise", "weight", "strength", "prior", "boundary", "method", "iterations"),
+    *("likelihood", "linear_light", "scale", *_CAMERA_OPTIONS),
 )
-Results = list[dict[str, Any]]
+_FLAG_NAMES = {"kind": "blur", "max_size": "max_blur"} | {n: n for n in (*_DEBLUR_OPTIONS, "tile")}
+_PYTHON_ARGUMENT = re.compile(rf"""\b({"|".join(_FLAG_NAMES)})=["']?(\w+(?:[.-]\w+)*)["']?""")
 
 
 class Task(Protocol):
     def __call__(
-        self, images: Tensor, mask: Tensor | None, keys: Sequence[object], tile: int | None
-    ) -> tuple[Tensor, Results]:
-        """Change (B, C, H, W) images, keeping their dtype. `keys` tell them apart."""
+        self, images: Tensor, mask: Tensor | None, items: Sequence[WorkItem], tile: int | None
+    ) -> tuple[Tensor, list[ItemResult]]:
+        """Change the (B, C, ...) pixels of these items, and keep their dtype."""
         ...
 
 
-def make_kernel(options: Namespace, measured: np.ndarray | None) -> Tensor | None:
-    if options.gaussian:
-        return gaussian_kernel(options.gaussian, options.size)
-    if options.disk:
-        return disk_kernel(options.disk)
-    if options.motion:
-        return motion_kernel(*options.motion)
-    return None if measured is None else torch.from_numpy(measured)
+def with_flags(text: str) -> str:
+    """Spell the arguments in a sentence of the library as flags: `prior="tv"` as --prior tv."""
 
+    def as_flag(match: re.Match[str]) -> str:
+        name, value = _FLAG_NAMES[match[1]], match[2]
+        return {"True": flag(name), "False": flag(f"no_{name}")}.get(value, f"{flag(name)} {value}")
 
-def _for_channels(kernel: Tensor | None, channels: int) -> Tensor | None:
-    if kernel is None or kernel.ndim == 2 or len(kernel) == channels:
-        return kernel
-    if channels == 1:
-        return kernel.mean(0)
-    raise ValueError(f"it has {channels} channels and the kernel {len(kernel)}; give a grey kernel")
+    return _PYTHON_ARGUMENT.sub(as_flag, text)
 
 
 class Restore:
-    def __init__(self, kernel: Tensor | None, options: Namespace) -> None:
-        self.kernel = kernel
+    """The task of `deblur` and `denoise`."""
+
+    def __init__(self, psf_for: PsfSource, options: Namespace) -> None:
+        self.psf_for = psf_for
         given = {name: getattr(options, name) for name in _DEBLUR_OPTIONS}
-        self.arguments = {name: value for name, value in given.items() if value is not None}
+        self.given = {name: value for name, value in given.items() if value is not None}
 
     def __call__(
-        self, images: Tensor, mask: Tensor | None, keys: Sequence[object], tile: int | None
-    ) -> tuple[Tensor, Results]:
-        from ppd_torch.restore import deblur
+        self, images: Tensor, mask: Tensor | None, items: Sequence[WorkItem], tile: int | None
+    ) -> tuple[Tensor, list[ItemResult]]:
+        traits, scale = items[0].traits, self.given.get("scale", 1)
+        if traits.is_blank:
+            enlarged = images.repeat_interleave(scale, -1).repeat_interleave(scale, -2)
+            return enlarged, [ItemResult() for _ in items]
+        psf, arguments = self.psf_for(traits), self._arguments(traits) | {"tile": tile}
+        if isinstance(psf, Tensor):
+            check_narrower(psf, tuple(scale * side for side in traits.shape))
+        if not isinstance(psf, BlurSearch):
+            return _deblur(images, psf, mask, arguments)
+        masks: Sequence[Tensor | None] = [None] * len(images) if mask is None else mask.split(1)
+        restored, results = zip(
+            *(
+                _deblur(image, psf.argument_for(image, usable), usable, arguments)
+                for image, usable in zip(images.split(1), masks, strict=True)
+            ),
+            strict=True,
+        )
+        return torch.cat(restored) if restored[1:] else restored[0], [r for (r,) in results]
 
-        kernel = _for_channels(self.kernel, images.shape[1])
-        arguments = {"tile": tile, "return_info": True, **self.arguments}
-        try:
-            restored, info = deblur(images, kernel, mask=mask, **arguments)
-        except ValueError as error:
-            # If a harmless image draws the same complaint, it is about the flags.
-            try:
-                deblur(torch.full((1, images.shape[1], 32, 32), 0.5), kernel, **arguments)
-            except ValueError as again:
-                if again.args == error.args:
-                    raise UsageError(str(error)) from None
-            raise error from None
-        names = ("noise", "weight", "iterations", "converged")
-        rows = zip(*(getattr(info, name).tolist() for name in names), strict=True)
-        return restored, [dict(zip(names, row, strict=True)) for row in rows]
+    def _arguments(self, traits: Traits) -> dict[str, Any]:
+        """The arguments of `deblur`: the flags, and what the file says where they are silent."""
+        arguments = self.given | {"ndim": len(traits.shape)}
+        if not traits.may_be_srgb:
+            arguments.setdefault("linear_light", False)
+        # The camera is described in the file's own numbers, which --depth may have rescaled.
+        for name in set(_CAMERA_OPTIONS) & set(arguments):
+            arguments[name] /= traits.file_units
+        return arguments
+
+
+def _deblur(
+    images: Tensor, psf: Any, mask: Tensor | None, arguments: dict[str, Any]
+) -> tuple[Tensor, list[ItemResult]]:
+    # Each warning is also a note, and as a note it is printed with the name of its file.
+    warnings.simplefilter("ignore", restore.RestorationWarning)
+    try:
+        restored, info = restore.deblur(images, psf, mask=mask, return_info=True, **arguments)
+    except ValueError as error:
+        is_about_flags = _refuses_any_image(error, images, psf, arguments)
+        raise (UsageError if is_about_flags else ValueError)(with_flags(str(error))) from None
+    numbers = {
+        name: getattr(info, name).tolist()
+        for name in ("noise", "weight", "iterations", "converged")
+    }
+    columns = numbers | {n: getattr(info, n) for n in ("prior", "likelihood", "linear_light")}
+    results = []
+    for index, notes in enumerate(info.notes):
+        facts = {name: values[index] for name, values in columns.items()}
+        result = ItemResult(facts, [_for_the_command(note) for note in notes])
+        if estimate := info.blur and info.blur[index]:
+            result.facts["blur"] = {"kind": estimate.kind, "size": round(estimate.size, 1)}
+            result.estimate = as_record(estimate)
+        results.append(result)
+    return restored, results
+
+
+def _refuses_any_image(
+    error: ValueError, images: Tensor, psf: Any, arguments: dict[str, Any]
+) -> bool:
+    """Whether a harmless image draws the same complaint, which is then about the flags."""
+    harmless = torch.full((1, images.shape[1], *[32] * (images.ndim - 2)), 0.5)
+    try:
+        restore.deblur(harmless, psf, **arguments)
+    except ValueError as again:
+        return again.args == error.args
+    return False
+
+
+def _for_the_command(note: Note) -> Note:
+    text = with_flags(note).rstrip(".")
+    if note.topic == "cut":  # The library's remedy, after the semicolon, is one for programs.
+        text = f"{text.partition(';')[0]}; --depth float keeps it, in a TIFF or FITS file"
+    return Note(text, note.is_warning, note.topic)
 
 
 class Degrade:
-    def __init__(self, kernel: Tensor | None, options: Namespace) -> None:
-        self.kernel, self.boundary = kernel, options.boundary or "symmetric"
+    """The task of `degrade`."""
+
+    def __init__(self, psf_for: PsfSource, options: Namespace) -> None:
+        self.psf_for, self.boundary = psf_for, options.boundary or "symmetric"
         self.noise, self.seed = options.noise or 0.0, options.seed or 0
 
     def __call__(
-        self, images: Tensor, mask: Tensor | None, keys: Sequence[object], tile: int | None
-    ) -> tuple[Tensor, Results]:
-        channels = images.shape[1]
-        kernel = _for_channels(self.kernel, channels)
-        kernel = torch.ones(1, 1) if kernel is None else kernel
-        blurs = [Blur(taps, self.boundary) for taps in kernel.expand(channels, -1, -1)]
-        # Plane by plane, which bounds the memory and makes the result independent of the batch.
-        planes = [
-            self._degrade(plane, blurs[channel].to(images.device), key, channel)
-            for image, key in zip(images.cpu().numpy(), keys, strict=True)
-            for channel, plane in enumerate(image)
+        self, images: Tensor, mask: Tensor | None, items: Sequence[WorkItem], tile: int | None
+    ) -> tuple[Tensor, list[ItemResult]]:
+        blurs = [blur.to(images.device) for blur in self._blurs(items[0].traits)]
+        # Going channel by channel bounds the memory, and keeps the result independent of the batch.
+        channels = [
+            self._degrade(item, channel, blur, images.device)
+            for item in items
+            for channel, blur in enumerate(blurs)
         ]
-        degraded = torch.from_numpy(np.stack(planes)).unflatten(0, images.shape[:2])
-        return degraded, [{"noise": self.noise} for _ in keys]
+        degraded = torch.from_numpy(np.stack(channels)).unflatten(0, images.shape[:2])
+        return degraded, [ItemResult({"noise": self.noise}) for _ in items]
 
-    def _degrade(self, plane: np.ndarray, blur: Blur, *key: object) -> np.ndarray:
-        levels = torch.from_numpy(rescale(plane, np.promote_types(plane.dtype, np.float32)))
-        known = levels.isfinite()
-        if not known.all():  # The FFT would spread one NaN everywhere.
-            levels = levels.where(known, levels[known].mean())
-        blurred = blur(levels.to(blur.kernel.device)).cpu()
-        return rescale(add_noise(blurred, self.noise, self.seed, *key).numpy(), plane.dtype)
+    def _blurs(self, traits: Traits) -> list[LinearOperator]:
+        """The blur of each channel."""
+        psf, ndim, count = self.psf_for(traits), len(traits.shape), len(traits.channels)
+        if isinstance(psf, LinearOperator):
+            return [type(psf)(psf.kernels, self.boundary)] * count
+        kernel = torch.ones(1, 1) if psf is None else psf
+        return [Blur(k, self.boundary, ndim) for k in kernel.expand(count, *kernel.shape[-ndim:])]
+
+    def _degrade(
+        self, item: WorkItem, channel: int, blur: LinearOperator, device: torch.device
+    ) -> np.ndarray:
+        samples = item.pixels[..., channel]
+        levels = torch.from_numpy(rescale(samples, np.promote_types(samples.dtype, np.float32)))
+        if item.usable is not None:  # The blur would spread a NaN or a no-data value.
+            known = torch.from_numpy(item.usable)
+            levels = levels.where(known, levels[known].mean().nan_to_num())
+        blurred = blur(levels.to(device)).cpu()
+        key = (item.file_name, item.page_number), item.first_band + channel
+        return rescale(add_noise(blurred, self.noise, self.seed, *key).numpy(), samples.dtype)

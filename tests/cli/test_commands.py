@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import ppd_torch as ppd
 from ppd_torch.cli import _arguments
-from ppd_torch.operators import disk_kernel, gaussian_kernel, motion_kernel
+from ppd_torch.operators import disk_kernel, gaussian_kernel, moffat_kernel, motion_kernel
 
 FILE_FLAGS = "format depth overwrite report device memory max-megapixels max-pages"
 KERNEL_FLAGS = "gaussian size disk motion psf"
@@ -48,7 +48,19 @@ def test_no_flag_disappears():
         ("", "COMMAND"),
         ("sharpen in out", "invalid choice"),
         ("deblur in --gaussian 1", "OUT"),
-        ("deblur in out", "exactly one of"),
+        ("deblur in --preview a.png --gallery a.html", "OUT"),
+        ("deblur in out --gaussian 1 --same-blur", "for an unknown blur"),
+        ("deblur in out --gallery page.txt", "name a page"),
+        ("deblur in out --save-psf in/0.png", "name a folder"),
+        ("deblur in out --disk 2 --voxel 1,1,1", "--voxel belongs to"),
+        ("deblur in out --widefield 1.4,520", "micrometres"),
+        ("deblur in out --widefield 1.4,0.5 --voxel 300,100,100", "micrometres"),
+        ("deblur in out --confocal 1.4,0.5 --voxel 1,1,1 --immersion-index 1.33", "immersion"),
+        ("deblur in out --moffat 3,1", "above 1"),
+        ("denoise in out --noise 1e300", "--noise"),
+        ("denoise in out --strength 1e300", "--strength"),
+        ("denoise in out --weight 1e300", "--weight"),
+        ("denoise in out --scale 5", "--scale"),
         ("deblur in out --gaussian 1 --disk 2", "exactly one of"),
         ("deblur in out --disk 2 --size 3", "belongs to --gaussian"),
         ("deblur in out --gaussian nan", "above zero"),
@@ -94,6 +106,8 @@ assert "torchvision" not in sys.modules
         ("deblur --disk 1.5 --strength 2", disk_kernel(1.5), {"strength": 2}),
         ("deblur --motion 5,-30 --prior tv", motion_kernel(5, -30), {"prior": "tv"}),
         ("denoise --noise 0.05 --linear-light", None, {"noise": 0.05, "linear_light": True}),
+        ("deblur --disk 2 --no-linear-light", disk_kernel(2), {"linear_light": False}),
+        ("deblur --moffat 2,3", moffat_kernel(2, 3), {}),
         ("denoise --likelihood poisson", None, {"likelihood": "poisson"}),
         (
             "deblur --gaussian 4 --size 9 --prior wavelet --boundary circular --weight 0.01",
@@ -110,6 +124,18 @@ def test_flags_mean_what_they_mean_in_python(command, folder, flags, kernel, opt
     command(flags, "--device", "cpu", "in/0.png", "a.png")
     expected = ppd.deblur(pixels("in/0.png"), kernel, **options)
     np.testing.assert_allclose(pixels("a.png").astype(int), expected, atol=1)
+
+
+def test_names_may_start_with_a_hyphen(command, folder):
+    Path("in/0.png").rename("-a.png")
+    command("degrade --gaussian 1 -- -a.png --b.png")
+    command("degrade ./-a.png --gaussian 1 -- c.png")
+    np.testing.assert_array_equal(pixels("--b.png"), pixels("c.png"))
+
+
+@pytest.mark.parametrize("blur", ["--gaussian 170", "--disk 400", "--motion 900,30"])
+def test_a_blur_wider_than_the_image_is_refused_without_a_solve(command, folder, blur):
+    assert "wider than its 32x32 pixels" in command(f"deblur in/0.png a.png {blur}", status=1).err
 
 
 def test_a_mask_fills_dead_pixels(command):
@@ -154,7 +180,11 @@ def test_degrade_draws_noise_from_the_seed_and_the_name(command):
 
 def test_the_demo_prints_the_true_psnr_of_its_images(command, monkeypatch):
     monkeypatch.delenv("PPD_TORCH_FUSED")
-    before, after = map(float, re.findall(r"([\d.]+) dB", command("demo here").out))
+    printed = command("demo here").out
+    before, after = map(float, re.findall(r"([\d.]+) dB", printed))
+    shaken, steadied = map(float, re.search(r"from ([\d.]+) to ([\d.]+)", printed).groups())
+    assert steadied == pytest.approx(psnr("here/steadied.png", "here/original.png"), abs=0.01)
+    assert steadied > shaken + 2
     assert before == pytest.approx(psnr("here/blurred.png", "here/original.png"), abs=0.01)
     assert after == pytest.approx(psnr("here/restored.png", "here/original.png"), abs=0.01)
     assert after > before + 2 and pixels("here/before-after.png").shape[1] > 1024

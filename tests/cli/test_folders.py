@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ from PIL import Image
 
 from ppd_torch.cli import _tasks
 from ppd_torch.cli.pipeline import _open_files
+from ppd_torch.datasets import FORMATS
 
 RUN = "degrade in out --gaussian 1 --noise 0.01 --report report.json"
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -66,6 +68,36 @@ def test_out_never_replaces_or_feeds_in(command, folder):
     assert before.items() <= contents("in").items()
 
 
+def test_the_results_of_earlier_runs_inside_in_are_passed_over(command, folder):
+    Path("in/sub").mkdir()
+    Path("in/5.png").rename("in/sub/5.png")
+    originals = set(contents("in"))
+    command("degrade in in/first --noise 0.1 --format tiff")
+    command("degrade in/sub/5.png in/sub/copy.png --noise 0.1")
+    Image.new("L", (8, 8)).save("in/0.png")
+    assert "first: the results of an earlier run" in command("degrade in in/second --noise 0.2").err
+    assert set(contents("in/second")) == originals
+    # Results are inputs like any other if they are named as IN, or their sources lie elsewhere.
+    command("degrade in/second chain/a --noise 0.1")
+    assert not command("degrade chain last --noise 0.1").err
+    assert set(contents("last/a")) == originals
+
+
+def test_a_format_without_its_library_is_passed_over_in_a_folder(command, folder, monkeypatch):
+    monkeypatch.setitem(FORMATS, "heic", replace(FORMATS["heic"], library="absent_library"))
+    (folder / "phone.heic").write_bytes(b"\0\0\0\x18ftypheic\0\0\0\0mif1heic")
+    result = command(RUN)
+    assert statuses(result) == "dddddd" and "phone.heic" in result.err and "[heic]" in result.err
+    assert "[heic]" in command("denoise in/phone.heic a.png", status=1).err
+
+
+def test_naming_a_default_redoes_nothing_and_refusing_one_does(command, folder):
+    line = "denoise in/0.png a.png --iterations 1 --report report.json"
+    assert statuses(command(line)) == "d"
+    assert statuses(command(line, "--prior", "auto", "--scale", 1, "--gallery", "a.html")) == "s"
+    assert statuses(command(line, "--no-linear-light")) == "d"
+
+
 def test_a_second_run_redoes_only_what_changed(command, folder):
     assert statuses(command(RUN)) == "dddddd"
     first = contents("out")
@@ -105,11 +137,11 @@ def test_death_at_any_step_of_a_write_blocks_nothing(command, folder, monkeypatc
     if earlier:
         command(line, "--seed", 1)
     # What a kill would leave is what the folder holds just before and after each rename.
-    moments, replace = [], Path.replace
+    moments, rename = [], Path.replace
 
     def watched(path, target):
         moments.append(shutil.copytree("out", f"moment{len(moments)}"))
-        replace(path, target)
+        rename(path, target)
         moments.append(shutil.copytree("out", f"moment{len(moments)}"))
 
     with monkeypatch.context() as patch:
@@ -163,7 +195,9 @@ def test_the_report_keeps_the_results_of_skipped_files(command, folder):
 def test_the_record_and_the_report_of_release_0_1_are_still_understood(command):
     shutil.copytree(FIXTURES / "run-0.1", ".", dirs_exist_ok=True)
     old = json.loads(Path("report.json").read_text())
-    assert statuses(command("deblur in out --gaussian 1 --report report.json")) == "s"
+    line = "deblur in out --gaussian 1 --report report.json --gallery a.html --save-psf kernels"
+    assert statuses(command(line)) == "s"
+    assert Path("a.html").read_text().count("<img") == 3 and Path("kernels/a.npy").is_file()
     new = json.loads(Path("report.json").read_text())
     assert old.keys() <= new.keys() and old["files"][0].keys() <= new["files"][0].keys()
     assert new["files"][0]["weight"] == old["files"][0]["weight"]

@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 import tifffile
@@ -7,10 +10,14 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from PIL import Image
 
 from ppd_torch.cli._console import UsageError
-from ppd_torch.cli.kernels._files import read_kernel
+from ppd_torch.cli.kernels._files import read_kernel as read_kernel_file
 from ppd_torch.cli.kernels._text import parse_kernel
 
 KERNEL = np.array([[0.5, 1, 0], [2, 4.25, -0.125]])
+
+
+def read_kernel(path):
+    return read_kernel_file(path, warn=pytest.fail).taps
 
 
 @settings(max_examples=300)
@@ -41,7 +48,7 @@ def test_text_gives_the_same_kernel_or_names_the_ambiguity(
 @given(st.text('0123 ,;.\t\n"[]#-eax/', max_size=24))
 def test_any_text_gives_a_table_or_a_message(text):
     try:
-        kernel = parse_kernel(text.encode())
+        kernel = parse_kernel(text.encode(), warn=print)
     except ValueError as error:
         assert ";" in str(error)
     else:
@@ -91,6 +98,44 @@ def test_doubtful_text_is_explained(tmp_path, text, message):
         read_kernel(tmp_path / "k.txt")
 
 
+@pytest.mark.parametrize(
+    ("text", "is_doubtful"),
+    [
+        ("648\t2.269\t972", True),
+        ("648,2.269,972\n12,15,1.003", True),
+        ("8 1.500 9", True),
+        ("1 2.125 1", False),
+        ("0 2.269 1.972", False),  # Both readings give the same kernel.
+        ("648 2.2690 972", False),
+    ],
+)
+def test_a_point_that_may_separate_thousands_draws_a_warning(command, folder, text, is_doubtful):
+    Path("k.txt").write_text(text)
+    result = command("degrade in out --psf k.txt --report report.json")
+    assert result.err.count("\n") == result.err.count("thousands separator") == is_doubtful
+    assert len(json.loads(Path("report.json").read_text())["warnings"]) == is_doubtful
+
+
+@pytest.mark.parametrize(
+    ("shape", "layout", "read_as", "warns"),
+    [
+        ((3, 5, 7), "plane", (3, 5, 7), False),
+        ((5, 7, 3), "plane", (3, 5, 7), False),
+        ((1, 3, 5, 7), "plane", (3, 5, 7), True),
+        ((6, 5, 7), "volume", (1, 6, 5, 7), False),
+        ((2, 3, 5, 7), "grid", (2, 3, 5, 7), False),
+        ((3, 1, 5, 7), "grid", (3, 1, 5, 7), False),
+        ((1, 6, 5, 7), "grid", (1, 6, 5, 7), False),
+    ],
+)
+def test_the_shape_of_an_array_tells_what_it_is(tmp_path, shape, layout, read_as, warns):
+    np.save(tmp_path / "k.npy", np.random.default_rng(0).random(shape))
+    warnings = []
+    found = read_kernel_file(tmp_path / "k.npy", warnings.append)
+    assert (found.layout, found.taps.shape, len(warnings)) == (layout, read_as, warns)
+    np.testing.assert_allclose(found.taps.sum((1, 2, 3) if layout == "volume" else (-2, -1)), 1)
+
+
 def test_arrays_and_images_give_the_same_kernel(tmp_path):
     counts = np.array([[0, 40000, 10], [65535, 300, 7]], np.uint16)
     np.save(tmp_path / "a.npy", np.asfortranarray(counts.astype(">f4")))
@@ -107,14 +152,15 @@ def test_doubtful_arrays_and_images_are_explained(tmp_path):
     np.save(tmp_path / "objects.npy", np.array([[None]]))
     Image.fromarray(255 - 255 * np.eye(9, dtype=np.uint8)).save(tmp_path / "ink.png")
     Image.new("L", (1025, 1), 9).save(tmp_path / "wide.png")
-    tifffile.imwrite(tmp_path / "stack.tif", np.ones((5, 5, 5), np.uint8))
+    movie = np.ones((5, 5, 5), np.uint8)
+    tifffile.imwrite(tmp_path / "movie.tif", movie, imagej=True, metadata={"axes": "TYX"})
     messages = {
         "line.npy": "row or a column",
         "cube.npy": "axis of channels",
         "objects.npy": "real numbers",
         "ink.png": "dark on white",
         "wide.png": "limit of 1024",
-        "stack.tif": "5 pages",
+        "movie.tif": "5 images",
         "absent.txt": "no such file",
     }
     for name, message in messages.items():

@@ -1,6 +1,7 @@
 """Batches, the memory budget, running out of memory, and copies to a GPU."""
 
 import gc
+import os
 import threading
 import weakref
 from contextlib import contextmanager
@@ -12,7 +13,8 @@ import torch
 from PIL import Image
 
 from ppd_torch.cli import _device, _tasks
-from ppd_torch.cli.pipeline import _open_files
+from ppd_torch.cli.pipeline import _open_files, _scheduler
+from ppd_torch.cli.pipeline._items import ItemResult
 
 RUN = "denoise in out --device cpu"
 
@@ -22,10 +24,10 @@ def solver(monkeypatch):
     """Stands in for the restoration, and lets `solver.check(images, tile)` object to a batch."""
     state = SimpleNamespace(batches=[], check=lambda images, tile: None)
 
-    def solve(task, images, mask, keys, tile):
+    def solve(task, images, mask, items, tile):
         state.check(images, tile)
         state.batches.append((len(images), images.shape[-1], tile))
-        return images.clone(), [{} for _ in keys]
+        return images.clone(), [ItemResult() for _ in items]
 
     monkeypatch.setattr(_tasks.Restore, "__call__", solve)
     return state
@@ -72,12 +74,19 @@ def test_reading_and_writing_overlap_the_solve(command, folder, solver, monkeypa
     command(RUN)
 
 
-def test_running_out_of_memory_shrinks_the_batch_then_the_tile(command, folder, solver):
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.cuda.OutOfMemoryError("CUDA out of memory"),
+        RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR"),
+    ],
+)
+def test_running_out_of_memory_shrinks_the_batch_then_the_tile(command, folder, solver, error):
     Image.new("L", (600, 8)).save(folder / "wide.png")
 
     def small_device(images, tile):
         if len(images) > 1 or (tile or images.shape[-1]) > 200:
-            raise torch.cuda.OutOfMemoryError("CUDA out of memory")
+            raise error
 
     solver.check = small_device
     command(RUN)
@@ -97,10 +106,52 @@ def test_a_picture_that_cannot_be_solved_spares_its_batch(command, folder, solve
     assert "2.png" in result.err and message in result.err and "5 done" in result.out
 
 
-def test_each_rank_takes_its_own_gpu(monkeypatch):
+@pytest.fixture
+def gpus(monkeypatch):
+    """Stands in for four GPUs of generation `gpus.capability`, whose first sum may fail."""
+    state = SimpleNamespace(capability=(8, 0), error=None)
+
+    def ones(size, device):
+        if state.error:
+            raise RuntimeError(state.error)
+        return torch.zeros(size)
+
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     monkeypatch.setattr(torch.cuda, "set_device", lambda index: None)
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_90a", "compute_120"])
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: state.capability)
+    monkeypatch.setattr(torch, "ones", ones)
+    return state
+
+
+@pytest.mark.parametrize(
+    "trouble",
+    [{"capability": (6, 1)}, {"error": "CUDA error: no kernel image is available for execution"}],
+)
+def test_a_gpu_that_is_too_old_gives_way_to_the_cpu(command, folder, solver, gpus, trouble):
+    vars(gpus).update(trouble)
+    assert "so the CPU is used" in command("denoise in out").err and solver.batches
+    assert "--device cpu" in command("denoise in other --device cuda", status=2).err
+
+
+def test_running_out_of_memory_drops_the_plans_of_cufft(monkeypatch):
+    plans = {1: {"a plan"}}
+    monkeypatch.setattr(torch.cuda, "Stream", lambda device: None)
+    monkeypatch.setattr(torch.backends.cuda, "cufft_plan_cache", plans)
+    _device.CudaTransfers(torch.device("cuda:1")).release()
+    assert plans == {1: set()}
+
+
+def test_the_pools_of_threads_follow_the_cores(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(48), raising=False)
+    assert _scheduler.thread_counts(solves_on_cpu=False) == (16, 31)
+    assert _scheduler.thread_counts(solves_on_cpu=True) == (12, 13)
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "4")
+    assert _scheduler.thread_counts(solves_on_cpu=False) == (4, 7)
+
+
+def test_each_rank_takes_its_own_gpu(monkeypatch, gpus):
     monkeypatch.setenv("LOCAL_RANK", "2")
     chosen = [str(_device.choose_device(name)) for name in ("auto", "cuda", "cuda:1", "cpu")]
     assert chosen == ["cuda:2", "cuda:2", "cuda:1", "cpu"]

@@ -3,6 +3,8 @@
 import codecs
 import csv
 import re
+import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +28,12 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def parse_kernel(data: bytes) -> np.ndarray:
-    """The (h, w) table. What could be read in two ways raises a ValueError that says so."""
+def parse_kernel(data: bytes, warn: Callable[[str], None] = warnings.warn) -> np.ndarray:
+    """The (h, w) table of a text file.
+
+    Text that is as likely to mean one table as another raises a ValueError that says so. If one
+    reading is the usual one, it is returned, and `warn` is told of the other.
+    """
     lines = _lines(_decode(data))
     numeric = [text for text in lines if _ONLY_NUMBERS.fullmatch(text) and re.search(r"\d", text)]
     separator = _separator(numeric or lines)
@@ -44,6 +50,7 @@ def parse_kernel(data: bytes) -> np.ndarray:
                 f"{len(rows[0].cells)}; make the rows equally long, and start other lines with #"
             )
     _check_commas(rows, separator)
+    _check_thousands(rows, separator, warn)
     _check_counters(rows)
     return np.array([[_value(cell) for cell in row.cells] for row in rows])
 
@@ -62,8 +69,9 @@ def _decode(data: bytes) -> str:
 
 
 def _lines(text: str) -> list[str]:
+    """The text of each row, without comments or brackets."""
     text = "\n".join(_COMMENT.sub("", line) for line in text.splitlines())
-    # A matrix as Python, JSON or MATLAB writes it.
+    # Python and JSON put each row in brackets, and MATLAB ends it with a semicolon.
     if match := re.fullmatch(r"[\w\s.=(]*\[(.*)\][\s);]*", text, re.S):
         text = match[1]
         if "[" in text:
@@ -127,7 +135,7 @@ def _counts(cells: list[str]) -> bool:
 
 
 def _check_counters(rows: list[_Row]) -> None:
-    """Data frames number their rows and columns, and the numbers look like taps."""
+    """Refuse a first row or column 0, 1, 2, ... that may be the index of a data frame."""
     table = [row.cells for row in rows]
     columns = [list(column) for column in zip(*table, strict=True)]
     for (first, *rest), place, kind in ((table, "row", "columns"), (columns, "column", "rows")):
@@ -140,6 +148,7 @@ def _check_counters(rows: list[_Row]) -> None:
 
 
 def _check_commas(rows: list[_Row], separator: str) -> None:
+    """Refuse a table in which a comma may either separate two numbers or be a decimal mark."""
     cells = [cell for row in rows for cell in row.cells]
     marked = [cell for cell in cells if "," in cell or "." in cell]
     if separator == "," and not marked and len(rows[0].cells) % 2 == 0:
@@ -153,15 +162,27 @@ def _check_commas(rows: list[_Row], separator: str) -> None:
                 f"it is ambiguous: {wholes[0]},{parts[0]} on line {rows[0].line} may be two "
                 "numbers or one with a decimal comma; use decimal points or semicolons"
             )
-    grouped = marked and all(_THOUSANDS.fullmatch(cell) for cell in marked)
-    plain = any(cell.strip("+-0").isdecimal() for cell in cells)
-    if grouped and plain and (separator == ";" or any("," in cell for cell in marked)):
-        raise ValueError(
-            f"it is ambiguous: {marked[0]} may have a decimal mark or a thousands separator; "
-            "remove the separator, or add a fourth decimal"
-        )
     if any("," in cell for cell in marked) and any("." in cell for cell in marked):
         raise ValueError("it is ambiguous: its numbers mix commas and points; use points only")
+
+
+def _check_thousands(rows: list[_Row], separator: str, warn: Callable[[str], None]) -> None:
+    """Counts such as 648, 2.269 and 972 may hold a thousands separator.
+
+    That matters only beside cells without one, because a kernel is scaled to sum 1.
+    """
+    cells = [cell for row in rows for cell in row.cells]
+    marked = [cell for cell in cells if "," in cell or "." in cell]
+    plain = [abs(float(cell)) for cell in cells if cell.strip("+-0").isdecimal()]
+    if not (marked and plain and all(_THOUSANDS.fullmatch(cell) for cell in marked)):
+        return
+    doubt = f"it is ambiguous: {marked[0]} may have a decimal mark or a thousands separator"
+    remedy = "remove the separator, or add a fourth decimal"
+    if separator == ";" or any("," in cell for cell in marked):
+        raise ValueError(f"{doubt}; {remedy}")
+    # Measured counts do not leap from one digit to four, so 1, 2.125, 1 has a decimal point.
+    if max(plain) >= 10 or max(plain) > max(abs(_value(cell)) for cell in marked):
+        warn(f"{doubt}, and was read as a decimal; {remedy}")
 
 
 def _value(cell: str) -> float:

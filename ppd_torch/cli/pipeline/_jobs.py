@@ -1,61 +1,75 @@
-"""Which file becomes which, settled before anything is read or written."""
+"""Which file becomes which. This is settled before any image is read or written."""
 
 import os
 from argparse import Namespace
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from ppd_torch.cli._console import UsageError, explain
+from ppd_torch.cli._console import Remarks, UsageError, explain
+from ppd_torch.cli.pipeline._passed_over import earlier_results, without_library
 from ppd_torch.cli.pipeline._records import is_own
-from ppd_torch.datasets import FORMATS, NO_IMAGES, format_of_name, list_folder
+from ppd_torch.datasets import (
+    FORMATS,
+    NO_IMAGES,
+    WRITABLE,
+    format_of_name,
+    full_suffix,
+    list_folder,
+    result_format,
+    with_format_suffix,
+)
 
 
 @dataclass(frozen=True)
 class FileJob:
-    name: str  # the source's path within IN
+    """One input and the place of its result."""
+
+    name: str  # The source's path within IN.
     source: Path
     target: Path
-    format: str | None = None  # None keeps that of the source
-    obstacle: str | None = None  # why it cannot be done
+    format: str | None = None  # None keeps that of the source, if it can be written.
+    obstacle: str | None = None  # Why the job cannot be done.
 
 
 @dataclass
 class JobList:
     jobs: list[FileJob] = field(default_factory=list)
-    ignored: list[str] = field(default_factory=list)
+    ignored: list[str] = field(default_factory=list)  # The files that cannot be read as images.
 
 
-def list_jobs(options: Namespace) -> JobList:
+def list_jobs(options: Namespace, remarks: Remarks) -> JobList:
+    """The jobs for IN and OUT. No result, report or other output may replace an input."""
     source = Path(options.input).expanduser()
     if not source.exists():
         raise UsageError(f"there is no file or folder {source}")
     _check_depth(options.format, options.depth)
-    extras = {real(path) for path in (options.report, options.preview) if path}
     # With only --preview there is no OUT, and the jobs serve to name the images.
     target = None if options.output is None else Path(options.output).expanduser()
     if source.is_dir():
-        plan = _plan_folder(source, target, options.format, options.preview)
+        listed = _folder_jobs(source, target, options, remarks)
     else:
-        plan = JobList([_plan_file(source, target, options)])
+        listed = JobList([_file_job(source, target, options)])
 
-    inputs = {real(job.source) for job in plan.jobs}
-    inputs |= {real(path) for path in (options.psf, options.mask) if path}
-    targets = [real(job.target) for job in plan.jobs] if target else []
-    if clash := extras & {*inputs, *targets}:
-        raise UsageError(
-            f"{clash.pop()} is an input or a result; give the report or preview another name"
-        )
-    for index, (job, place) in enumerate(zip(plan.jobs, targets, strict=False)):
+    inputs = {_real(job.source) for job in listed.jobs}
+    inputs |= {_real(path) for path in (options.psf, options.mask) if path}
+    targets = [_real(job.target) for job in listed.jobs] if target else []
+    taken = {*inputs, *targets}
+    for name in ("report", "preview", "gallery"):
+        if path := getattr(options, name):
+            if _real(path) in taken:
+                raise UsageError(f"{path} is an input or a result; give the {name} another name")
+            taken.add(_real(path))
+    for index, (job, place) in enumerate(zip(listed.jobs, targets, strict=False)):
         if place in inputs:
             obstacle = f"its result would replace the input {job.target}; choose another OUT"
             if not source.is_dir():
                 raise UsageError(f"{job.source}: {obstacle}")
-            plan.jobs[index] = FileJob(job.name, job.source, job.target, obstacle=obstacle)
-    return plan
+            listed.jobs[index] = replace(job, obstacle=obstacle)
+    return listed
 
 
-def real(path: Path) -> str:
+def _real(path: Path) -> str:
     return os.path.normcase(os.path.realpath(path))
 
 
@@ -64,26 +78,26 @@ def _check_depth(wanted: str | None, depth: str | None) -> None:
         raise UsageError(f"{wanted.upper()} cannot hold depth {depth}; choose TIFF")
 
 
-def _plan_file(source: Path, target: Path | None, options: Namespace) -> FileJob:
+def _file_job(source: Path, target: Path | None, options: Namespace) -> FileJob:
     if target is None:
         return FileJob(source.name, source, source)
     if target.is_dir() or options.output.endswith(("/", os.sep)):
-        target /= _renamed(Path(source.name), options.format)
+        target /= _result_name(Path(source.name), options.format)
     wanted = format_of_name(target)
-    if wanted is None and target.name != source.name:
-        suffixes = ", ".join(kind.suffixes[0] for kind in FORMATS.values())
+    if wanted not in WRITABLE and (wanted or target.name != source.name):
+        suffixes = ", ".join(FORMATS[name].suffixes[0] for name in WRITABLE)
         raise UsageError(f"end OUT ({target}) in one of {suffixes}, or in / to make it a folder")
     if options.format not in (None, wanted):
         raise UsageError(f"--format {options.format} contradicts the name {target}")
     _check_depth(wanted, options.depth)
     if target.exists() and target.samefile(source):
         raise UsageError(f"OUT is the same file as IN ({source}); choose another name")
-    renamed = target.suffix.lower() != source.suffix.lower()
-    return FileJob(source.name, source, target, wanted if renamed else options.format)
+    is_renamed = full_suffix(target).lower() != full_suffix(source).lower()
+    return FileJob(source.name, source, target, wanted if is_renamed else options.format)
 
 
-def _plan_folder(
-    source: Path, target: Path | None, wanted: str | None, sheet: Path | None
+def _folder_jobs(
+    source: Path, target: Path | None, options: Namespace, remarks: Remarks
 ) -> JobList:
     if target and target.exists():
         if not target.is_dir():
@@ -92,34 +106,43 @@ def _plan_folder(
             raise UsageError(f"OUT is the same folder as IN ({source}); choose another")
     results = target if target and target.exists() else None
     listing = list_folder(source, lambda folder: bool(results and folder.samefile(results)))
-    images = [path for path in listing.images if not (sheet and _is_sheet(source / path, sheet))]
-    if not images and not listing.unreadable:
+    unsupported = without_library(source, listing.images, remarks)
+    left_out = unsupported | earlier_results(source, listing.images, remarks)
+    images = [
+        path
+        for path in listing.images
+        if path not in left_out and not _is_preview(source / path, options.preview)
+    ]
+    if not (images or listing.unreadable or unsupported):
         raise UsageError(f"{source} {NO_IMAGES}")
+
     target = target or source
+    names = distinct_names(images, [_result_name(path, options.format) for path in images])
     jobs = [
-        FileJob(path.as_posix(), source / path, target / name, wanted)
-        for path, name in zip(images, _result_names(images, wanted), strict=True)
+        FileJob(path.as_posix(), source / path, target / name, options.format)
+        for path, name in zip(images, names, strict=True)
     ]
     for path, error in listing.unreadable:
         jobs.append(FileJob(path.as_posix(), source / path, target / path, obstacle=explain(error)))
-    return JobList(jobs, [path.as_posix() for path in listing.others])
+    return JobList(jobs, [path.as_posix() for path in sorted({*listing.others, *unsupported})])
 
 
-def _is_sheet(path: Path, sheet: Path) -> bool:
-    return path.name == sheet.name and real(path) == real(sheet) and is_own(path)
+def _is_preview(path: Path, preview: Path | None) -> bool:
+    is_named = preview and path.name == preview.name and _real(path) == _real(preview)
+    return bool(is_named) and is_own(path)
 
 
-def _renamed(path: Path, wanted: str | None) -> Path:
-    if wanted in (None, format_of_name(path)):
-        return path
-    return path.with_suffix(FORMATS[wanted].suffixes[0])
+def _result_name(path: Path, wanted: str | None) -> Path:
+    own = format_of_name(path)
+    wanted = wanted or (own and result_format(own))
+    return path if wanted in (None, own) else with_format_suffix(path, wanted)
 
 
-def _result_names(paths: list[Path], wanted: str | None) -> list[Path]:
-    """Where a new suffix would make two names one, it is appended: a.jpg becomes a.jpg.png."""
-    names = [_renamed(path, wanted) for path in paths]
+def distinct_names(paths: list[Path], renamed: list[Path]) -> list[Path]:
+    """Where a new suffix would make two names one, append it: a.jpg becomes a.jpg.png."""
+    names = list(renamed)
     uses = Counter(str(name).casefold() for name in names)
-    for index, (path, name) in enumerate(zip(paths, names, strict=True)):
+    for index, (path, name) in enumerate(zip(paths, renamed, strict=True)):
         if name != path and uses[str(name).casefold()] > 1:
             longer = path.with_name(path.name + name.suffix)
             while uses[str(longer).casefold()]:

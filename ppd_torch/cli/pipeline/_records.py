@@ -12,20 +12,22 @@ import secrets
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from ppd_torch.datasets import durable_file
 
 FOLDER = ".ppd-torch"
-_HEADER = {"format": "ppd-torch record", "version": 1}
+_HEADER: dict[str, Any] = {"format": "ppd-torch record", "version": 1}
 
 
 @dataclass(frozen=True)
 class Fingerprint:
+    """Identifies the content of a file."""
+
     sha256: str
-    stamp: list[int]  # size, time of modification and, for an input, time of any change
+    stamp: list[int]  # Its size, its time of modification and, for an input, that of any change.
 
     @classmethod
     def of(cls, file: BinaryIO, *, will_move: bool = False) -> "Fingerprint":
@@ -34,7 +36,7 @@ class Fingerprint:
         return cls(_digest(file), stamp[:2] if will_move else stamp)
 
     def fits(self, path: Path) -> bool:
-        """An unchanged stamp saves reading the file; a copy or a touch is no change."""
+        """Whether a file has this content. It is read only if its stamp differs."""
         stamp = _stamp(path.stat())
         if stamp[: len(self.stamp)] == self.stamp:
             return True
@@ -42,23 +44,40 @@ class Fingerprint:
 
 
 @dataclass(frozen=True)
-class Record:
+class Origin:
+    """How a result came about. A file that has no single input, such as a preview, has none."""
+
+    input: Fingerprint | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    results: dict[str, Any] = field(default_factory=dict)  # As they stand in the report.
+    estimates: dict[str, Any] = field(default_factory=dict)  # The blur found in each item.
+
+
+@dataclass(frozen=True)
+class _Record:
     output: Fingerprint
-    replaced: str | None
-    input: Fingerprint | None
-    settings: dict[str, Any]
-    results: dict[str, Any]
+    replaced: str | None  # The checksum of the earlier result that this one takes the place of.
+    origin: Origin
 
 
-def finished(source: Path, target: Path, settings: dict[str, Any]) -> Record | None:
-    """The record of `target`, if it is what these settings made of this source."""
+def origin_of(target: Path) -> Origin | None:
+    """What is recorded under the name `target`, whatever has become of the file since."""
     record = _load(target)
-    if record and record.input and record.settings == settings and target.is_file():
-        return record if record.input.fits(source) and record.output.fits(target) else None
-    return None
+    return record.origin if record else None
+
+
+def finished(source: Path, target: Path, settings: dict[str, Any]) -> Origin | None:
+    """The origin of `target`, if it is what these settings made of this source."""
+    record = _load(target)
+    if record is None or record.origin.settings != settings or not target.is_file():
+        return None
+    made_from = record.origin.input
+    is_current = made_from and made_from.fits(source) and record.output.fits(target)
+    return record.origin if is_current else None
 
 
 def is_own(target: Path) -> bool:
+    """Whether the file is still as this command wrote it."""
     return _own_content(target) is not None
 
 
@@ -79,9 +98,7 @@ def publish(
     target: Path,
     write: Callable[[BinaryIO], object],
     overwrite: bool,
-    source: Fingerprint | None = None,
-    settings: dict[str, Any] | None = None,
-    results: dict[str, Any] | None = None,
+    origin: Origin | None = None,
 ) -> None:
     """Write `target` whole or not at all, with its record."""
     place = _place(target)
@@ -91,9 +108,10 @@ def publish(
         with durable_file(image) as file:
             write(file)
             output = Fingerprint.of(file, will_move=True)
-        record = Record(output, claim(target, overwrite), source, settings or {}, results or {})
+        record = _HEADER | {"name": target.name, "output": asdict(output)}
+        record |= {"replaced": claim(target, overwrite), **asdict(origin or Origin())}
         with durable_file(entry) as file:
-            file.write(json.dumps({**_HEADER, "name": target.name, **asdict(record)}).encode())
+            file.write(json.dumps(record).encode())
         entry.replace(place)
         image.replace(target)
     finally:
@@ -114,17 +132,20 @@ def sweep(targets: Iterable[Path]) -> None:
 
 
 def _place(target: Path) -> Path:
+    """Where the record lies. It is named by a hash, since a longer name may not be allowed."""
     key = hashlib.sha256(target.name.encode("utf-8", "surrogatepass")).hexdigest()[:24]
     return target.parent / FOLDER / f".{key}.record"
 
 
-def _load(target: Path) -> Record | None:
+def _load(target: Path) -> _Record | None:
+    """The record of `target`. One that cannot be read counts as none."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         data = json.loads(_place(target).read_bytes())
         if all(data[key] == value for key, value in _HEADER.items()):
             source = data["input"] and Fingerprint(**data["input"])
-            output = Fingerprint(**data["output"])
-            return Record(output, data["replaced"], source, data["settings"], data["results"])
+            # The records of release 0.1 have no estimates.
+            origin = Origin(source, data["settings"], data["results"], data.get("estimates", {}))
+            return _Record(Fingerprint(**data["output"]), data["replaced"], origin)
     return None
 
 

@@ -1,6 +1,7 @@
-"""How each file fared: as one line, and as JSON."""
+"""The outcome of each file, and of the run: as one line, and as JSON."""
 
 import json
+import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -9,42 +10,85 @@ from statistics import fmean
 from typing import Any
 
 from ppd_torch import __version__
-from ppd_torch.cli._console import UsageError
+from ppd_torch.cli._console import Remarks, UsageError
+from ppd_torch.cli.pipeline._items import WorkItem
 from ppd_torch.cli.pipeline._jobs import FileJob
+from ppd_torch.core.notes import Note
 from ppd_torch.datasets import atomic_file
 
 _FORMAT, _VERSION = "ppd-torch report", 1
 _STATUSES = ("done", "skipped", "failed", "pending")
-_OVER_PAGES: dict[str, Any] = {"noise": fmean, "weight": fmean, "iterations": max, "converged": all}
+
+
+def _common(values: list[Any]) -> Any:
+    return values[0] if all(value == values[0] for value in values) else None
+
+
+# How the facts of a file follow from those of its items.
+_OVER_ITEMS: dict[str, Any] = {
+    **{"noise": fmean, "weight": fmean, "iterations": max, "converged": all},
+    **dict.fromkeys(("prior", "likelihood", "linear_light", "blur"), _common),
+}
 
 
 @dataclass
 class Outcome:
+    """What has become of one file."""
+
     job: FileJob
     status: str = "pending"
     seconds: float = 0.0
     error: str | None = None
     results: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def has_result(self) -> bool:
+        return self.status in ("done", "skipped")
 
-def summarise_pages(pages: list[dict[str, Any]], notes: list[str]) -> dict[str, Any]:
-    """The results of a file, from those of its pages."""
-    results: dict[str, Any] = {"notes": notes}
-    for name, combine in _OVER_PAGES.items():
-        if values := [page[name] for page in pages if name in page]:
+
+def summarise_items(items: list[WorkItem], file_notes: list[str]) -> dict[str, Any]:
+    """The results of a file, from those of its items and from the notes on its format."""
+    notes = [*map(Note, file_notes), *_merged_notes(items)]
+    results: dict[str, Any] = {"notes": notes, "warnings": [n for n in notes if n.is_warning]}
+    for name, combine in _OVER_ITEMS.items():
+        if values := [item.result.facts[name] for item in items if name in item.result.facts]:
             results[name] = combine(values)
-    return results | {"pages": pages} if len(pages) > 1 else results
+    if len(items) > 1:
+        results["pages"] = [
+            {"part": item.label, **item.result.facts, "notes": item.result.notes} for item in items
+        ]
+    return results
+
+
+def _merged_notes(items: list[WorkItem]) -> list[Note]:
+    """Notes that differ only in their numbers are given once, so a long stack takes few lines."""
+    alike: dict[str, list[tuple[str, Note]]] = {}
+    for item in items:
+        for note in item.result.notes:
+            alike.setdefault(re.sub(r"[\d.,]+", "", note), []).append((item.label, note))
+    merged = []
+    for found in alike.values():
+        label, note = found[0]
+        if len(items) > 1 and [other for _, other in found] != [note] * len(items):
+            where = f"{label}, and {len(found) - 1} more" if found[1:] else label
+            text = note if note.topic == "kernel" else f"{note} ({where})"
+            note = Note(text, note.is_warning, note.topic)
+        merged.append(note)
+    return merged
 
 
 def summary_line(outcomes: list[Outcome], ignored: int, seconds: float) -> str:
     counts = Counter(outcome.status for outcome in outcomes)
     parts = [f"{counts[status]} {status}" for status in _STATUSES[: 3 + bool(counts["pending"])]]
+    if doubtful := sum(bool(outcome.results.get("warnings")) for outcome in outcomes):
+        parts.append(f"{doubtful} with warnings")
     if ignored:
         parts.append(f"{ignored} of other types ignored")
     return f"{', '.join(parts)} in {seconds:.1f} s"
 
 
 def check_report_path(path: Path, overwrite: bool) -> None:
+    """Refuse to replace a file that is not an earlier report."""
     if path.is_dir():
         raise UsageError(f"--report {path} is a folder; name a file")
     if overwrite or not path.is_file() or not path.stat().st_size:
@@ -60,6 +104,7 @@ def write_report(
     outcomes: list[Outcome],
     ignored: list[str],
     settings: dict[str, Any],
+    remarks: Remarks,
     seconds: float,
 ) -> None:
     counts = Counter(outcome.status for outcome in outcomes)
@@ -70,11 +115,13 @@ def write_report(
         "settings": settings,
         "summary": {status: counts[status] for status in _STATUSES}
         | {"seconds": round(seconds, 3)},
+        "notes": remarks.notes,
+        "warnings": remarks.warnings,
         "files": [_entry(outcome) for outcome in outcomes],
         "ignored": ignored,
     }
     data = json.dumps(report, indent=1).encode() + b"\n"
-    if path.is_symlink() or (path.exists() and not path.is_file()):  # Such as /dev/stdout.
+    if path.is_symlink() or (path.exists() and not path.is_file()):  # It may be /dev/stdout.
         path.write_bytes(data)
         return
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -87,9 +134,10 @@ def _entry(outcome: Outcome) -> dict[str, Any]:
         "input": str(outcome.job.source),
         "output": str(outcome.job.target),
         "status": outcome.status,
-        **dict.fromkeys(_OVER_PAGES),
+        **dict.fromkeys(_OVER_ITEMS),
         "seconds": round(outcome.seconds, 4),
         "error": outcome.error,
         "notes": [],
+        "warnings": [],
         **outcome.results,
     }

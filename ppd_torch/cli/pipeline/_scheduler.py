@@ -1,59 +1,81 @@
 """Read, solve and write at the same time, within a memory budget.
 
-Threads decode and encode. Everything else, the bookkeeping included, is the calling thread's.
+Pools of threads decode and encode. The calling thread solves, and does all the bookkeeping, so
+nothing here needs a lock.
 """
 
-from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+import os
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-
 from ppd_torch.cli._console import explain
 from ppd_torch.cli.pipeline._batches import Batcher
+from ppd_torch.cli.pipeline._items import WorkItem
 from ppd_torch.cli.pipeline._open_files import FileOptions, OpenFile
 from ppd_torch.cli.pipeline._records import claim, finished
 from ppd_torch.cli.pipeline._report import Outcome
 from ppd_torch.datasets import count_samples
 
-_BYTES_PER_SAMPLE = 4  # The input and the result, at 16 bits.
-_GROUP_FILES = 32  # read before their pages are sorted into batches
+BYTES_PER_SAMPLE = 2  # The budget assumes 16 bits, since only the shape is known before decoding.
+_GROUP_FILES = 32  # This many files are read before their items are sorted into batches.
+
+
+def available_cores() -> int:
+    """The cores that this process may use, less the share of the other ranks on its machine."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+
+
+def thread_counts(solves_on_cpu: bool) -> tuple[int, int]:
+    """How many threads read and how many write. Encoding takes about twice as long as decoding."""
+    cores = available_cores()
+    if solves_on_cpu:  # More would only take turns with the solver.
+        return max(1, cores // 4), max(1, cores // 4) + 1
+    readers = max(2, cores // 3)
+    return readers, max(2, cores - readers - 1)  # One core is left to drive the GPU.
 
 
 @dataclass
 class _FileInProgress:
     outcome: Outcome
     samples: int
-    future: "Future[Any] | None" = None
+    future: "Future[Any] | None" = None  # First for its reading, and then for its writing.
+    unsolved: int = 0
 
 
 class Scheduler:
+    """Takes files through reading, solving and writing, and calls `on_end` for each outcome."""
+
     def __init__(
-        self, batcher: Batcher, rules: FileOptions, memory: float, on_end: Callable[[Outcome], None]
+        self,
+        batcher: Batcher,
+        options: FileOptions,
+        memory: float,
+        on_end: Callable[[Outcome], None],
     ) -> None:
-        self._batcher, self._rules, self._on_end = batcher, rules, on_end
-        self._room = memory / _BYTES_PER_SAMPLE
+        self._batcher, self._options, self._on_end = batcher, options, on_end
+        # A file in the pipeline holds its input and its result.
+        self._most_samples = memory / (BYTES_PER_SAMPLE * (1 + options.scale**2))
         self._reading: deque[_FileInProgress] = deque()
         self._writing: deque[_FileInProgress] = deque()
-        # A GPU needs several codecs to keep it busy; on the CPU they would only take turns.
-        cores = torch.get_num_threads()
-        self._threads = max(1, cores // 4) if batcher.transfers.device.type == "cpu" else 4
-        self._readers = ThreadPoolExecutor(self._threads, "read")
-        self._writers = ThreadPoolExecutor(self._threads + 1, "write")
+        self._reader_count, writer_count = thread_counts(batcher.transfers.device.type == "cpu")
+        self._most_files = max(4 * _GROUP_FILES, 2 * (self._reader_count + writer_count))
+        self._readers = ThreadPoolExecutor(self._reader_count, "read")
+        self._writers = ThreadPoolExecutor(writer_count, "write")
 
     def run(self, outcomes: Iterable[Outcome]) -> None:
-        """Settle each outcome. If interrupted, still save the images that are solved."""
+        """Settle each outcome. If interrupted, still write the files that are solved."""
         waiting = self._unfinished(outcomes)
         try:
             upcoming = next(waiting, None)
             while upcoming or self._reading:
                 group = self._next_group()
                 while upcoming and self._has_room(upcoming, group):
-                    upcoming.future = self._readers.submit(OpenFile, upcoming.outcome, self._rules)
-                    self._reading.append(upcoming)
+                    self._start_reading(upcoming)
                     upcoming = next(waiting, None)
                 self._solve(group)
                 self._collect(at_least=0 if group or self._reading else 1)
@@ -63,33 +85,36 @@ class Scheduler:
             self._writers.shutdown()
 
     def _unfinished(self, outcomes: Iterable[Outcome]) -> Iterator[_FileInProgress]:
+        """The files that need work. Those that are finished or cannot be done end here."""
         for outcome in outcomes:
             job, samples = outcome.job, 0
-            with self._guard(outcome):
+            with self._failing_only(outcome):
                 if job.obstacle or (job.source.exists() and not job.source.is_file()):
                     raise ValueError(job.obstacle or "it is not a regular file; move it away")
-                if record := finished(job.source, job.target, self._rules.settings):
-                    outcome.status, outcome.results = "skipped", record.results
+                if origin := finished(job.source, job.target, self._options.settings):
+                    outcome.status, outcome.results = "skipped", origin.results
                     self._on_end(outcome)
                 else:
-                    claim(job.target, self._rules.overwrite)
-                    samples = count_samples(job.source, self._rules.limits)
+                    claim(job.target, self._options.overwrite)
+                    samples = count_samples(job.source, self._options.limits)
             if outcome.status == "pending":
                 yield _FileInProgress(outcome, samples)
 
-    def _has_room(self, flight: _FileInProgress, solving: list[_FileInProgress]) -> bool:
-        held = [*self._reading, *solving, *self._writing]
-        if not held:  # An image larger than the budget goes through alone.
-            return True
-        if (
-            len(held) >= 4 * _GROUP_FILES
-            or sum(f.samples for f in held) + flight.samples > self._room
-        ):
-            return False
-        return len(self._reading) < self._threads or not self._is_full(self._reading)
+    def _start_reading(self, file: _FileInProgress) -> None:
+        file.future = self._readers.submit(OpenFile, file.outcome, self._options)
+        self._reading.append(file)
 
-    def _is_full(self, group: list[_FileInProgress] | deque[_FileInProgress]) -> bool:
-        samples = sum(flight.samples for flight in group)
+    def _has_room(self, file: _FileInProgress, solving: list[_FileInProgress]) -> bool:
+        held = [*self._reading, *solving, *self._writing]
+        if not held:  # A file that is larger than the budget goes through alone.
+            return True
+        samples = sum(other.samples for other in held) + file.samples
+        if len(held) >= self._most_files or samples > self._most_samples:
+            return False
+        return len(self._reading) < self._reader_count or not self._is_full(self._reading)
+
+    def _is_full(self, group: Collection[_FileInProgress]) -> bool:
+        samples = sum(file.samples for file in group)
         return len(group) >= _GROUP_FILES or samples >= 2 * self._batcher.batch_samples
 
     def _next_group(self) -> list[_FileInProgress]:
@@ -99,33 +124,35 @@ class Scheduler:
         return group
 
     def _solve(self, group: list[_FileInProgress]) -> None:
-        flights: dict[OpenFile, _FileInProgress] = {}
-        for flight in group:
-            with self._guard(flight.outcome):
-                assert flight.future is not None
-                flights[flight.future.result()] = flight
-        sheets = [sheet for document in flights for sheet in document.sheets]
-        unsolved = Counter(sheet.document for sheet in sheets)
-        for sheet in self._batcher.solve(sheets):
-            document = sheet.document
-            unsolved[document] -= 1
-            if not unsolved[document]:
-                flights[document].future = self._writers.submit(document.close)
-                self._writing.append(flights[document])
+        """Solve the items of these files, and hand each file to a writer once it is complete."""
+        owners: dict[WorkItem, tuple[_FileInProgress, OpenFile]] = {}
+        for file in group:
+            with self._failing_only(file.outcome):
+                assert file.future is not None
+                opened = file.future.result()
+                file.unsolved = len(opened.items)
+                owners.update(dict.fromkeys(opened.items, (file, opened)))
+        for item in self._batcher.solve(list(owners)):
+            file, opened = owners.pop(item)
+            file.unsolved -= 1
+            if not file.unsolved:
+                file.future = self._writers.submit(opened.close)
+                self._writing.append(file)
 
     def _collect(self, at_least: int) -> None:
+        """End the files that are written, waiting for the first `at_least` of them."""
         while self._writing and (future := self._writing[0].future):
             if at_least <= 0 and not future.done():
                 return
-            with self._guard(self._writing[0].outcome):
+            with self._failing_only(self._writing[0].outcome):
                 future.result()
                 self._on_end(self._writing[0].outcome)
             self._writing.popleft()
             at_least -= 1
 
     @contextmanager
-    def _guard(self, outcome: Outcome) -> Iterator[None]:
-        """Keep a failure to its file."""
+    def _failing_only(self, outcome: Outcome) -> Iterator[None]:
+        """Let an exception fail this one file, and not the run."""
         try:
             yield
         except Exception as error:

@@ -1,121 +1,124 @@
-"""A contact sheet of one crop, restored with a range of kernel widths and strengths."""
+"""The sheet of --preview: one crop, restored with several blurs and strengths."""
 
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
+from ppd_torch.cli._arguments import BLUR_KINDS
 from ppd_torch.cli._console import explain
-from ppd_torch.cli._tasks import Restore, make_kernel
+from ppd_torch.cli._device import Transfers
+from ppd_torch.cli._tasks import Restore
+from ppd_torch.cli.kernels._known import PsfSource, formula_kernel
+from ppd_torch.cli.kernels._unknown import BlurSearch
+from ppd_torch.cli.pipeline._batches import ItemBatch
+from ppd_torch.cli.pipeline._items import WorkItem, first_visible
 from ppd_torch.cli.pipeline._jobs import FileJob
-from ppd_torch.cli.pipeline._open_files import FileOptions, OpenFile, WorkItem
-from ppd_torch.cli.pipeline._report import Outcome
+from ppd_torch.cli.pipeline._open_files import FileOptions, read_items
 from ppd_torch.cli.views._collage import Panel, collage, save
-from ppd_torch.datasets import Page, rescale, to_rgb
+from ppd_torch.cli.views._display import Display, blur_caption, busiest_crop, kernel_image
+from ppd_torch.operators import LinearOperator
+from ppd_torch.restore import BlurEstimate
 
 _WIDTHS = (0.6, 0.8, 1.0, 1.25, 1.6)
 _STRENGTHS = (0.4, 1.0, 2.5)
-_SIDE = 256
-_MARGIN = 96  # restored around the crop, for the estimates and to keep the edges out of sight
+_SIDE, _KERNEL_SIDE = 256, 96
+# This much is restored around the crop of an image and of a volume. It gives the estimates more
+# to work on, and keeps the edges out of sight.
+_MARGINS = {2: 96, 3: 24}
 
 
 def write_preview(
-    job: FileJob,
-    options: Namespace,
-    measured: np.ndarray | None,
-    rules: FileOptions,
-    device: torch.device,
+    job: FileJob, options: Namespace, psf_for: PsfSource, files: FileOptions, device: torch.device
 ) -> None:
     try:
-        document = OpenFile(Outcome(replace(job, format=None)), replace(rules, depth=None))
-        sheet = document.sheets[0]
-        rows = _panels(sheet, options, measured, device)
+        item = first_visible(read_items(job.source, files))
+        if options.voxel:
+            item.traits = replace(item.traits, voxel_size=tuple(options.voxel))
+        blurs = _blurs_to_try(item, options, psf_for(item.traits), device)
+        rows = _panels(item, options, blurs, device)
     except (ValueError, MemoryError) as error:
         raise OSError(f"no preview of {job.source}: {explain(error)}") from None
     save(options.preview, collage(rows), options.overwrite)
     print(f"wrote {options.preview}, a preview of {job.source}")
 
 
-def _panels(
-    sheet: WorkItem, options: Namespace, measured: np.ndarray | None, device: torch.device
-) -> list[list[Panel]]:
-    page = sheet.page
-    crop = _busiest_crop(page.pixels)
-    region = tuple(slice(max(0, part.start - _MARGIN), part.stop + _MARGIN) for part in crop)
-    inner = tuple(
-        slice(c.start - r.start, c.stop - r.start) for c, r in zip(crop, region, strict=True)
-    )
-    pixels = page.pixels[region]
-    image = torch.from_numpy(pixels.copy()).to(device).permute(2, 0, 1)[None]
-    mask = None
-    if sheet.usable is not None:
-        mask = torch.from_numpy(sheet.usable[region].copy()).to(device)[None, None]
-    # What was true of the image's edges is not true of a region's.
-    cut = {"boundary": None} if pixels.shape != page.pixels.shape else {}
-    low, high = _display_range(pixels)
-
-    def shown(samples: np.ndarray) -> np.ndarray:
-        part = Page(samples[inner], model=page.model, metadata=page.metadata)
-        levels = rescale(to_rgb(part).pixels[..., :3], np.float32)
-        return np.nan_to_num((levels - low) / (high - low))
-
-    rows: list[list[Panel]] = []
-    before = shown(pixels)
-    for factor in _STRENGTHS:
-        strength = _rounded(factor * (options.strength or 1))
-        row = [("as it is", before)]
-        for flags, change in _kernel_choices(options):
-            varied = Namespace(**vars(options) | change | cut | {"strength": strength})
-            restored, _ = Restore(make_kernel(varied, measured), varied)(image, mask, [0], None)
-            label = f"{flags} --strength {strength:g}".strip()
-            row.append((label, shown(restored[0].permute(1, 2, 0).cpu().numpy())))
-        rows.append(row)
-    if len(rows[0]) == 2:  # With one kernel, the strengths fit in one row.
-        return [[rows[0][0], *(row[1] for row in rows)]]
-    return rows
-
-
-def _kernel_choices(options: Namespace) -> list[tuple[str, dict[str, object]]]:
-    """The flags for each column, and the options that they stand for."""
-    choices: list[tuple[str, dict[str, object]]] = []
+def _blurs_to_try(
+    item: WorkItem, options: Namespace, psf: Any, device: torch.device
+) -> dict[str, Any]:
+    """The `psf` of each column, by the flags that would give it."""
+    if isinstance(psf, BlurSearch):
+        kinds = [options.blur] if options.blur else ["auto", *BLUR_KINDS]
+        return {f"--blur {k}": replace(psf, kind=k).shared_by([item], device) for k in kinds}
+    blurs = {}
     for factor in _WIDTHS:
+        change: dict[str, Any]
         if options.gaussian:
-            sigma = _rounded(factor * options.gaussian)
-            size = f" --size {options.size}" if options.size else ""
-            choices.append((f"--gaussian {sigma:g}{size}", {"gaussian": sigma}))
+            change = {"gaussian": _rounded(factor * options.gaussian), "size": options.size}
         elif options.disk:
-            radius = _rounded(factor * options.disk)
-            choices.append((f"--disk {radius:g}", {"disk": radius}))
-        elif options.motion:
-            length, angle = _rounded(factor * options.motion[0]), options.motion[1]
-            choices.append((f"--motion {length:g},{angle:g}", {"motion": [length, angle]}))
-    return choices or [("", {})]
+            change = {"disk": _rounded(factor * options.disk)}
+        elif name := "motion" if options.motion else "moffat" if options.moffat else None:
+            width, other = getattr(options, name)
+            change = {name: [_rounded(factor * width), other]}
+        else:
+            return {"": psf}
+        spelled = {k: ",".join(f"{n:g}" for n in np.ravel(v)) for k, v in change.items() if v}
+        flags = " ".join(f"--{name} {value}" for name, value in spelled.items())
+        blurs[flags] = formula_kernel(Namespace(**vars(options) | change))
+    return blurs
 
 
 def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _busiest_crop(pixels: np.ndarray) -> tuple[slice, ...]:
-    """The square with the most change from one coarse sample to the next."""
-    step = 8
-    coarse = np.nan_to_num(pixels[::step, ::step].astype(np.float32), posinf=0, neginf=0).mean(2)
-    change = sum(
-        np.abs(np.diff(coarse, axis=axis, append=coarse.take([-1], axis))) for axis in (0, 1)
-    )
-    for axis in (0, 1):
-        count = min(_SIDE // step, coarse.shape[axis])
-        change = np.lib.stride_tricks.sliding_window_view(change, count, axis).sum(-1)
-    corner = np.unravel_index(np.argmax(change), np.shape(change))
-    return tuple(slice(step * int(start), step * int(start) + _SIDE) for start in corner)
+def _panels(
+    item: WorkItem, options: Namespace, blurs: dict[str, Any], device: torch.device
+) -> list[list[Panel]]:
+    scale = options.scale or 1
+    # A varying blur is spread over whatever it is given, so it must be given the whole image.
+    is_varying = isinstance(blurs.get(""), LinearOperator)
+    margin = max(item.traits.shape) if is_varying else _MARGINS[len(item.traits.shape)]
+    region, crop = _region(item, busiest_crop(item, _SIDE // scale), margin)
+    # What is true of the image's edges is not true of a region's.
+    boundary = options.boundary if region.pixels.shape == item.pixels.shape else None
+    finer = (..., *(slice(scale * s.start, scale * s.stop) for s in crop), slice(None))
+    before = region.pixels.repeat(scale, -3).repeat(scale, -2)[finer]
+    display = Display(item, before)
+
+    rows = []
+    for factor in _STRENGTHS:
+        strength = _rounded(factor * (options.strength or 1))
+        varied = Namespace(**vars(options) | {"strength": strength, "boundary": boundary})
+        row = [("as it is" + ", XY above XZ" * (before.ndim == 4), display(before))]
+        for flags, psf in blurs.items():
+            label = f"{flags} --strength {strength:g}".strip()
+            row.append((label, display(_restored(region, psf, varied, device)[finer])))
+        rows.append(row)
+    if len(blurs) == 1:  # With one kernel, the strengths fit in one row.
+        rows = [[rows[0][0], *(row[1] for row in rows)]]
+    found = [
+        (blur_caption(psf.kind, psf.size), kernel_image(psf.kernel.cpu().numpy(), _KERNEL_SIDE))
+        for psf in blurs.values()
+        if isinstance(psf, BlurEstimate)
+    ]
+    return [[("the blur that was found:", np.ones((1, 1, 1))), *found], *rows] if found else rows
 
 
-def _display_range(pixels: np.ndarray) -> tuple[float, float]:
-    """Black and white for the sheet. Measurements seldom fill the range of their type."""
-    levels = rescale(pixels, np.float32)
-    levels = levels[np.isfinite(levels)]
-    if pixels.dtype == np.uint8 or not levels.size or levels.min() == levels.max():
-        return 0.0, 1.0
-    margin = 0.05 * float(np.ptp(levels))
-    return float(levels.min()) - margin, float(levels.max()) + margin
+def _region(item: WorkItem, crop: tuple[slice, slice], margin: int) -> tuple[WorkItem, list[slice]]:
+    """The crop with a margin around it as an item, and where the crop lies within that."""
+    rows, columns = (slice(max(0, part.start - margin), part.stop + margin) for part in crop)
+    pixels = item.pixels[..., rows, columns, :].copy()
+    usable = None if item.usable is None else item.usable[..., rows, columns].copy()
+    traits = replace(item.traits, shape=pixels.shape[:-1])
+    starts = rows.start, columns.start
+    within = [slice(s.start - start, s.stop - start) for s, start in zip(crop, starts, strict=True)]
+    return replace(item, pixels=pixels, usable=usable, traits=traits), within
+
+
+def _restored(item: WorkItem, psf: Any, options: Namespace, device: torch.device) -> np.ndarray:
+    images, mask = ItemBatch([item], Transfers(device)).receive()
+    restored, _ = Restore(lambda traits: psf, options)(images, mask, [item], None)
+    return restored[0].movedim(0, -1).cpu().numpy()

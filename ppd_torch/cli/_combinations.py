@@ -1,0 +1,58 @@
+"""Which flags go together, as far as the command line alone can tell."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import NoReturn
+
+KERNEL_SIDE = 1024
+_OPTICS = ("widefield", "confocal")
+_KERNELS = ("gaussian", "disk", "motion", "moffat", "psf", *_OPTICS)
+_ESTIMATION = ("blur", "max_blur", "same_blur")
+_NEED_OUT = ("gallery", "save_psf")
+# Each of these options means something only beside one of those after it.
+_BELONGS_TO = {
+    "size": ("gaussian",),
+    "voxel": (*_OPTICS, "psf"),
+    "immersion_index": _OPTICS,
+    "sample_index": _OPTICS,
+}
+# The width of each kernel, as a multiple of the first number after its flag.
+_WIDTHS = {"gaussian": 6, "disk": 2, "motion": 1, "moffat": 4}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def estimates_blur(options: Namespace) -> bool:
+    return options.command == "deblur" and not _given(options, _KERNELS)
+
+
+def check_combination(options: Namespace, refuse: Callable[[str], NoReturn]) -> None:
+    if options.output is None and not (options.preview and not _given(options, _NEED_OUT)):
+        refuse("the following arguments are required: OUT")
+    if "" in (options.input, options.output):
+        refuse("IN and OUT must not be empty")
+
+    kernels = _given(options, _KERNELS)
+    if len(kernels) > 1:
+        refuse(f"give the blur by exactly one of {' and '.join(map(flag, kernels))}")
+    if not kernels and options.command == "degrade" and options.noise is None:
+        refuse("give a blur (such as --gaussian, --disk, --motion or --psf), --noise, or both")
+    for name in _given(options, _ESTIMATION) if kernels else ():
+        refuse(f"{flag(name)} is for an unknown blur; leave out either it or {flag(kernels[0])}")
+    for name in _given(options, tuple(_BELONGS_TO)):
+        if not _given(options, _BELONGS_TO[name]):
+            refuse(f"{flag(name)} belongs to {' or '.join(map(flag, _BELONGS_TO[name]))}")
+
+    for name in _given(options, tuple(_WIDTHS)):
+        value = getattr(options, name)
+        width = _WIDTHS[name] * (value[0] if isinstance(value, list) else value)
+        if (options.size or width) > KERNEL_SIDE:
+            refuse(
+                f"{flag(name)}: the kernel would exceed the limit of {KERNEL_SIDE} pixels a side"
+            )
+
+
+def _given(options: Namespace, names: tuple[str, ...]) -> list[str]:
+    return [name for name in names if getattr(options, name) is not None]

@@ -1,0 +1,141 @@
+"""The blur that the flags give, as `deblur` takes it for each kind of item."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ppd_torch import operators
+from ppd_torch.cli._console import Remarks, UsageError
+from ppd_torch.cli.kernels._files import KernelFile
+from ppd_torch.cli.pipeline._items import Traits, VoxelSize
+
+# Gives the argument `psf` of `deblur` for the items with these traits.
+PsfSource = Callable[[Traits], Any]
+
+_MOST_RESAMPLING = 30
+_QUICK_SIDE = 128  # A kernel up to this size is quickly solved for, however small the image is.
+
+
+def known_blur(options: Namespace, file: KernelFile | None, remarks: Remarks) -> PsfSource:
+    """The source of kernels for these flags. With no kernel flag, it gives None."""
+    source: PsfSource
+    if options.widefield or options.confocal:
+        source = partial(_microscope_kernel, options)
+    elif file and file.layout == "grid":
+        source = partial(_varying_blur, file)
+    elif file:
+        source = partial(_measured_kernel, file, options, remarks)
+    else:
+        source = partial(_same_for_all, formula_kernel(options))
+    return lru_cache(maxsize=8)(source)
+
+
+def formula_kernel(options: Namespace) -> Tensor | None:
+    if options.gaussian:
+        return operators.gaussian_kernel(options.gaussian, options.size)
+    if options.disk:
+        return operators.disk_kernel(options.disk)
+    if options.motion:
+        return operators.motion_kernel(*options.motion)
+    return operators.moffat_kernel(*options.moffat) if options.moffat else None
+
+
+def _same_for_all(kernel: Tensor | None, traits: Traits) -> Tensor | None:
+    return kernel
+
+
+def _pick_channels(kernels: Tensor, traits: Traits) -> Tensor:
+    """Of the kernels along the first axis, those for an item's channels."""
+    if len(kernels) == traits.channel_count:
+        return kernels[list(traits.channels)]
+    if len(kernels) == 1 or traits.channel_count == 1:
+        return kernels.mean(0, keepdim=True)
+    raise ValueError(
+        f"it has {traits.channel_count} channels and the kernel {len(kernels)}; give a grey kernel"
+    )
+
+
+def _varying_blur(file: KernelFile, traits: Traits) -> Any:
+    return operators.VaryingBlur(torch.from_numpy(file.taps))
+
+
+def _voxel_size(options: Namespace, traits: Traits) -> VoxelSize:
+    """The voxels on which the kernel is wanted: those of the result."""
+    z, *lateral = options.voxel or traits.voxel_size
+    return z, *(size and size / (options.scale or 1) for size in lateral)
+
+
+def _microscope_kernel(options: Namespace, traits: Traits) -> Tensor:
+    aperture, *wavelengths = options.widefield or options.confocal
+    if len(wavelengths) not in (1, traits.channel_count):
+        raise ValueError(
+            f"it has {traits.channel_count} channel(s), and there are {len(wavelengths)} "
+            "wavelengths; give one, or one for each channel"
+        )
+    sizes = _voxel_size(options, traits)[-len(traits.shape) :]
+    voxel = [size for size in sizes if size]
+    if len(voxel) < len(sizes):
+        raise ValueError("it does not state the size of its voxels; give it with --voxel Z,Y,X")
+    # A mismatch of indices blurs more with depth. The stack is taken to start at the cover slip.
+    is_stack = len(voxel) == 3
+    depth = voxel[0] * traits.shape[0] / 2 if is_stack and options.sample_index else 0.0
+    make = operators.widefield_kernel if options.widefield else operators.confocal_kernel
+    wavelength = wavelengths[traits.channels[0] if len(wavelengths) > 1 else 0]
+    indices = options.immersion_index, options.sample_index
+    try:
+        return make(aperture, wavelength, voxel, *indices, depth=depth)
+    except ValueError as error:
+        if options.voxel or "voxel_size" not in str(error):
+            raise UsageError(str(error).replace("voxel_size", "--voxel")) from None
+        raise ValueError(f"{error}, or give the true size with --voxel Z,Y,X") from None
+
+
+def _measured_kernel(
+    file: KernelFile, options: Namespace, remarks: Remarks, traits: Traits
+) -> Tensor:
+    """The kernel of a file, on the voxels of the image where the sizes of both are known."""
+    taps = torch.from_numpy(file.taps)
+    kernel = _pick_channels(taps if taps.ndim > 2 else taps[None], traits)
+    if file.layout == "volume" and len(traits.shape) == 2:
+        remarks.note("images without a Z axis take the plane of the kernel that is in focus")
+        kernel = kernel[:, int(kernel.amax((0, 2, 3)).argmax())]
+        kernel = kernel / kernel.sum((1, 2), keepdim=True)
+    if options.voxel and not any(file.voxel_size):
+        remarks.note("the kernel's file states no voxel size, so it is taken to be that of --voxel")
+
+    own, wanted = (v[-len(traits.shape) :] for v in (file.voxel_size, _voxel_size(options, traits)))
+    # An axis whose spacing is unknown on either side is left as it is.
+    steps = [b / a if a and b else 1.0 for a, b in zip(own, wanted, strict=True)]
+    if all(abs(step - 1) < 0.01 for step in steps):
+        return kernel
+    change = f"from voxels of {_spelled(own)} to {_spelled(wanted)} micrometres"
+    if not all(1 / _MOST_RESAMPLING < step < _MOST_RESAMPLING for step in steps):
+        raise ValueError(f"the kernel cannot be resampled {change}; one of these must be wrong")
+    remarks.note(f"the kernel was resampled {change}")
+    return operators.resample_kernel(kernel, [1.0] * len(steps), to=steps)
+
+
+def _spelled(voxel_size: VoxelSize) -> str:
+    return " x ".join(f"{size:.3g}" if size else "?" for size in voxel_size)
+
+
+def check_narrower(kernel: Tensor, shape: tuple[int, ...]) -> None:
+    """Refuse a blur that spreads each point over more than the whole image.
+
+    Nothing can be recovered then, and the solver would take minutes to find that out.
+    """
+    if max(kernel.shape[-2:]) <= _QUICK_SIDE:
+        return
+    # The width is that of the middle half of the light, so a faint, wide rim does not count.
+    light = (kernel - kernel.min()).reshape(-1, *kernel.shape[-2:]).sum(0)
+    shares = [light.sum(axis).cumsum(0) / light.sum() for axis in (0, 1)]
+    width = max(int(((share > 0.25) & (share <= 0.75)).sum()) for share in shares)
+    if width > max(shape[-2:]):
+        raise ValueError(
+            f"the blur is wider than its {shape[-1]}x{shape[-2]} pixels, so nothing can be "
+            "restored; check that the blur is given in pixels"
+        )

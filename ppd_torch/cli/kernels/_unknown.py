@@ -1,0 +1,97 @@
+"""Estimating the blur: for each image by itself, or once for a whole run."""
+
+import base64
+import io
+import math
+import zlib
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppd_torch.cli.pipeline._items import WorkItem
+from ppd_torch.cli.pipeline._jobs import FileJob
+from ppd_torch.cli.pipeline._open_files import FileOptions, read_items
+from ppd_torch.cli.pipeline._records import finished
+from ppd_torch.core.notes import Note
+from ppd_torch.restore import BlurEstimate, estimate_blur
+
+# One blur for a run is estimated from at most this many images, or about this many samples.
+_MOST_IMAGES, _MOST_SAMPLES = 8, 2 * 10**8
+
+
+@dataclass(frozen=True)
+class BlurSearch:
+    """What --blur and --max-blur say about the blur to look for."""
+
+    kind: str = "auto"
+    max_size: int | None = None
+
+    @classmethod
+    def of(cls, options: Namespace) -> "BlurSearch":
+        return cls(options.blur or cls.kind, options.max_blur)
+
+    def argument_for(self, image: Tensor, mask: Tensor | None) -> Any:
+        """The argument `psf` of `deblur` for a batch of one image."""
+        if self == BlurSearch():
+            return "auto"
+        usable = None if mask is None else mask[0]
+        return estimate_blur(image[0], self.kind, self.max_size, mask=usable)
+
+    def shared_by(self, items: list[WorkItem], device: torch.device) -> BlurEstimate:
+        images = [torch.from_numpy(item.pixels).to(device).movedim(-1, 0) for item in items]
+        masks = [item.usable for item in items]
+        return estimate_blur(images, self.kind, self.max_size, mask=masks)
+
+
+def common_blur(
+    search: BlurSearch, jobs: list[FileJob], options: FileOptions, device: torch.device
+) -> BlurEstimate | None:
+    """The one estimate of --same-blur, or None if no file can be read.
+
+    A run that is continued takes it from a finished result. Estimating again could give another
+    blur, because the folder may have gained files.
+    """
+    for job in jobs:
+        with suppress(OSError):
+            if (origin := finished(job.source, job.target, options.settings)) and origin.estimates:
+                return from_record(next(iter(origin.estimates.values())))
+    sample: list[WorkItem] = []
+    for item in _items_from_all_over(jobs, options):
+        sample.append(item)
+        if len(sample) == _MOST_IMAGES or sum(each.pixels.size for each in sample) > _MOST_SAMPLES:
+            break
+    return search.shared_by(sample, device) if sample else None
+
+
+def _items_from_all_over(jobs: list[FileJob], options: FileOptions) -> Iterator[WorkItem]:
+    """Items of evenly spaced files first. A bad file is left to fail when its own turn comes."""
+    stride = math.ceil(len(jobs) / _MOST_IMAGES)
+    for job in (job for start in range(stride) for job in jobs[start::stride]):
+        with suppress(OSError, ValueError, MemoryError):
+            items = read_items(job.source, options) if job.source.is_file() else []
+            items = [item for item in items if not item.traits.is_blank]
+            # A lone stack gives several pages, and each file of a long run gives one.
+            wanted = math.ceil(_MOST_IMAGES / len(jobs))
+            yield from items[:: max(1, math.ceil(len(items) / wanted))]
+
+
+def as_record(estimate: BlurEstimate) -> dict[str, Any]:
+    """An estimate as JSON. The kernel is a .npy file, compressed and in Base64."""
+    file = io.BytesIO()
+    np.save(file, estimate.kernel.cpu().numpy())
+    return {field.name: getattr(estimate, field.name) for field in fields(estimate)} | {
+        "kernel": base64.b64encode(zlib.compress(file.getvalue())).decode(),
+        "notes": [[note, note.is_warning, note.topic] for note in estimate.notes],
+    }
+
+
+def from_record(record: dict[str, Any]) -> BlurEstimate:
+    kernel = np.load(io.BytesIO(zlib.decompress(base64.b64decode(record["kernel"]))))
+    notes = tuple(Note(*note) for note in record["notes"])
+    return BlurEstimate(**record | {"kernel": torch.from_numpy(kernel), "notes": notes})

@@ -1,0 +1,95 @@
+"""Turn samples, volumes and kernels into images for the eye, with levels from 0 to 1."""
+
+import numpy as np
+from PIL import Image
+
+from ppd_torch.cli.pipeline._items import WorkItem
+from ppd_torch.datasets import Page, rescale, to_rgb
+
+_COARSE_STEP = 8
+_GAP = 4  # The white rows between the two sections of a volume.
+
+
+def busiest_crop(item: WorkItem, side: int) -> tuple[slice, slice]:
+    """The rows and columns of the square in which coarse samples change most."""
+    coarse = item.pixels[..., ::_COARSE_STEP, ::_COARSE_STEP, :].astype(np.float32)
+    if item.usable is not None:
+        coarse[~item.usable[..., ::_COARSE_STEP, ::_COARSE_STEP]] = np.nan
+    change = np.zeros(coarse.shape[-3:-1])
+    for axis in (-3, -2):
+        steps = np.abs(np.diff(coarse, axis=axis, append=coarse.take([-1], axis)))
+        change += np.nan_to_num(steps, posinf=0).sum(-1).reshape(-1, *change.shape).sum(0)
+    for axis in (0, 1):
+        count = min(max(side // _COARSE_STEP, 1), change.shape[axis])
+        change = np.lib.stride_tricks.sliding_window_view(change, count, axis).sum(-1)
+    top, left = (_COARSE_STEP * int(i) for i in np.unravel_index(change.argmax(), change.shape))
+    return slice(top, top + side), slice(left, left + side)
+
+
+class Display:
+    """Shows several versions of one crop in the same way, so that they can be compared.
+
+    A volume is shown as its XY section above its XZ section, both through its brightest part.
+
+    Args:
+        item: The item that the crops are from.
+        reference: The (H, W, C) or (Z, H, W, C) crop that decides the levels and the sections.
+    """
+
+    def __init__(self, item: WorkItem, reference: np.ndarray) -> None:
+        self._page, self._voxel_size = item.pages[0], item.traits.voxel_size
+        levels = rescale(reference, np.float32)
+        if reference.ndim == 4:
+            light = np.nan_to_num(levels).sum(-1)
+            self._plane = int(light.var((1, 2)).argmax())
+            self._row = int(light[self._plane].var(1).argmax())
+        self._is_linear = self._page.tone_curve == "linear" or reference.ndim == 4
+        self._low, self._high = 0.0, 1.0
+        # A photograph is shown as it is. Measurements seldom fill the range of their type.
+        is_photograph = reference.dtype == np.uint8 or self._page.tone_curve == "srgb"
+        levels = levels[np.isfinite(levels) & (reference != self._page.no_data)]
+        if (self._is_linear or not is_photograph) and levels.size:
+            low, high = np.percentile(levels, [0.1, 99.9])
+            if low < high:
+                self._low, self._high = float(low), float(high + 0.1 * (high - low))
+
+    def __call__(self, samples: np.ndarray) -> np.ndarray:
+        """The (H, W, 3) levels of a crop."""
+        if samples.ndim == 3:
+            return self._levels(samples)
+        across = self._levels(samples[:, self._row])
+        depth, _, width = self._voxel_size
+        if depth and width:  # The planes are drawn as far apart as they were.
+            rows = int(np.clip(round(len(across) * depth / width), 1, 2 * across.shape[1]))
+            across = across[((np.arange(rows) + 0.5) * len(across) / rows).astype(int)]
+        gap = np.ones((_GAP, *across.shape[1:]), np.float32)
+        return np.concatenate([self._levels(samples[self._plane]), gap, across])
+
+    def _levels(self, samples: np.ndarray) -> np.ndarray:
+        is_whole = samples.shape[2] == self._page.pixels.shape[2]
+        model = self._page.model if is_whole else "gray"
+        colours = to_rgb(Page(samples, model=model, metadata=self._page.metadata)).pixels[..., :3]
+        levels = (rescale(colours, np.float32) - self._low) / (self._high - self._low)
+        levels = np.nan_to_num(levels).clip(0, 1)
+        return levels ** (1 / 1.8) if self._is_linear else levels
+
+
+def kernel_image(taps: np.ndarray, side: int) -> np.ndarray:
+    """A square (side, side, 1) image of a kernel, brightened so that its faint parts show.
+
+    The kernels of a grid are laid side by side. Of a volume, the brightest plane is shown.
+    """
+    if taps.ndim == 4:
+        taps = np.concatenate(np.concatenate(taps, axis=1), axis=1)
+    elif taps.ndim == 3:
+        taps = taps[taps.max((1, 2)).argmax()]
+    size = max(*taps.shape, 7) + 2
+    missing = [size - length for length in taps.shape]
+    square = np.pad(taps.clip(0) / taps.max(), [(n // 2, n - n // 2) for n in missing])
+    resampling = Image.Resampling.NEAREST if size <= side else Image.Resampling.BOX
+    resized = Image.fromarray(np.sqrt(square, dtype=np.float32)).resize((side, side), resampling)
+    return np.asarray(resized)[..., None]
+
+
+def blur_caption(kind: str, size: float) -> str:
+    return "no blur" if kind == "none" else f"{kind}, {size:.3g} pixels"

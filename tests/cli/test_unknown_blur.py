@@ -1,0 +1,71 @@
+"""`deblur` without a kernel flag."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pywt.data
+import torch
+from PIL import Image
+
+from ppd_torch.cli.kernels import _unknown
+from ppd_torch.cli.views import _preview
+from ppd_torch.core.notes import Note
+from ppd_torch.restore import BlurEstimate
+
+SHARP = pywt.data.camera()[60:252, 160:352].astype(float)
+
+
+def error(path):
+    return np.sqrt(np.mean((np.asarray(Image.open(path), float) - SHARP) ** 2))
+
+
+@pytest.fixture
+def estimates(monkeypatch):
+    """Stands in for the estimator, keeps its arguments, and answers differently each time."""
+    calls = []
+
+    def estimate(images, kind, max_size, mask):
+        calls.append((images, kind, max_size))
+        kernel = torch.ones(1, 2 * len(calls) + 1)
+        notes = (Note("The blur is doubtful", is_warning=True),)
+        return BlurEstimate(kernel / kernel.sum(), "motion", kernel.numel(), notes, strength=1.7)
+
+    monkeypatch.setattr(_unknown, "estimate_blur", estimate)
+    return calls
+
+
+def test_the_kind_and_the_limit_reach_the_estimator(command, folder, estimates):
+    shutil.copy("in/0.png", "in/0.tif")
+    command("deblur in out --blur motion --max-blur 20 --iterations 1 --save-psf kernels")
+    assert [call[1:] for call in estimates] == [("motion", 20)] * 7
+    assert {"0.png.npy", "0.tif.npy", "1.npy"} < {path.name for path in Path("kernels").iterdir()}
+
+
+def test_one_blur_serves_the_whole_run_and_its_continuation(command, folder, estimates):
+    line = "deblur in out --same-blur --iterations 2 --report report.json"
+    (folder / "broken.png").write_bytes(b"no image")
+    command(line, status=1)
+    ((images, _, _),) = estimates
+    assert len(images) == 6
+    shutil.copy("in/4.png", "in/broken.png")
+    files = command(line).files
+    assert len(estimates) == 1 and files[-1]["status"] == "done"
+    assert all(entry["blur"] == {"kind": "motion", "size": 3} for entry in files)
+    assert files[-1]["warnings"] == files[4]["warnings"] != []
+    assert Path("out/broken.png").read_bytes() == Path("out/4.png").read_bytes()
+
+
+def test_the_preview_needs_no_guess(command, folder, estimates, monkeypatch):
+    panels, collage = {}, _preview.collage
+    monkeypatch.setattr(
+        _preview, "collage", lambda rows: [panels.update(row) for row in rows] and collage(rows)
+    )
+    command("deblur in --preview sheet.png --iterations 2")
+    assert [kind for _, kind, _ in estimates] == ["auto", "shake", "motion", "defocus", "gaussian"]
+    assert "motion, 3 pixels" in panels and sum("--blur" in label for label in panels) == 15
+    del estimates[1:]
+    command("deblur in/0.png a.png --iterations 2 --blur shake --strength 2.5")
+    shown = 255 * panels["--blur shake --strength 2.5"]
+    np.testing.assert_allclose(shown, Image.open("a.png"), atol=1.01)
