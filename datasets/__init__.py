@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ppd_torch.datasets._colour import to_gray, to_rgb
-    from ppd_torch.datasets._convert import change_depth, change_format, depth_of_name, stored_dtype
+    from ppd_torch.datasets._convert import change_format
     from ppd_torch.datasets._files import atomic_file, count_samples, decode, durable_file, encode
     from ppd_torch.datasets._folder import ImageFiles
     from ppd_torch.datasets._limits import ImageFileError, Limits
@@ -39,7 +39,7 @@ __all__ = ["SIPI", "BlurredPairs", "ImageFiles", "pad_collate", "read_image", "w
 # `ppd-torch --help` should not wait for it, nor for NumPy.
 _NAMES = {
     "_colour": "to_gray to_rgb",
-    "_convert": "change_depth change_format depth_of_name stored_dtype",
+    "_convert": "change_format",
     "_files": "atomic_file count_samples decode durable_file encode",
     "_folder": "ImageFiles",
     "_limits": "ImageFileError Limits",

@@ -1,9 +1,6 @@
 """Fit a decoded file to another format. What is lost gets a note, and a grave loss is refused."""
 
 from dataclasses import replace
-from pathlib import PurePath
-
-import numpy as np
 
 from ppd_torch.datasets._colour import to_gray, to_rgb
 from ppd_torch.datasets._exif import parse_exif
@@ -11,7 +8,7 @@ from ppd_torch.datasets._limits import ImageFileError
 from ppd_torch.datasets._metadata import SRGB_CICP, Metadata, exif_resolution
 from ppd_torch.datasets._pages import MODEL_CHANNELS, DecodedFile, Page
 from ppd_torch.datasets._samples import rescale, white
-from ppd_torch.datasets.formats.registry import DEPTHS, FORMATS, Format, format_of_name
+from ppd_torch.datasets.formats.registry import FORMATS, Format
 
 _METADATA_TITLES = {
     "icc": "colour profile",
@@ -100,33 +97,3 @@ def fit_netpbm_suffix(decoded: DecodedFile, suffix: str) -> None:
             decoded.note(f"{suffix} holds no colour, so the result is grey")
             page = replace(page, pixels=rescale(to_gray(page), page.pixels.dtype), model="gray")
         decoded.pages[index] = page
-
-
-def depth_of_name(path: PurePath, dtype: np.dtype) -> str | None:
-    """The depth that a name imposes: of the PNM family, .pfm alone holds floats."""
-    if path.suffix.lower() == ".pfm":
-        return "float"
-    return "16" if format_of_name(path) == "pnm" and dtype.kind == "f" else None
-
-
-def stored_dtype(decoded: DecodedFile, page: Page, depth: str | None) -> np.dtype:
-    """The type to store a page in: `depth`, else its own, else the format's nearest."""
-    own, depths = page.pixels.dtype, FORMATS[decoded.format].depths
-    if depth is not None:
-        if depth not in depths:
-            raise ImageFileError(
-                f"{decoded.format.upper()} cannot hold depth {depth}; choose TIFF as the format"
-            )
-        return np.dtype(DEPTHS[depth])
-    offered = [np.dtype(DEPTHS[name]) for name in depths]
-    if decoded.format == "tiff" or decoded.native is not None or own in offered:
-        return own
-    return offered[-1]
-
-
-def change_depth(page: Page, dtype: np.dtype) -> None:
-    if page.no_data is not None and dtype != page.pixels.dtype:
-        raise ImageFileError("another depth would lose its no-data value; keep its depth")
-    page.pixels = rescale(page.pixels, dtype)
-    if page.alpha is not None:
-        page.alpha = rescale(page.alpha, dtype)

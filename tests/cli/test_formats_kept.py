@@ -118,7 +118,7 @@ def test_lossless_and_twelve_bit_jpeg(through, top, options, tolerance):
     np.testing.assert_allclose(after.astype(int), before, atol=tolerance)
 
 
-def test_pictures_appended_to_a_jpeg_are_still_found(through):
+def test_images_appended_to_a_jpeg_are_still_found(through):
     smooth().save("a.jpg", "MPO", save_all=True, append_images=[smooth()])
     np.testing.assert_array_equal(displayed(through("a.jpg"))[1], displayed("a.jpg")[1])
 
@@ -131,6 +131,51 @@ def test_thumbnails_and_no_data_pixels_stay_as_they_are(through):
     with tifffile.TiffFile(through("a.tif", "--gaussian 1")) as result:
         np.testing.assert_allclose(result.pages[0].asarray(), pixels, atol=2)
         np.testing.assert_array_equal(result.pages[0].pages[0].asarray(), thumbnail)
+
+
+@pytest.mark.parametrize("verb", ["deblur", "degrade"])
+@pytest.mark.parametrize(
+    ("hole", "tag"), [(-9999, "-9999"), (np.finfo(np.float32).min, "-3.402823e+38")]
+)
+def test_no_data_in_one_band_spoils_no_sample(command, verb, hole, tag):
+    pixels = np.asarray(smooth(), np.float32) / 255
+    holes = np.zeros(pixels.shape, bool)
+    holes[8:14, 10:20, 1] = True
+    no_data = [(42113, "s", 0, tag, True)]
+    tifffile.imwrite("a.tif", np.where(holes, hole, pixels), photometric="rgb", extratags=no_data)
+    command(f"{verb} a.tif b.tif --gaussian 0.7")
+    result = tifffile.imread("b.tif")
+    assert (result[holes] == hole).all()
+    np.testing.assert_allclose(result[~holes], pixels[~holes], atol=0.15)
+
+
+def test_ringing_makes_no_holes_where_zero_is_no_data(through):
+    pixels = np.where(noise(6, 6) > 128, 250, 2).repeat(5, 0).repeat(5, 1).astype(np.uint8)
+    pixels[:3, :3] = 0
+    tifffile.imwrite("a.tif", pixels, extratags=[(42113, "s", 0, "0", True)])
+    result = tifffile.imread(through("a.tif", "--gaussian 1 --noise 0.003"))
+    np.testing.assert_array_equal(result == 0, pixels == 0)
+    assert (result == 1).any()
+
+
+def test_exif_text_survives_a_portrait_jpeg_and_a_second_pass(command):
+    exif, text = Image.Exif(), "© 2026 Zoë".encode()
+    exif.update({274: 6, 33432: "x" * len(text), 34665: {42032: "x" * len(text)}})
+    smooth().save("a.jpg", exif=exif.tobytes().replace(b"x" * len(text), text))
+    command(f"deblur a.jpg b.tif {IDENTITY}")
+    command(f"deblur b.tif c.tif {IDENTITY}")
+    with tifffile.TiffFile("c.tif") as result:
+        tags = result.pages[0].tags
+        assert tags[33432].value == tags[34665].value["CameraOwnerName"] == text.decode()
+
+
+def test_fits_keeps_its_counts_as_floats(through):
+    fits = pytest.importorskip("astropy.io.fits")
+    counts = noise(12, 16, dtype=np.uint16)
+    fits.writeto("a.fits.gz", counts, fits.Header({"BUNIT": "adu"}))
+    data, header = fits.getdata(through("a.fits.gz", f"{IDENTITY} --depth float"), header=True)
+    assert (header["BITPIX"], header["BUNIT"]) == (-32, "adu")
+    np.testing.assert_allclose(data, counts, atol=0.1)
 
 
 def test_a_tiff_of_several_series(through):
@@ -179,7 +224,7 @@ def test_metadata_is_carried_over(command, source, target):
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
-def test_the_kernel_acts_on_the_picture_as_displayed(command, orientation):
+def test_the_kernel_acts_on_the_image_as_displayed(command, orientation):
     exif = Image.Exif()
     exif[274] = orientation
     Image.fromarray(noise(24, 40)).save("a.jpg", exif=exif, quality=95)
@@ -214,9 +259,10 @@ def test_colours_under_transparency_do_not_leak(through):
 
 
 def test_real_files_look_the_same(command, real_data):
-    files = command(
-        f"deblur {IDENTITY} --iterations 1 --report report.json", real_data / "formats", "out"
-    ).files
+    files = []
+    for name in ("exampletiffs", "exif_orientation", "icc", "jpeg", "pngsuite"):
+        flags = f"{IDENTITY} --iterations 1 --report report.json"
+        files += command(f"deblur {flags}", real_data / "formats" / name, f"out/{name}").files
     compared = 0
     for entry in files:
         paths = entry["input"], entry["output"]
