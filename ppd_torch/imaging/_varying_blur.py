@@ -1,0 +1,74 @@
+"""The degradation of an image whose blur changes from place to place."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ppd_torch.core.items import squared_modulus
+from ppd_torch.functions import grown
+from ppd_torch.imaging._observation import Degradation, Observation, Pixels, UniformBlur
+from ppd_torch.operators import Blur, KernelMixture, fewest_parts, node_weights, transfer_function
+
+# No kernel is known to better than this share of its norm, and each further part costs an FFT.
+_KERNEL_TOLERANCE = 0.01
+_CEILING_MARGIN = 1.1
+
+
+class BlurField(Degradation):
+    """The blur of `VaryingBlur`, for any tile of an image.
+
+    Args:
+        kernels: (rows, columns, h, w), each of sum 1.
+        size: The size of the whole image, over which they are spread.
+    """
+
+    def __init__(self, kernels: Tensor, size: Sequence[int]) -> None:
+        self.kernels, self.size = kernels, tuple(size)
+        self.kernel = kernels.mean((0, 1), keepdim=True)
+
+    def observe(self, pixels: Pixels, boundary: str, split: bool) -> Observation:
+        # The grid and the constraints depend only on the size of the kernels.
+        uniform = UniformBlur(self.kernel).observe(pixels, boundary, split)
+        assert isinstance(uniform.operator, Blur)
+        region = pixels.region or [range(side) for side in self.size]
+        rows, columns = (
+            node_weights(*axis, pixels.values)
+            for axis in zip(region, self.size, self.kernels.shape[:2], strict=True)
+        )
+        near = rows.any(0), columns.any(0)
+        kernels = self.kernels.to(pixels.values)[near[0]][:, near[1]]
+        blur = _TileBlur(kernels, rows[:, near[0]], columns[:, near[1]], uniform.operator.boundary)
+        return replace(uniform, operator=blur)
+
+
+class _TileBlur(KernelMixture):
+    """The kernels that reach one tile. The tile fills the first corner of the output."""
+
+    kernels: Tensor
+
+    def __init__(self, kernels: Tensor, rows: Tensor, columns: Tensor, boundary: str) -> None:
+        super().__init__()
+        self.register_buffer("kernels", kernels)
+        self.boundary, self.kernel_size = boundary, tuple(kernels.shape[2:])
+        self.basis, self.maps = fewest_parts(kernels, rows, columns, _KERNEL_TOLERANCE)
+
+    def parts(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return self.basis.to(like), grown(self.maps.to(like)[None], like[None, None])[0]
+
+    def gram_ceiling(self, like: Tensor) -> Tensor:
+        if self.boundary != "circular":
+            return super().gram_ceiling(like)
+        return self._once("ceiling", like, lambda: self._strongest_response(like))
+
+    def _strongest_response(self, like: Tensor) -> Tensor:
+        """The largest power of any kernel, frequency by frequency.
+
+        That bounds A*A where the kernels change slowly. The margin allows for the change.
+        """
+        ceiling = like.new_zeros(())
+        for kernel in self.kernels.flatten(0, 1).unique(dim=0):
+            power = squared_modulus(transfer_function(kernel, like.shape[-2:]))
+            ceiling = torch.maximum(ceiling, power)
+        return _CEILING_MARGIN * ceiling

@@ -1,0 +1,201 @@
+"""A user's denoiser in the place of the prior's prox ("plug and play").
+
+The frame prior restores the image first. ADMM goes on from there with the denoiser, always at one
+noise level, so few calls are needed and there is no annealing to tune.
+
+Denoisers differ in how much they remove for a given sigma, and that would change the weight of the
+prior. So during the first updates, the δ of the denoiser's block is set such that it pulls on the
+image as hard as the frame prior did. After them the steps shrink so fast that their sum is finite.
+A denoiser is seldom the prox of a convex function, and would otherwise drift in a long run.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ppd_torch.core.constants import fitted
+from ppd_torch.core.items import Scalar, item_norm, safe_divide
+from ppd_torch.functions import Function, mix
+from ppd_torch.imaging import (
+    BuiltInPrior,
+    FramePrior,
+    Grid,
+    Levels,
+    Likelihood,
+    ModelParameters,
+    Observation,
+    Pixels,
+    Term,
+    Units,
+    state_problem,
+)
+from ppd_torch.operators import Identity, Stack
+from ppd_torch.restore._model import ImageModel, Restored, joint_degradation
+from ppd_torch.restore._normalised import NormalisedRestorer
+from ppd_torch.restore._options import DeblurOptions, GivenNumbers
+from ppd_torch.solvers import (
+    ADMM,
+    Coefficients,
+    FourierAlpha,
+    Iteration,
+    Method,
+    SolveContext,
+    Splitting,
+    Status,
+    solve,
+)
+
+Denoiser = Callable[[Tensor, float], Any]
+
+_START_UPDATES = 40
+_RELAXATION = 1.8
+
+
+class DenoiserPrior(BuiltInPrior, NormalisedRestorer):
+    """Any callable `denoiser(image, sigma)` as the prior.
+
+    It is called with one (1, C, ...) tensor whose values lie about in [0, 1], and a float.
+    """
+
+    name = "denoiser"
+
+    def __init__(self, denoiser: Denoiser) -> None:
+        self.denoiser = denoiser
+
+    def units(self, levels: Levels, keeps_zero: bool) -> Units:
+        if levels.low > -0.5 and 0.2 < levels.high < 1.5:  # Trained denoisers expect these units.
+            return Units(0.0, 1.0)
+        low = 0.0 if keeps_zero else levels.low
+        return Units(low, max(levels.high - low, low - levels.low))
+
+    def check(self, options: DeblurOptions, given: GivenNumbers) -> None:
+        if options.method is not None:
+            raise ValueError("a denoiser as prior brings its own method; leave method out")
+
+    def solve(
+        self, pixels: Pixels, models: Sequence[ImageModel], options: DeblurOptions
+    ) -> Restored:
+        observation = joint_degradation(models).observe(pixels, options.boundary, split=True)
+        rows = [m.parameters._replace(weight=m.parameters.weight / m.units.scale) for m in models]
+        parameters = ModelParameters(*pixels.values.new_tensor(rows).T[:-1])
+        likelihood = models[0].likelihood
+        stated = state_problem(observation, likelihood, FramePrior(), parameters)
+        method = ADMM(stated.deltas, _RELAXATION)
+        start = solve(stated.problem, method, stated.start, max_iter=_START_UPDATES, tol=0)
+        assert isinstance(stated.problem.A, Stack)
+        misfit, basis = stated.problem.A.split(start.y)[0], stated.colours.basis
+        misfit = misfit if basis is None else mix(basis.T, misfit)
+        scene = stated.colours.undo(start.x)
+        return self.refine(observation, likelihood, parameters, scene, misfit, options.iterations)
+
+    def refine(
+        self,
+        observation: Observation,
+        likelihood: Likelihood,
+        parameters: ModelParameters,
+        scene: Tensor,
+        misfit: Tensor,
+        iterations: int | None,
+        round_length: int | None = None,
+    ) -> Restored:
+        """Go on with the denoiser from what the frame prior found.
+
+        Args:
+            parameters: Those of the frame prior.
+            scene, misfit: Its solution on the whole grid, and the dual variable of its data term.
+            iterations: The number of updates; by default, one round.
+            round_length: The number of updates before the steps begin to shrink.
+        """
+        constants = fitted("reconstruct")["denoiser"]
+        round_length = round_length or round(constants["updates"])
+        sigma = constants["sigma"] * parameters.weight * parameters.prior_delta
+        prox = _DenoiserProx(self.denoiser, sigma.expand(len(scene)).tolist())
+        stated = state_problem(
+            observation, likelihood, _OneTerm(prox), parameters._replace(chroma=None)
+        )
+        stack = stated.problem.A
+        assert isinstance(stack, Stack)
+        pull = -observation.operator.adjoint(misfit)
+        rest = [scene.new_zeros(len(scene), *shape) for shape in stack.block_shapes[2:]]
+        method = _PlugAndPlay(
+            prox, stated.deltas, constants["pull"] * item_norm(pull), round_length
+        )
+        y = stack.join([misfit, pull, *rest])
+        result = solve(stated.problem, method, scene, y, iterations or round_length, tol=0)
+        status = result.status.masked_fill(result.status == Status.MAX_ITER, Status.CONVERGED)
+        return Restored(stated.image(result.x), result.iterations, status)
+
+
+class _DenoiserProx(Function):
+    """Calls the denoiser whatever the step, and keeps the norm of what it last removed."""
+
+    def __init__(self, denoiser: Denoiser, sigmas: Sequence[float]) -> None:
+        super().__init__()
+        # In a list, a module is not registered, and `solve`'s copy of this function shares it.
+        self.denoiser, self.sigmas = [denoiser], sigmas
+        self.removed: list[Tensor] = []
+
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        denoised = torch.cat(list(map(self._denoise, v.split(1), self.sigmas)))
+        self.removed[:] = [item_norm(v - denoised)]
+        return denoised
+
+    def _denoise(self, image: Tensor, sigma: float) -> Tensor:
+        if sigma == 0:
+            return image
+        (denoiser,) = self.denoiser
+        held = (
+            next(denoiser.parameters(), image) if isinstance(denoiser, torch.nn.Module) else image
+        )
+        result = denoiser(image.to(held, copy=True), sigma)
+        if not hasattr(result, "shape") or tuple(result.shape) != image.shape:
+            found = tuple(result.shape) if hasattr(result, "shape") else type(result).__name__
+            raise ValueError(
+                f"the denoiser must return an image of the shape that it is given, "
+                f"{tuple(image.shape)}, not {found}"
+            )
+        result = torch.as_tensor(result).to(image)
+        if not result.isfinite().all():
+            raise ValueError(f"the denoiser returned NaN or infinite values for sigma={sigma:.3g}")
+        return result
+
+
+class _OneTerm(BuiltInPrior):
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+    def terms(self, parameters: ModelParameters, grid: Grid) -> list[Term]:
+        return [Term(Identity(), self.function, parameters.prior_delta)]
+
+
+@dataclass(frozen=True)
+class _PlugAndPlay(Method):
+    """ADMM with the steps that the module's docstring describes.
+
+    At a fixed point, the denoiser removes δ times its dual variable, whose norm should be `pull`.
+    """
+
+    prox: _DenoiserProx
+    deltas: tuple[Any, ...]
+    pull: Tensor
+    round_length: int
+
+    def _plan(self, context: SolveContext) -> Iteration:
+        def rule(_: Any) -> Iterator[Coefficients]:
+            data, first, *rest = self.deltas
+            own = first
+            for k in count():
+                if 0 < k < self.round_length:
+                    wanted = safe_divide(self.prox.removed[0], self.pull, 1.0)
+                    own = (own * wanted).sqrt().clamp(first / 100, first * 100)
+                deltas = data, own, *rest
+                relaxation = min(1.0, (self.round_length / (k + 1)) ** 4)
+                yield Coefficients(
+                    FourierAlpha(context.problem, deltas, context.x), deltas, 0.0, 2.0, relaxation
+                )
+
+        return Iteration(Splitting(context.problem), rule)
