@@ -27,6 +27,7 @@ class _Destination:
     dtype: np.dtype
     notes: list[str]  # The list of the whole file.
     apply_srgb: bool
+    has_auxiliary_pages: bool
 
     def note(self, message: str) -> None:
         if message not in self.notes:
@@ -58,6 +59,7 @@ def prepare_result(
         fit_netpbm_suffix(result, full_suffix(target))
     if name == "pnm" and full_suffix(target) == ".pbm":
         result.note("the result has grey levels, so it is a PGM file despite its name")
+    has_auxiliary_pages = any(page.auxiliary for page in result.pages)
     for page in result.main_pages:
         wanted = depth or (_depth_of_name(target, page) if format else None)
         dtype = _stored_dtype(result, page, wanted, converted=name != source)
@@ -66,7 +68,7 @@ def prepare_result(
             page.stored_range = None
         # Integers in linear light look dark in most viewers, and have few levels for the shadows.
         apply_srgb = source == "raw" and dtype.kind != "f" and name != "fits"
-        page.destination = _Destination(dtype, result.notes, apply_srgb)
+        page.destination = _Destination(dtype, result.notes, apply_srgb, has_auxiliary_pages)
     if depth:
         result.bits = None
     most_bits = FORMATS[name].most_bits
@@ -149,6 +151,10 @@ def store_result(page: Page, pixels: np.ndarray, scale: int = 1) -> None:
         height, width = pixels.shape[0] // scale, pixels.shape[1] // scale
         top, left = (old.shape[0] - height) // 2, (old.shape[1] - width) // 2
         page.resizing = Resizing(scale, top, left)
+        if destination.has_auxiliary_pages:
+            destination.note(
+                "its masks and reduced pages would not fit the result, and are dropped"
+            )
 
         def resize(array: np.ndarray) -> np.ndarray:
             return array[top : top + height, left : left + width].repeat(scale, 0).repeat(scale, 1)

@@ -1,6 +1,6 @@
 """The frames of an animated PNG.
 
-Pillow composes frames in 8 bits only, and imagecodecs does not blend partly transparent ones.
+Pillow composes frames in 8 bits only, and imagecodecs gets the alpha of blended frames wrong.
 """
 
 import struct

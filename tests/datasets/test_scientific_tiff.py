@@ -97,6 +97,15 @@ def test_a_resized_geotiff_stays_in_its_place(convert, raster_type, by_matrix):
     assert "georeferencing" in convert("a.tif", "b.png")
 
 
+def test_a_mask_that_would_not_fit_is_dropped_with_a_note(convert):
+    with tifffile.TiffWriter("a.tif") as writer:
+        writer.write(np.ones((6, 8), np.uint8), resolution=((0, 1000), (0, 1000)))
+        writer.write(np.ones((6, 8), bool), photometric="mask", subfiletype=4)
+    assert "masks" in convert("a.tif", "b.tif", scale=2)
+    with tifffile.TiffFile("b.tif") as result:
+        assert [page.shape for page in result.pages] == [(12, 16)]
+
+
 def write_stack(dialect, order, name="a.tif"):
     """Returns the stack as (T, C, Z, Y, X), with voxels of 0.3 × 0.2 × 0.1 micrometres."""
     stack = rng.integers(0, 4096, (2, 3, 5, 6, 7), np.uint16)
