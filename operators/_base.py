@@ -197,6 +197,24 @@ class Identity(LinearOperator):
         return torch.eye(like[0].numel(), dtype=like.dtype, device=like.device)[None]
 
 
+class ZeroOperator(LinearOperator):
+    """The A of a problem that has none. It maps every x to zeros of the same shape."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.zeros_like(x)
+
+    adjoint = forward
+
+    def fourier_spectrum(self, like: Tensor) -> Tensor:
+        return like.new_zeros(())
+
+    def magnitudes(self, x: Tensor, transposed: bool = False) -> Tensor:
+        return self(x)
+
+    def dense_matrices(self, like: Tensor) -> Tensor:
+        return like.new_zeros(()).expand(1, like[0].numel(), like[0].numel())
+
+
 class Compound(LinearOperator):
     """An operator that is built from others. Its spectra lie on the largest of their grids."""
 

@@ -61,6 +61,14 @@ class Matrix(LinearOperator):
         matrix = self._once(("absolute", transposed), x, lambda: self._fitted(x, transposed).abs())
         return _product(matrix, x.abs())
 
+    def weighted_grams(self, weights: Tensor, transposed: bool) -> Tensor:
+        """A diag(w) A*, or A* diag(w) A, as a dense matrix for each row w of `weights`."""
+        left = self._once(transposed, weights, lambda: self._prepared(weights, transposed))
+        right = self._fitted(weights, transposed).to_dense().mT
+        if left.layout == torch.strided:
+            return (left * weights[:, None]) @ right
+        return torch.stack([left @ (row[:, None] * right).contiguous() for row in weights])
+
     def _multiply(self, x: Tensor, transposed: bool) -> Tensor:
         check_input(x, 1, self)
         if self.matrix.is_complex() and not x.is_complex():

@@ -21,7 +21,9 @@ def dense(apply: LinearMap, like: Tensor) -> Tensor:
     return torch.stack(columns, dim=-1)
 
 
-def largest_eigenvalue(apply: LinearMap, like: Tensor, margin: float = LANCZOS_MARGIN) -> Tensor:
+def largest_eigenvalue(
+    apply: LinearMap, like: Tensor, margin: float = LANCZOS_MARGIN, steps: int = LANCZOS_STEPS
+) -> Tensor:
     """Estimate each item's largest eigenvalue of a positive semidefinite map, with a margin.
 
     The Lanczos method reduces the map to a small tridiagonal matrix with nearly the same extreme
@@ -31,7 +33,7 @@ def largest_eigenvalue(apply: LinearMap, like: Tensor, margin: float = LANCZOS_M
     vector = (start / start.norm()).to(like).expand_as(like)
     previous, coupling = vector, like.real.new_zeros(len(like))
     diagonal, couplings = [], []
-    for _ in range(min(LANCZOS_STEPS, start.numel() + 1)):
+    for _ in range(min(steps, start.numel() + 1)):
         image = apply(vector) - per_item(coupling, like) * previous
         diagonal.append(dot(vector, image))
         image = image - per_item(diagonal[-1], like) * vector

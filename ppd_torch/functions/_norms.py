@@ -120,16 +120,23 @@ class GroupL1(Weighted):
 
     def _within(self, v: Tensor, scale: Scalar) -> Tensor:
         """Shorten each group to a length of at most `scale` times its weight."""
-        lengths = self._lengths(v)
+        lengths = self._positive_lengths(self._squares(v))
         radius = scale * self._weight(lengths)
-        return v * safe_divide(radius, torch.maximum(lengths, radius))
+        return v * (radius / torch.maximum(lengths, radius))
 
     def _lengths(self, x: Tensor) -> Tensor:
+        squares = self._squares(x)
+        return self._positive_lengths(squares) * (squares > 0)
+
+    def _squares(self, x: Tensor) -> Tensor:
         if not self.dim or not all(0 < abs(dim) < x.ndim for dim in self.dim):
             raise ValueError(f"GroupL1 needs axes of {tuple(x.shape)} after the first: {self.dim}")
-        squares = squared_modulus(x).sum(self.dim, keepdim=True)
+        return squared_modulus(x).sum(self.dim, keepdim=True)
+
+    @staticmethod
+    def _positive_lengths(squares: Tensor) -> Tensor:
         # The square root has an infinite slope at zero, which would make gradients NaN.
-        return squares.clamp(min=torch.finfo(x.dtype).tiny).sqrt() * (squares > 0)
+        return squares.clamp(min=torch.finfo(squares.dtype).tiny).sqrt()
 
 
 def clip_modulus(v: Tensor, radius: Tensor) -> Tensor:

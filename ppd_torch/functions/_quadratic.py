@@ -105,6 +105,10 @@ class Zero(Affine):
 
     is_zero = is_bounded_below = True
 
+    def indicator_bounds(self, like: Tensor) -> Bounds:
+        infinity = like.new_tensor(torch.inf).expand_as(like)
+        return -infinity, infinity
+
     def gradient(self, x: Tensor) -> Tensor:
         return x.new_zeros(()).expand_as(x)
 

@@ -1,7 +1,7 @@
 """One function for each block of a stack."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
 import torch
@@ -38,6 +38,10 @@ class Separable(Function):
     def is_finite_everywhere(self) -> bool:
         return all(h.is_finite_everywhere for h in self.blocks())
 
+    @property
+    def is_bounded_below(self) -> bool:  # type: ignore[override]
+        return all(h.is_bounded_below for h in self.blocks())
+
     def value(self, x: Tensor) -> Tensor:
         return torch.stack([h.value(part) for h, part in self._pairs(x)]).sum(0)
 
@@ -63,7 +67,13 @@ class Separable(Function):
         return self._join([h.project_to_domain(part) for h, part in self._pairs(v)])
 
     def indicator_bounds(self, like: Tensor) -> Bounds | None:
-        found = [h.indicator_bounds(part) for h, part in self._pairs(like)]
+        return self.joined_bounds(lambda h, part: h.indicator_bounds(part), like)
+
+    def joined_bounds(
+        self, find: Callable[[Function, Tensor], Bounds | None], like: Tensor
+    ) -> Bounds | None:
+        """The bounds that `find` gives for each block, end to end. None if a block has none."""
+        found = [find(h, part) for h, part in self._pairs(like)]
         boxes = [bounds for bounds in found if bounds is not None]
         if len(boxes) < len(found):
             return None

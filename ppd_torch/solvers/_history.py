@@ -8,10 +8,8 @@ from torch import Tensor
 
 from ppd_torch.core.checks import check_choice
 from ppd_torch.core.items import dot, item_norm, safe_divide
-from ppd_torch.solvers._infeasibility import violation
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._residual import Residual
-from ppd_torch.solvers._result import Result
 from ppd_torch.solvers._run import Method, Run
 from ppd_torch.solvers._start import starting_point
 from ppd_torch.solvers._stopping import Stopping
@@ -20,6 +18,14 @@ from ppd_torch.solvers.steps._step import Coefficients, Effort
 
 PLAIN = ("objective", "feasibility", "residual", "change", "inner_error", "inner_iterations")
 AGAINST_SOLUTION = ("gap", "energy", "bound", "phi", "gamma")
+
+
+def violation(problem: SaddleProblem, image: Tensor) -> Tensor:
+    """The part of Ax - ∇G outside the domain of g*. A curved G leaves no constraint."""
+    if not problem.G.is_affine:
+        return torch.zeros_like(image)
+    shifted = image - problem.G.gradient(image)
+    return shifted - problem.g.conjugate().project_to_domain(shifted)
 
 
 def objective(problem: SaddleProblem, x: Tensor, y: Tensor) -> Tensor:
@@ -40,7 +46,7 @@ class Recorder:
         run: Run,
         method: Method,
         names: Iterable[str] | str,
-        solution: tuple[Tensor, Tensor] | Result | None,
+        solution: tuple[Tensor, Tensor] | None,
     ) -> None:
         self.run, self.problem = run, run.problem
         self.rows: dict[str, list[Tensor]] = {
@@ -56,8 +62,7 @@ class Recorder:
             raise method._refuse("has no bound: the theorem is about PPD(), without restarts")
         self.method = method
         if solution is not None:
-            pair = (solution.x, solution.y) if isinstance(solution, Result) else solution
-            x, y = starting_point(self.problem, *pair)
+            x, y = starting_point(self.problem, *solution)
             assert y is not None
             self.x_star, self.y_star = x.to(run.x), y.to(run.x)
         self.previous: tuple[Tensor, Tensor] | None = None

@@ -43,15 +43,20 @@ class Residual:
     def parts(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The residuals of the conditions on x and on y."""
         A, f, g, G = self.problem.A, self.problem.f, self.problem.g, self.problem.G
-        x_terms = [A.adjoint(y), self.problem.F.gradient(x), *_gradients(x, f)]
+        x_terms = [A.adjoint(y), *_gradients(x, self.problem.F, f)]
         y_terms = [-A(x), *_gradients(y, G, g)]
         sizes = self.floored(
-            Sizes(item_norm(x), item_norm(y), _largest(x_terms), _largest(y_terms))
+            Sizes(item_norm(x), item_norm(y), _largest(x_terms, f, x), _largest(y_terms, g, y))
         )
         return (
             _natural(f, x, sum(x_terms[1:], x_terms[0]), sizes.x, sizes.x_force),
             _natural(g, y, sum(y_terms[1:], y_terms[0]), sizes.y, sizes.y_force),
         )
+
+    def floored_norms(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """‖x‖ and ‖y‖, each no smaller than its floor."""
+        norms = item_norm(x), item_norm(y)
+        return self.floored(Sizes(*norms, *norms))[:2]
 
     def floored(self, norms: Sizes) -> Sizes:
         """Raise norms that vanish at the solution, where rounding would rule the ratio."""
@@ -65,6 +70,9 @@ class Residual:
             for implied, share, peak in zip(self.implied, shares, self.peaks, strict=True)
         )
         norm = self.problem.A.item_norms(self.like)
+        if self.problem.is_uncoupled:  # Then the curvature is all that turns an x into a force.
+            curvature = _at_zero(torch.zeros_like(self.like), f, F)[1]
+            return Sizes(*map(torch.maximum, norms, (x, y, curvature * x, y)))
         return Sizes(*map(torch.maximum, norms, (x, y, norm * y, norm * x)))
 
     @cached_property
@@ -100,15 +108,28 @@ def _gradients(point: Tensor, *terms: Function) -> list[Tensor]:
     return [term.gradient(point) for term in _smooth(*terms)]
 
 
-def _largest(vectors: list[Tensor]) -> Tensor:
-    return torch.stack([item_norm(vector) for vector in vectors]).amax(0)
+def _largest(forces: list[Tensor], h: Function, point: Tensor) -> Tensor:
+    """The norm of the largest force. The first is that of A, and the others are gradients."""
+    felt = [forces[0], *(_felt(force, h, point) for force in forces[1:])]
+    return torch.stack([item_norm(force) for force in felt]).amax(0)
 
 
-def _at_zero(zero: Tensor, *terms: Function) -> tuple[Tensor, Tensor]:
+def _felt(slope: Tensor, h: Function, point: Tensor) -> Tensor:
+    """The slope without the entries that only press the point against a bound of h.
+
+    A loose bound of 1e9 is such an entry, and says nothing about the size of the others.
+    """
+    if h.is_finite_everywhere or not h.is_elementwise:
+        return slope
+    return slope * ((point != 0) | (h.project_to_domain(-slope) != 0))
+
+
+def _at_zero(zero: Tensor, h: Function, H: Function) -> tuple[Tensor, Tensor]:
+    """The size of the slope at zero and the largest curvature, of the smooth ones of h and H."""
     slope = curvature = zero.new_zeros(len(zero))
-    for term in _smooth(*terms):
+    for term in _smooth(h, H):
         slope, curvature = (
-            slope + item_norm(term.gradient(zero)),
+            slope + item_norm(_felt(term.gradient(zero), h, zero)),
             curvature + term.lipschitz_constants(zero),
         )
     return slope, curvature

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from ppd_torch.core.caching import frozen
 from ppd_torch.core.checks import check_choice, check_count, check_positive
+from ppd_torch.solvers._complex import real_form
 from ppd_torch.solvers._history import Recorder
+from ppd_torch.solvers._plausibility import warn_of_likely_mistakes
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._result import Result
 from ppd_torch.solvers._run import Method, Run
@@ -57,13 +59,15 @@ def solve(
     """Find a saddle point for each item of a batch, as if it were solved alone.
 
     Args:
-        problem: Its data decides the dtype and the device, unless x0 is given.
+        problem: Its data decides the dtype and the device, unless x0 is given. If any of it
+            is complex, so are x and y, and <·, ·> is the real part of the inner product.
         method: `PPD(...)` or another method, or its name, such as "ppd-a" or "condat-vu".
             By default one is chosen that reaches high accuracy without tuning.
         x0, y0: The start, with the batch on the first axis; zero by default.
         max_iter: The most updates.
-        tol: A bound on the relative KKT residual: by default 1e-6 in float64 and 1e-4 in
-            float32. With 0, every update is run and nothing is checked in between.
+        tol: A bound on the relative KKT residual, and on the violation of each constraint at
+            its own scale: by default 1e-6 in float64 and 1e-4 in float32. With 0, every update
+            is run and nothing is checked in between.
         callback: Called as `callback(k, x, y)` after update k = 1, 2, ...
         step: How to solve each step: "closed-form", "fft", "direct", "cg", "newton",
             "newton-cg" or "inner-loop". By default, the cheapest that applies.
@@ -77,7 +81,14 @@ def solve(
         solution: A known saddle point.
         progress: Show a progress bar.
 
+    Returns:
+        A `Result`. Read its `status` or `converged` before you use its `x`.
+
     Example:
+        >>> import torch
+        >>> from ppd_torch import SaddleProblem, solve
+        >>> from ppd_torch.functions import L1, Linear
+        >>> from ppd_torch.operators import Matrix
         >>> A, b = torch.randn(20, 50).double(), torch.randn(1, 20).double()
         >>> result = solve(SaddleProblem(Matrix(A), f=L1(), G=Linear(b)), tol=1e-9)
         >>> result.converged
@@ -97,8 +108,16 @@ def solve(
             context.enter_context(torch.no_grad())
         problem = frozen(problem)
         x, y = starting_point(problem, x0, y0)
+        warn_of_likely_mistakes(problem)
+        if isinstance(solution, Result):
+            solution = solution.x, solution.y
+        form = real_form(problem, x, y)
+        if form is not None:
+            if solution is not None:
+                solution = form.to_real(*starting_point(problem, *solution))
+            problem, (x, y) = form.problem, form.to_real(x, y)
         tol = _tolerance(tol, x.dtype)
-        plan = method._plan(SolveContext(problem, x, y, step, InnerLimits(inner_max_iter)))
+        plan = method._plan(SolveContext(problem, x, y, step, InnerLimits(inner_max_iter), tol))
         run = Run(problem, plan.step, x, y)
         recorder = Recorder(run, method, record, solution)
         stopping = Stopping(run, x, y, tol, plan.round_length)
@@ -113,13 +132,18 @@ def solve(
                     coefficients = coefficients._replace(tolerance=tolerances(run.k))
                 yield coefficients
                 if callback is not None:
-                    callback(run.k, *stopping.iterate())
+                    iterate = stopping.iterate()
+                    callback(run.k, *(iterate if form is None else form.from_real(*iterate)))
                 stopping.check(run.k == max_iter, plan.forgiving)
                 if bar is not None:
                     bar.update()
 
         run.follow(supervised_updates())
-        return stopping.result(recorder.history(stopping))
+        result = stopping.result(recorder.history(stopping))
+        if form is None:
+            return result
+        x, y = form.from_real(result.x, result.y)
+        return Result(x, y, result.iterations, result.status, result.history)
 
 
 def as_method(method: Method | str | None) -> Method:

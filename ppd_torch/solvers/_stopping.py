@@ -1,44 +1,53 @@
 """When each item stops, and what it keeps."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from ppd_torch.core.items import item_norm, select
 from ppd_torch.core.torch_internals import is_readable
-from ppd_torch.solvers._infeasibility import is_infeasible
 from ppd_torch.solvers._result import Result, Status
 from ppd_torch.solvers._run import Run
+from ppd_torch.solvers.verdicts._entrywise import EntrywiseError
+from ppd_torch.solvers.verdicts._feasibility import Diagnosis
 
-RUNNING = Status.MAX_ITER  # What it becomes if nothing else happens.
+RUNNING = Status.MAX_ITER  # An item keeps this status unless something else stops it.
 FIRST_REVIEW = 16
 STALLED = 0.8  # The share of the residual that is left after doubling the iterations.
-FEWEST_PROOF_STEPS = 500
 EXPLOSION = 1e10  # Times the size of the start and the data.
 CHECKS_PER_DOUBLING = 20
 
 
 class Stopping:
-    """The times of checks depend on k alone, so an item stops where it would stop alone."""
+    """Gives each item its status, and keeps its iterate from the moment that it stops.
+
+    The times of checks depend on k alone, so an item stops where it would stop alone.
+    `round_length` is that of `InRounds`, or None.
+    """
 
     def __init__(
         self, run: Run, x0: Tensor, y0: Tensor | None, tol: float, round_length: int | None
     ) -> None:
         self.run, self.x0, self.y0, self.tol = run, x0, y0, tol
+        self.round_length = round_length
         self.status = torch.full((len(x0),), RUNNING.value, device=x0.device)
         self.iterations = torch.zeros_like(self.status)
         self.kept: tuple[Tensor, Tensor] | None = None  # Of the items that stopped early.
         self.finished = False
-        self.round_length = round_length
-        self.next_check = round_length or max(run.step.first_check, run.step.check_every)
+        self.next_check = round_length or run.step.check_every
         self.next_review = FIRST_REVIEW
-        self.least = x0.new_full((len(x0),), torch.inf)  # The least residual so far.
-        self.reviewed: Tensor | None = None  # And what that was at the last review.
+        self.least = x0.new_full((len(x0),), torch.inf)  # The least error so far.
+        self.reviewed = self.least  # And what that was at the last review.
+        self.is_close = self.status != RUNNING  # Whether the residual has ever been within tol.
+        self.entrywise, self.diagnosis = EntrywiseError(run.kkt), Diagnosis(run.problem, x0)
 
     @property
     def running(self) -> Tensor:
         return self.status == RUNNING
 
     def check(self, last: bool, forgiving: bool) -> None:
+        """Stop the items that have a verdict after this update."""
         run = self.run
         effort = run.step.effort(run.state)
         due = self.tol > 0 and (run.k >= self.next_check or last)
@@ -54,33 +63,50 @@ class Stopping:
         self._stop(verdict)
 
     def _judge(self, verdict: Tensor, last: bool) -> None:
-        run, residual = self.run, self.run.residual
-        self.least = torch.fmin(self.least, residual)
-        if last or run.k >= self.next_review:
+        run, error = self.run, self._error()
+        self.least = torch.fmin(self.least, error)
+        if (has_stalled := run.step.has_stalled(run.state)) is not None:
+            verdict.masked_fill_(has_stalled, Status.ROUNDING)
+            self._diagnose(verdict, self.running & has_stalled & ~(error <= self.tol), math.inf)
+        elif last or run.k >= self.next_review:
             self._review(verdict)
-        verdict.masked_fill_(residual <= self.tol, Status.CONVERGED)
-        if not residual.isfinite().all():
+        verdict.masked_fill_(error <= self.tol, Status.CONVERGED)
+        if not error.isfinite().all():
             verdict.masked_fill_(~(item_norm(run.x) + item_norm(run.y)).isfinite(), Status.DIVERGED)
+
+    def _error(self) -> Tensor:
+        """The KKT residual, joined by the entrywise error once it has been within the tolerance."""
+        residual = self.run.residual
+        if self.round_length is not None or not self.entrywise.applies:
+            return residual
+        is_newly_close = (residual <= self.tol) & ~self.is_close
+        self.is_close = self.is_close | is_newly_close
+        if not (self.is_close & self.running).any():
+            return residual
+        # Progress is measured afresh, since the two errors cannot be compared.
+        self.least = self.least.masked_fill(is_newly_close, torch.inf)
+        self.reviewed = self.reviewed.masked_fill(is_newly_close, torch.inf)
+        return torch.maximum(
+            residual, self.entrywise(self.run.x, self.run.y).where(self.is_close, 0)
+        )
 
     def _review(self, verdict: Tensor) -> None:
         """Each time k has doubled, find out why an item has made no progress."""
-        k = self.run.k
-        if self.reviewed is not None:
-            stalled = (
-                self.running & (self.least > self.tol) & (self.least >= STALLED * self.reviewed)
-            )
-            eps = torch.finfo(self.least.dtype).eps
+        k, eps = self.run.k, torch.finfo(self.least.dtype).eps
+        stalled = self.running & (self.least > self.tol) & (self.least >= STALLED * self.reviewed)
+        if k >= max(self.next_review, 4 * FIRST_REVIEW):
             is_noise = self.least < max(eps**0.6, 1e4 * eps)
-            if k >= max(self.next_review, 4 * FIRST_REVIEW):
-                verdict.masked_fill_((stalled & is_noise) | (self.least < 8 * eps), Status.ROUNDING)
-            verdict.masked_fill_(self._infeasible(stalled), Status.INFEASIBLE)
+            verdict.masked_fill_((stalled & is_noise) | (self.least < 8 * eps), Status.ROUNDING)
+        if k > FIRST_REVIEW:
+            self._diagnose(verdict, stalled, k)
         self.reviewed, self.next_review = self.least, 2 * k
 
-    def _infeasible(self, suspects: Tensor) -> Tensor:
-        if not suspects.any():
-            return suspects
-        budget = max(FEWEST_PROOF_STEPS, self.run.k)
-        return suspects & is_infeasible(self.run.problem, self.x0, self.run.kkt.implied[0], budget)
+    def _diagnose(self, verdict: Tensor, suspects: Tensor, effort: float) -> None:
+        """Mark the suspects whose problem is proven to have no solution."""
+        if self.round_length is None and suspects.any():
+            is_infeasible, is_unbounded = self.diagnosis.examine(effort)
+            verdict.masked_fill_(suspects & is_infeasible, Status.INFEASIBLE)
+            verdict.masked_fill_(suspects & is_unbounded, Status.UNBOUNDED)
 
     def _stop(self, verdict: Tensor) -> None:
         stopping = self.running & (verdict != RUNNING)
@@ -120,13 +146,14 @@ class Stopping:
             return select(diverged, torch.zeros_like(y) if self.y0 is None else self.y0, y)
 
         status = self.status.masked_fill(diverged, Status.DIVERGED)
-        if self.tol > 0:  # Under a constraint that cannot be met, y grows without bound too.
-            status = status.masked_fill(self._infeasible(diverged), Status.INFEASIBLE)
+        if self.tol > 0:  # Iterates also grow without bound when there is no solution.
+            self._diagnose(status, diverged, run.k)
         return Result(select(diverged, self.x0, x), safe_dual, iterations, status, history)
 
     @torch.no_grad()
     def _diverged(self, x: Tensor) -> Tensor | None:
-        """None if it is known that no item did. An accelerator is not made to wait for that."""
+        """Which items diverged, or None if none did. On an accelerator it is never None, since
+        finding that out would mean waiting for the device."""
         size, start = item_norm(x), item_norm(self.x0)
         can_look = x.is_cpu and is_readable(size)
         diverged = (self.status == Status.DIVERGED) | ~size.isfinite()

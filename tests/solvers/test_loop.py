@@ -145,7 +145,7 @@ def test_an_unbounded_problem_never_converges():
     ones = torch.ones(1, 2).double()
     problem = ppd.SaddleProblem(Matrix([[1.0, -1]]), NonNegative(), Linear(-ones), G=Linear([1.0]))
     result = ppd.solve(problem, max_iter=200)
-    assert result.status.tolist() == [Status.DIVERGED]
+    assert result.status.tolist() == [Status.UNBOUNDED]
     assert result.x.isfinite().all()
 
 
@@ -230,7 +230,7 @@ def test_the_history_holds_what_was_asked_for(tmp_path, capsys):
         (lambda p: ppd.solve(p, x0=torch.ones(1, 40), y0=torch.ones(1, 3)), "shape of Ax"),
         (lambda p: ppd.solve(p, record="gap"), "pass solution="),
         (lambda p: ppd.solve(p, record="loss"), "unknown quantity"),
-        (lambda p: ppd.solve(ppd.SaddleProblem(p.A, f=L1())), "pass x0"),
+        (lambda p: ppd.solve(ppd.SaddleProblem(Gradient(), f=L1(), g=L1())), "pass x0"),
         (lambda p: ppd.SaddleProblem(p.A, F=L1()), "F needs a Lipschitz gradient"),
         (lambda p: ppd.SaddleProblem(p.A, g=Function()), "g is reached through its prox"),
         (lambda p: ppd.SaddleProblem(p.A, g=[L1()]), "only when A is a Stack"),

@@ -18,12 +18,13 @@ LARGEST_CHANGE = 10.0
 Point = tuple[Tensor, Tensor]
 
 
-def adapted_deltas(step: Step, run: Run) -> Iterator[tuple[Delta, int]]:
+def adapted_deltas(step: Step, run: Run, least_change: float = 1.0) -> Iterator[tuple[Delta, int]]:
     """Yield δ and how long to keep it.
 
     The best δ of a block is ‖A(x - x*)‖ / ‖y - y*‖. Early on, the distances travelled in the
     last window and since the start stand in for those still to go. Later y may drift along a
     set of solutions, which would drive δ to zero, so the balance of the two residuals gets a say.
+    Late changes wait until they have added up to the factor `least_change`.
     """
     A, F = step.problem.A, step.problem.F
 
@@ -36,6 +37,7 @@ def adapted_deltas(step: Step, run: Run) -> Iterator[tuple[Delta, int]]:
         curvature = FIRST_PENALTY * F.lipschitz_constants(start[0])
         norms = torch.stack([or_one(block.item_norms(start[0])) for block in operators(A)])
         deltas = norms**2 / torch.where(curvature > 0, curvature, norms)
+    wanted = deltas
     while True:
         yield tuple(deltas), _window(run.k)
         with torch.no_grad():
@@ -46,11 +48,13 @@ def adapted_deltas(step: Step, run: Run) -> Iterator[tuple[Delta, int]]:
                 change = (recent * overall) ** (1 / 2)
             else:
                 change = recent ** (1 / 4) * or_one(safe_divide(*kkt.parts(*point))) ** (1 / 8)
-            deltas = deltas * change.clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
+            wanted = wanted * change.clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
+            is_due = (torch.maximum(wanted / deltas, deltas / wanted) >= least_change).any(0)
+            deltas = wanted if run.k < LATE else torch.where(is_due, wanted, deltas)
 
 
 def _window(k: int) -> int:
-    """A look costs more than a fused update, so there are few: at k = 3, 9, 27, 47, 67, 87, ..."""
+    """Adapting costs more than a fused update, so it is rare: at k = 3, 9, 27, 47, 67, 87, ..."""
     return max(3, min(2 * k, 20), k // 4)
 
 

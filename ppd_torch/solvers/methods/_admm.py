@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -21,7 +20,7 @@ from ppd_torch.solvers.methods._ppd import lipschitz
 from ppd_torch.solvers.steps._exact import Explicit, Splitting
 from ppd_torch.solvers.steps._lifting import Lifted, lifted
 from ppd_torch.solvers.steps._selection import SolveContext, is_diagonal_in
-from ppd_torch.solvers.steps._step import Coefficients, Delta, FourierAlpha, View, operators
+from ppd_torch.solvers.steps._step import Coefficients, Delta, FourierAlpha, Step, View, operators
 
 
 @dataclass(frozen=True)
@@ -48,15 +47,15 @@ class ADMM(ExplicitMethod):
         if self.delta is not None and working.A is not problem.A:
             raise self._refuse("chooses delta itself when there is an f; leave delta out")
         delta = on_device(self.delta, x)
-        plain = Splitting if delta is not None and _is_proper(working, x) else Explicit
-        step = context.accelerated(plain(working))
-        coefficients = partial(self._coefficients, working, x)
+        if delta is None:
+            step = self._adaptive_step(context, working)
+        else:
+            step = context.accelerated((Splitting if _is_proper(working, x) else Explicit)(working))
 
         def rule(run: Run) -> Iterator[Coefficients]:
-            if delta is not None:
-                yield from repeat(coefficients(delta))
-            for adapted, window in adapted_deltas(step, run):
-                yield from repeat(coefficients(adapted), window)
+            if delta is None:
+                return self._adaptive_rule(step, x, run)
+            return repeat(self._coefficients(working, x, delta))
 
         if working.A is not problem.A:
             return Iteration(Lifted(problem, step, x), rule)
@@ -65,8 +64,17 @@ class ADMM(ExplicitMethod):
             return Iteration(_Thresholded(problem, step), rule)
         return Iteration(step, rule)
 
-    def _coefficients(self, problem: SaddleProblem, x: Tensor, delta: Delta) -> Coefficients:
-        alpha: Scalar | FourierAlpha = FourierAlpha(problem, delta, x)
+    def _adaptive_step(self, context: SolveContext, working: SaddleProblem) -> Step:
+        return context.accelerated(Explicit(working))
+
+    def _adaptive_rule(self, step: Step, x: Tensor, run: Run) -> Iterator[Coefficients]:
+        for delta, window in adapted_deltas(step, run):
+            yield from repeat(self._coefficients(step.problem, x, delta), window)
+
+    def _coefficients(
+        self, problem: SaddleProblem, x: Tensor, delta: Delta, ceilings: list[Tensor] | None = None
+    ) -> Coefficients:
+        alpha: Scalar | FourierAlpha = FourierAlpha(problem, delta, x, ceilings)
         if isinstance(alpha, FourierAlpha) and not problem.f.is_zero:
             alpha = item_maxima(alpha.spectrum, x)
         if not problem.G.is_affine:

@@ -1,39 +1,32 @@
 """The method that `solve` uses when none is given."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, repeat
 
-import torch
-from torch import Tensor
-
-from ppd_torch.core.caching import frozen
-from ppd_torch.core.items import item_norm, or_one, safe_divide
-from ppd_torch.functions import Function, merged
+from ppd_torch.operators import Matrix
 from ppd_torch.solvers._problem import SaddleProblem
-from ppd_torch.solvers._residual import FLOOR, Residual
 from ppd_torch.solvers._run import Iteration, Method, Run
 from ppd_torch.solvers._start import dual_like
+from ppd_torch.solvers.methods._accelerated import AcceleratedADMM
 from ppd_torch.solvers.methods._admm import ADMM
 from ppd_torch.solvers.methods._explicit import CondatVu
 from ppd_torch.solvers.methods._momentum import momentum_plan
 from ppd_torch.solvers.methods._ppd import PPD
-from ppd_torch.solvers.steps._inexact import InnerLimits
-from ppd_torch.solvers.steps._inner_loop import InnerLoop
-from ppd_torch.solvers.steps._lifting import Lifted, lifted
-from ppd_torch.solvers.steps._selection import SolveContext, implicit_step, is_small
-from ppd_torch.solvers.steps._step import Coefficients, Step
-from ppd_torch.solvers.steps._whitening import Whitened, Whitening
+from ppd_torch.solvers.methods._proximal import proximal_plan
+from ppd_torch.solvers.steps._interior import interior_point_step
+from ppd_torch.solvers.steps._rescaling import Rescaled, find_rescaling
+from ppd_torch.solvers.steps._selection import SolveContext, is_small
+from ppd_torch.solvers.steps._step import Coefficients
 
-FEWEST_CHEAP_UPDATES = 300  # Or two for each unknown, which cost less than a few Jacobians.
-LIMITS = InnerLimits(max_iter=30, reduction=0.03)
-FIRST_STIFFNESS = 0.3
-EASY, HARD = 4, 12  # Newton iterations in a step.
-SOFTEN = 0.2
+FEWEST_CHEAP_UPDATES = 300
+TRIAL_UPDATES = 100  # What a large or warm-started program gets before it is factorised.
+LARGE_PROGRAM = 500  # Unknowns.
+MOST_PROXIMAL_STEPS = 300
+UNUSED = Coefficients(0.0, 0.0, 1.0, 1.0)  # An interior point iteration finds its own.
 
 
 class Automatic(Method):
-    """Proximal point steps under an equality constraint. Otherwise cheap steps, which hand a
-    small problem over to those if they are slow."""
+    """Chooses between cheap steps, proximal point steps and interior point iterations."""
 
     def _plan(self, context: SolveContext) -> Iteration:
         problem, x = context.problem, context.x
@@ -41,89 +34,92 @@ class Automatic(Method):
             return PPD(restart="adaptive")._plan(context)
         if any(getattr(term, "fixed_step", False) for term in problem.modules()):
             return (ADMM(1.0, relaxation=1.0) if problem.f.is_zero else CondatVu())._plan(context)
-        if problem.g.is_quadratic and (proximal := _proximal_plan(context)):
-            return proximal
-        cheap = momentum_plan(context) or ADMM()._plan(context)
+        if not (x.ndim == 2 and _may_be_a_program(problem)):
+            return _iterative_plan(context)
+        if context.y is None and x.shape[1] <= LARGE_PROGRAM:
+            interior = interior_point_step(problem, x)
+            return (
+                Iteration(interior, lambda _: repeat(UNUSED))
+                if interior
+                else _iterative_plan(context)
+            )
+        first = _iterative_plan(context, is_trial=True)
 
         def rule(run: Run) -> Iterator[Coefficients]:
-            updates = cheap.rule(run)
-            yield from islice(updates, max(FEWEST_CHEAP_UPDATES, 2 * x[0].numel()))
-            if is_small(x, dual_like(problem, x)) and (proximal := _proximal_plan(context)):
-                run.switch(proximal.step)
-                updates = proximal.rule(run)
+            updates = first.rule(run)
+            yield from islice(updates, TRIAL_UPDATES)
+            if interior := interior_point_step(problem, x):
+                run.switch(interior)
+                updates = repeat(UNUSED)
             yield from updates
 
-        return Iteration(cheap.step, rule, forgiving=True)
+        return first._replace(rule=rule)
 
 
-def _proximal_plan(context: SolveContext) -> Iteration | None:
+def _may_be_a_program(problem: SaddleProblem) -> bool:
+    """Proximal point steps do well on equations, unless x also has bounds."""
+    has_equations = problem.g.is_quadratic and not problem.is_uncoupled
+    if has_equations and problem.f.is_finite_everywhere and not problem.f.is_zero:
+        return False
+    return any(isinstance(part, Matrix) for part in problem.modules())
+
+
+def _iterative_plan(context: SolveContext, is_trial: bool = False) -> Iteration:
+    """Proximal point steps under equations. Otherwise cheap steps, and those if these are slow."""
+    posed, x = context.problem, context.x
+    if (rescaling := find_rescaling(posed, x)) is not None:
+        context = context._replace(problem=rescaling.problem, x=x / rescaling.units.columns)
+    problem = context.problem
+
+    def shown(plan: Iteration) -> Iteration:
+        return (
+            plan._replace(step=Rescaled(posed, plan.step, rescaling.units)) if rescaling else plan
+        )
+
+    def cheap_plan() -> Iteration:
+        return shown(momentum_plan(context, posed.is_uncoupled) or AcceleratedADMM()._plan(context))
+
+    def proximal_then_cheap(proximal: Iteration, run: Run) -> Iterator[Coefficients]:
+        yield from islice(proximal.rule(run), MOST_PROXIMAL_STEPS)
+        cheap = cheap_plan()  # Newton's method is not getting there, and is dear.
+        run.switch(cheap.step)
+        yield from cheap.rule(run)
+
+    has_equations = problem.g.is_quadratic and not posed.is_uncoupled
+    if (
+        has_equations
+        and not (is_trial and not posed.f.is_zero)
+        and (proximal := proximal_plan(context))
+    ):
+        first = shown(proximal)
+        return first._replace(rule=lambda run: proximal_then_cheap(first, run))
+    cheap = cheap_plan()
+
+    def rule(run: Run) -> Iterator[Coefficients]:
+        updates = cheap.rule(run)
+        if is_small(x, dual_like(problem, x)):
+            yield from _while_cheaper(updates, run, context)
+            if proximal := proximal_plan(context):
+                run.switch(shown(proximal).step)
+                updates = proximal_then_cheap(proximal, run)
+        yield from updates
+
+    return Iteration(cheap.step, rule, forgiving=True)
+
+
+def _while_cheaper(
+    updates: Iterator[Coefficients], run: Run, context: SolveContext
+) -> Iterator[Coefficients]:
+    """Spend what Newton's method would cost, and go on for as long as the rest promises less."""
     problem, x = context.problem, context.x
-    if not Whitening.applies(problem, x):
-        return _newton_plan(context)
-    whitening = Whitening(problem, x)
-    plan = _newton_plan(context._replace(problem=frozen(whitening.problem)))
-    return plan and plan._replace(step=Whitened(problem, plan.step, whitening))
-
-
-def _newton_plan(context: SolveContext) -> Iteration | None:
-    problem, x = context.problem, context.x
-    working, larger = _fully_implicit(problem, x), None
-    if working is None and not problem.f.is_zero and is_small(x, dual_like(problem, x)):
-        larger = lifted(problem, x)
-        working = None if larger is None else _fully_implicit(larger, x)
-    if working is None:
-        return None
-    limits = LIMITS._replace(max_iter=context.limits.max_iter or LIMITS.max_iter)
-    step = implicit_step(context._replace(problem=frozen(working), limits=limits))
-    if isinstance(step, InnerLoop):
-        return None
-    shown = step if larger is None else Lifted(problem, step, x)
-    return Iteration(
-        shown, lambda run: _proximal_rule(step, Residual(problem, x), run), forgiving=True
-    )
-
-
-def _fully_implicit(problem: SaddleProblem, x: Tensor) -> SaddleProblem | None:
-    """The problem with all curvature in f and g, one of which is quadratic."""
-    f, F = _implicit(problem.f, problem.F, x)
-    g, G = _implicit(problem.g, problem.G, dual_like(problem, x))
-    if f is None or g is None or not (f.is_quadratic or g.is_quadratic):
-        return None
-    return problem.with_terms(f=f, F=F, g=g, G=G)
-
-
-def _implicit(h: Function, H: Function, like: Tensor) -> tuple[Function | None, Function | None]:
-    return (h, H) if H.is_affine else (merged(h, H, like), None)
-
-
-def _proximal_rule(step: Step, kkt: Residual, run: Run) -> Iterator[Coefficients]:
-    """p = q = 1, which is PPD at β = 0 and converges for any α and δ, the sooner the smaller.
-
-    They are a stiffness times the ratios that balance the two conditions at the current point.
-    The stiffness falls while Newton's method finds the steps easy, down to what rounding allows.
-    """
-    x = run.x
-    eps = torch.finfo(x.dtype).eps
-    norm = or_one(step.problem.A.item_norms(x).detach())
-    stiffness = torch.full_like(norm, FIRST_STIFFNESS)
+    n, m = x[0].numel(), dual_like(problem, x)[0].numel()
+    # In cheap updates. A Jacobian that is not diagonal takes a pass of autograd for each unknown.
+    is_diagonal = problem.g.is_elementwise or problem.g.is_quadratic
+    cost = max(FEWEST_CHEAP_UPDATES, 2 * n if is_diagonal else n * m // 60)
+    yield from islice(updates, cost // 2)
     while True:
-        with torch.no_grad():
-            sizes = [item_norm(step.primal(run.state)), item_norm(step.dual(run.state))]
-            x_size, y_size = (
-                torch.maximum(size, FLOOR * implied)
-                for size, implied in zip(sizes, kkt.implied, strict=True)
-            )
-        balance = or_one(safe_divide(y_size, x_size))
         before = run.residual
-        yield Coefficients(stiffness * norm * balance, stiffness * norm / balance, 1.0, 1.0)
-        effort = step.effort(run.state)
-        factor = torch.full_like(norm, SOFTEN)
-        if effort is not None:
-            factor = factor.masked_fill(effort.iterations > EASY, SOFTEN**0.5)
-            factor = factor.masked_fill(effort.iterations > HARD, 1.0)
-            factor = factor.masked_fill(effort.exhausted, 1 / SOFTEN)
-        # Rounding leaves a residual of about eps / stiffness, and then shows as a rise.
-        is_noise = (run.residual > before) & (run.residual < eps**0.4)
-        factor = factor.masked_fill(is_noise, 1 / SOFTEN)
-        floor = (2 * eps / run.residual).nan_to_num(1).clamp(min=eps**0.4)
-        stiffness = torch.maximum(stiffness * factor, floor).clamp(max=1)
+        yield from islice(updates, cost // 2)
+        expected = run.residual * (run.residual / before)
+        if not ((expected <= context.tol) & (run.residual > context.tol)).any():
+            return

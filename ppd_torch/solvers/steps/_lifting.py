@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.core.items import Scalar, flat, or_one
-from ppd_torch.functions import Function, Separable, merged
+from ppd_torch.core.items import flat, or_one
+from ppd_torch.functions import Separable, merged
 from ppd_torch.operators import Identity, LinearOperator, Stack
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._start import dual_like
+from ppd_torch.solvers.steps._rescaling import Dilated
 from ppd_torch.solvers.steps._step import Step, View
 
 
@@ -25,24 +26,12 @@ def lifted(problem: SaddleProblem, x: Tensor) -> SaddleProblem | None:
         operators, functions = list(A.blocks()), list(g.blocks())
     scale = _scale(problem, x)
     stack = Stack([*operators, scale * Identity()], x.shape[1:])
-    return SaddleProblem(stack, F=problem.F, g=[*functions, _Dilated(problem.f.conjugate(), scale)])
+    return SaddleProblem(stack, F=problem.F, g=[*functions, Dilated(problem.f.conjugate(), scale)])
 
 
 def _scale(problem: SaddleProblem, x: Tensor) -> Tensor:
     """With s = ‖A‖, z is in the units of y."""
     return or_one(problem.A.item_norms(x).detach().amax())
-
-
-class _Dilated(Function):
-    """h(sz)."""
-
-    def __init__(self, function: Function, scale: Tensor) -> None:
-        super().__init__()
-        self.function, self.scale = function, scale
-        self.is_elementwise = function.is_elementwise
-
-    def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return self.function.prox(self.scale * v, self.scale**2 * step) / self.scale
 
 
 class Lifted(View):

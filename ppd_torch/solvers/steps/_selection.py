@@ -29,6 +29,7 @@ class SolveContext(NamedTuple):
     y: Tensor | None
     step: str | None
     limits: InnerLimits
+    tol: float = 0.0
 
     def accelerated(self, plain: Step) -> Step:
         """The fused equivalent of a plain step, if there is one and none was named."""
@@ -103,7 +104,7 @@ WAYS: dict[str, tuple[Callable[[_Side], Step | None], str]] = {
 
 def implicit_step(context: SolveContext) -> Step:
     """A way to solve a step with p ≠ 0: the one named, or the cheapest that applies."""
-    problem, x, _, named, limits = context
+    problem, x, named, limits = context.problem, context.x, context.step, context.limits
     if named is not None:
         check_choice(named, WAYS, "step")
     y = dual_like(problem, x)

@@ -50,10 +50,19 @@ def spread(A: LinearOperator, delta: Delta, y: Tensor) -> Scalar:
 
 
 class FourierAlpha:
-    """α = A*δ⁻¹A + ∇²F, or where that is not diagonal in the Fourier basis, a bound that is."""
+    """α = A*δ⁻¹A + ∇²F, or where that is not diagonal in the Fourier basis, a bound that is.
 
-    def __init__(self, problem: SaddleProblem, delta: Delta, like: Tensor) -> None:
-        self.problem, self.delta, self.like = problem, delta, like
+    `ceilings` replaces the bounds that the terms declare: first that of F, then one for each block.
+    """
+
+    def __init__(
+        self,
+        problem: SaddleProblem,
+        delta: Delta,
+        like: Tensor,
+        ceilings: list[Tensor] | None = None,
+    ) -> None:
+        self.problem, self.delta, self.like, self.ceilings = problem, delta, like, ceilings
         self.ndim = problem.fourier_ndim
         self._spectrum: Tensor | None = None
 
@@ -68,11 +77,13 @@ class FourierAlpha:
         return fourier_divide(force, self.spectrum, self.ndim)
 
     def _measure(self) -> Tensor:
-        like, F = self.like, self.problem.F
-        spectrum = ceiling_on_grid(F.hessian_ceiling(like), F.fourier_ndim, self.ndim)
-        for block, delta in blocks(self.problem.A, self.delta):
-            ceiling = ceiling_on_grid(block.gram_ceiling(like), block.fourier_ndim, self.ndim)
-            spectrum = spectrum + ceiling / broadcast_items(delta, like)
+        like, F, pairs = self.like, self.problem.F, blocks(self.problem.A, self.delta)
+        spectrum, *grams = self.ceilings or [
+            ceiling_on_grid(F.hessian_ceiling(like), F.fourier_ndim, self.ndim),
+            *[ceiling_on_grid(A.gram_ceiling(like), A.fourier_ndim, self.ndim) for A, _ in pairs],
+        ]
+        for gram, (_, delta) in zip(grams, pairs, strict=True):
+            spectrum = spectrum + gram / broadcast_items(delta, like)
         # Where A and F see nothing, rounding errors must not be amplified.
         largest = per_item(item_maxima(spectrum.detach(), like), like)
         floor = torch.where(
@@ -115,7 +126,6 @@ class Step:
     """A fused step keeps a state of its own kind, and may overwrite it when it advances."""
 
     check_every = 10
-    first_check = 0  # No residual is taken before this many updates.
 
     def __init__(self, problem: SaddleProblem) -> None:
         self.problem = problem
@@ -134,6 +144,10 @@ class Step:
 
     def effort(self, state: Any) -> Effort | None:
         return getattr(state, "effort", None)
+
+    def has_stalled(self, state: Any) -> Tensor | None:
+        """Which items can get no further, for a step that can tell."""
+        return None
 
     def residual(self, state: Any, c: Coefficients, kkt: Residual) -> Tensor:
         """The relative KKT residual of each item, after a step with the coefficients `c`."""

@@ -1,0 +1,1 @@
+"""Linear and quadratic programs, and the interior point method that solves them."""

@@ -1,0 +1,154 @@
+"""Deciding whether a problem is infeasible or unbounded. Either verdict needs a certificate."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ppd_torch.core.caching import frozen
+from ppd_torch.core.items import flat, item_norm, or_one, per_item
+from ppd_torch.core.krylov import largest_eigenvalue
+from ppd_torch.core.momentum import extrapolate
+from ppd_torch.core.precision import widest_dtype
+from ppd_torch.functions import Box, Zero
+from ppd_torch.solvers._problem import SaddleProblem
+from ppd_torch.solvers._start import dual_like
+from ppd_torch.solvers.programs import _interior_point as interior_point
+from ppd_torch.solvers.programs._program import Program, as_operator, is_affordable
+from ppd_torch.solvers.verdicts._constraints import Constraints
+from ppd_torch.solvers.verdicts._domain import Domain
+
+FEWEST_SEARCH_STEPS = 500
+CHECK_EVERY = 25
+ALWAYS_FACTORISED = 100_000  # Entries of A.
+SMALL_SHARES = (1e-11, 1e-7, 1e-4)  # Of the largest multiplier: smaller ones may be leftovers.
+
+
+class Finding(NamedTuple):
+    """For each item, whether a feasible point or a certificate was found. Both may be False."""
+
+    is_feasible: Tensor
+    is_infeasible: Tensor
+
+
+class Diagnosis:
+    """Looks at the problem alone, so its answers do not depend on the method or its iterates."""
+
+    def __init__(self, problem: SaddleProblem, like: Tensor) -> None:
+        self.problem, self.like = problem, torch.zeros_like(like)
+
+    @cached_property
+    def _primal(self) -> "_Search":
+        return _Search(Constraints.of(self.problem, self.like))
+
+    @cached_property
+    def _dual(self) -> "_Search":
+        y = torch.zeros_like(dual_like(self.problem, self.like))
+        return _Search(Constraints.of(frozen(self.problem.mirrored()), y))
+
+    @torch.no_grad()
+    def examine(self, effort: float) -> tuple[Tensor, Tensor]:
+        """Which items are infeasible, and which unbounded, for the work of about `effort` updates.
+
+        The objective is unbounded if x has a feasible point and y has none.
+        """
+        problem, primal = self.problem, self._primal.run(effort)
+        terms = problem.f, problem.F, problem.g.conjugate()
+        is_bounded = problem.G.is_affine and all(term.is_bounded_below for term in terms)
+        if is_bounded or not primal.is_feasible.any():
+            return primal.is_infeasible, torch.zeros_like(primal.is_feasible)
+        return primal.is_infeasible, primal.is_feasible & self._dual.run(effort).is_infeasible
+
+
+class _Search:
+    """Searches for a feasible point or a certificate, and remembers what it has found."""
+
+    def __init__(self, constraints: Constraints) -> None:
+        x = constraints.unknowns.project(constraints.like)
+        is_feasible = ~flat(constraints.violation(x) != 0).any(1)
+        self.found = Finding(is_feasible, torch.zeros_like(is_feasible))
+        # The gradients of a smooth term that is not quadratic fill a set of unknown shape.
+        self.is_over = bool(is_feasible.all()) or not constraints.curvature.is_quadratic
+        self.constraints = constraints if self.is_over else constraints.flattened()
+
+    def run(self, effort: float) -> Finding:
+        if self.is_over:
+            return self.found
+        if self._may_factorise(effort):
+            found, self.is_over = _by_interior_point(self.constraints), True
+        else:
+            steps = FEWEST_SEARCH_STEPS if effort == torch.inf else max(FEWEST_SEARCH_STEPS, effort)
+            found = _by_descent(self.constraints, int(steps))
+        is_feasible = self.found.is_feasible | (found.is_feasible & ~self.found.is_infeasible)
+        self.found = Finding(
+            is_feasible, (self.found.is_infeasible | found.is_infeasible) & ~is_feasible
+        )
+        self.is_over |= bool((self.found.is_feasible | self.found.is_infeasible).all())
+        return self.found
+
+    def _may_factorise(self, effort: float) -> bool:
+        like = self.constraints.like
+        m, n = self.constraints.offset[0].numel(), like[0].numel()
+        if not self.constraints.is_linear or widest_dtype(like.device) != torch.float64:
+            return False
+        pays = m * n <= ALWAYS_FACTORISED or effort >= min(m, n)
+        return pays and is_affordable(len(like), m, n, is_curved=False)
+
+
+def _by_interior_point(given: Constraints) -> Finding:
+    """Solve the linear program that has these constraints and no objective."""
+    assert given.rows.bounds is not None and given.unknowns.bounds is not None
+    A, zero = given.A.dense_matrices(given.like).double(), flat(given.like).double()
+    offset = flat(given.offset).double()
+    lower, upper = (flat(bound).double() + offset for bound in given.rows.bounds)
+    least, most = (flat(bound).double() for bound in given.unknowns.bounds)
+    program = Program(zero, zero, A, (lower, upper), (least, most))
+    domains = Domain(Box(least, most), zero), Domain(Box(lower, upper), offset)
+    constraints = Constraints(frozen(as_operator(A)), *domains, 0 * offset, Zero(), zero)
+
+    progress, eps = interior_point.first_progress(program), torch.finfo(given.like.dtype).eps
+    is_feasible = is_infeasible = progress.has_stalled
+    while not (progress.has_stalled | is_feasible | is_infeasible).all():
+        progress = interior_point.advance(program, progress)
+        point, x = progress.point, interior_point.solution(program, progress.best)[0]
+        is_feasible = is_feasible | ((progress.error < 1e-6) & _is_met(constraints, x, 1e-9))
+        if (point.tau < point.kappa).any():
+            multipliers = program.multipliers(point.z)[:, : A.shape[1]]
+            is_infeasible = is_infeasible | _is_refuted(constraints, multipliers, x, eps)
+    return Finding(is_feasible & ~is_infeasible, is_infeasible)
+
+
+def _by_descent(constraints: Constraints, steps: int) -> Finding:
+    """Minimise the squared violation by projected gradients. Its minimiser gives a certificate."""
+    A, project, like = constraints.A, constraints.unknowns.project, constraints.like
+    rows, columns = constraints.units
+    curvature = largest_eigenvalue(lambda v: columns * A.adjoint(rows**2 * A(columns * v)), like)
+    step, eps = columns**2 / per_item(or_one(curvature), like), torch.finfo(like.dtype).eps
+    x = ahead = project(like)
+    age = torch.zeros_like(curvature)
+    is_feasible = is_infeasible = age > 0
+    for k in range(1, steps + 1):
+        before, x = x, project(ahead - step * A.adjoint(rows**2 * constraints.violation(ahead)))
+        ahead, age = extrapolate(x / columns, before / columns, ahead / columns, age)
+        ahead = ahead * columns
+        if k % CHECK_EVERY == 0:
+            is_feasible = is_feasible | _is_met(constraints, x, max(1e-9, 100 * eps))
+            multipliers = rows**2 * constraints.violation(x)
+            is_infeasible = is_infeasible | _is_refuted(constraints, multipliers, x, eps)
+            if (is_feasible | is_infeasible).all():
+                break
+    return Finding(is_feasible & ~is_infeasible, is_infeasible)
+
+
+def _is_met(constraints: Constraints, x: Tensor, tol: float) -> Tensor:
+    sizes = constraints.sizes(x, item_norm(x), constraints.units)
+    return constraints.worst_violation(x, sizes) <= tol
+
+
+def _is_refuted(constraints: Constraints, multipliers: Tensor, x: Tensor, eps: float) -> Tensor:
+    """Rows outside the contradiction keep small multipliers, which must be removed to see it."""
+    sizes = (multipliers / constraints.units.rows).abs()
+    largest = per_item(flat(sizes).amax(1), sizes)
+    cleaned = (multipliers * (sizes > share * largest) for share in SMALL_SHARES)
+    return torch.stack([constraints.is_refuted_by(r, x, eps) for r in cleaned]).any(0)
