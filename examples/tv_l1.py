@@ -23,6 +23,5 @@ if __name__ == "__main__":
     noisy = torch.where(torch.rand_like(clean) < 0.2, torch.rand_like(clean).round(), clean)
     result = ppd.solve(tv_l1(noisy))
     print(result)
-    print(
-        f"mean error: {(noisy - clean).abs().mean():.4f} before, {(result.x - clean).abs().mean():.4f} after"
-    )
+    before, after = ((image - clean).abs().mean() for image in (noisy, result.x))
+    print(f"mean error: {before:.4f} before, {after:.4f} after")

@@ -113,7 +113,7 @@ class LinearOperator(Memoising):
         spectrum = self.gram_spectrum(like)
         if spectrum is None:
             with torch.no_grad():
-                return largest_eigenvalue(self.gram, like).sqrt()
+                return self._once("gain", like, lambda: largest_eigenvalue(self.gram, like)).sqrt()
         return item_maxima(spectrum, like).sqrt()
 
     def fourier_spectrum(self, like: Tensor) -> Tensor | None:

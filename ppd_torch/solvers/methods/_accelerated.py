@@ -31,7 +31,6 @@ FIT_AFTER = 20  # Updates.
 PROBES = 16
 SPECTRUM_FLOOR = 1e-3  # Of its largest value.
 WORTHWHILE = 0.5  # The most that a fitted ceiling may be of the plain one, in the geometric mean.
-LEAST_CHANGE = 1.5  # Of δ, since each change costs Anderson acceleration its memory.
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,8 @@ class AcceleratedADMM(ADMM):
             yield from super()._adaptive_rule(step, x, run)
             return
         problem, ceilings = step.problem, None
-        for delta, window in adapted_deltas(step, run, LEAST_CHANGE):
+        # Each change of δ costs Anderson acceleration its memory.
+        for delta, window in adapted_deltas(step, run, is_reluctant=True):
             if ceilings is None and run.k >= FIT_AFTER and problem.f.is_zero and x.ndim > 2:
                 ceilings = _fitted_ceilings(problem, x)
             yield from repeat(self._coefficients(problem, x, delta, ceilings), window)

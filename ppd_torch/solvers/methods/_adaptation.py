@@ -13,18 +13,20 @@ from ppd_torch.solvers.steps._step import Delta, Step, operators
 
 FIRST_PENALTY = 0.03  # A*δ⁻¹A against the curvature of F.
 LATE = 40  # Updates.
-LARGEST_CHANGE = 10.0
+LARGEST_CHANGE, LEAST_CHANGE = 10.0, 1.5
+CLEAR_IMBALANCE = 4.0
 
 Point = tuple[Tensor, Tensor]
 
 
-def adapted_deltas(step: Step, run: Run, least_change: float = 1.0) -> Iterator[tuple[Delta, int]]:
+def adapted_deltas(step: Step, run: Run, is_reluctant: bool = False) -> Iterator[tuple[Delta, int]]:
     """Yield δ and how long to keep it.
 
     The best δ of a block is ‖A(x - x*)‖ / ‖y - y*‖. Early on, the distances travelled in the
     last window and since the start stand in for those still to go. Later y may drift along a
     set of solutions, which would drive δ to zero, so the balance of the two residuals gets a say.
-    Late changes wait until they have added up to the factor `least_change`.
+
+    A reluctant rule makes no late change that is small, or that widens a clear imbalance.
     """
     A, F = step.problem.A, step.problem.F
 
@@ -47,10 +49,16 @@ def adapted_deltas(step: Step, run: Run, least_change: float = 1.0) -> Iterator[
                 overall = recent if before is start else or_one(_slopes(A, start, point) / deltas)
                 change = (recent * overall) ** (1 / 2)
             else:
-                change = recent ** (1 / 4) * or_one(safe_divide(*kkt.parts(*point))) ** (1 / 8)
+                balance = or_one(safe_divide(*kkt.parts(*point)))
+                change = recent ** (1 / 4) * balance ** (1 / 8)
+                if is_reluctant:
+                    is_harmful = torch.where(change < 1, balance, 1 / balance) > CLEAR_IMBALANCE
+                    change = change.masked_fill(is_harmful, 1)
             wanted = wanted * change.clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
-            is_due = (torch.maximum(wanted / deltas, deltas / wanted) >= least_change).any(0)
-            deltas = wanted if run.k < LATE else torch.where(is_due, wanted, deltas)
+            is_due = (torch.maximum(wanted / deltas, deltas / wanted) >= LEAST_CHANGE).any(0)
+            deltas = (
+                torch.where(is_due, wanted, deltas) if is_reluctant and run.k >= LATE else wanted
+            )
 
 
 def _window(k: int) -> int:

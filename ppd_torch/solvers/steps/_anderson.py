@@ -12,6 +12,7 @@ STRIDE = 5  # Updates between extrapolations, which spreads their cost.
 MEMORY = 8
 MOST_ENTRIES = 2**23  # Of x and y together, over the whole batch.
 TOLERATED_GROWTH = 2.0
+PROMISING = 0.998  # The longest that the combined movement may be, as a share of the last one.
 
 
 class Anderson(Explicit):
@@ -21,6 +22,8 @@ class Anderson(Explicit):
     they can (Anderson, 1965). If the next stride then moves much farther, the run returns to where
     it would have been without the extrapolation.
     """
+
+    check_every = 4 * STRIDE
 
     def advance(self, state: State, c: Coefficients) -> State:
         count, history = state.guess or (0, None)
@@ -97,4 +100,9 @@ class _History:
         products = torch.where(valid[:, None] & valid[..., None], products, 0)
         ridge = torch.where(valid, 1e-8 + 30 * eps * products.diagonal(0, 1, 2), 1)
         weights = torch.linalg.solve_ex(products + ridge.diag_embed(), valid.to(products))[0]
-        return weights / weights.sum(1, keepdim=True)
+        weights = weights / weights.sum(1, keepdim=True)
+        # While the iterates drift at a steady pace, a combination would only lead backwards.
+        left = (weights[:, None] @ products @ weights[..., None])[:, 0]
+        plain = torch.zeros_like(weights)
+        plain[:, newest] = 1
+        return torch.where(left > PROMISING**2, plain, weights)
