@@ -1,7 +1,5 @@
 """When each item stops, and what it keeps."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -10,7 +8,7 @@ from ppd_torch.core.torch_internals import is_readable
 from ppd_torch.solvers._result import Result, Status
 from ppd_torch.solvers._run import Run
 from ppd_torch.solvers.verdicts._entrywise import EntrywiseError
-from ppd_torch.solvers.verdicts._feasibility import Diagnosis
+from ppd_torch.solvers.verdicts._feasibility import FULL_EFFORT, Diagnosis
 
 RUNNING = Status.MAX_ITER  # An item keeps this status unless something else stops it.
 FIRST_REVIEW = 16
@@ -67,7 +65,7 @@ class Stopping:
         self.least = torch.fmin(self.least, error)
         if (has_stalled := run.step.has_stalled(run.state)) is not None:
             verdict.masked_fill_(has_stalled, Status.ROUNDING)
-            self._diagnose(verdict, self.running & has_stalled & ~(error <= self.tol), math.inf)
+            self._diagnose(verdict, self.running & has_stalled & ~(error <= self.tol), FULL_EFFORT)
         elif last or run.k >= self.next_review:
             self._review(verdict)
         verdict.masked_fill_(error <= self.tol, Status.CONVERGED)
@@ -101,7 +99,7 @@ class Stopping:
             self._diagnose(verdict, stalled, k)
         self.reviewed, self.next_review = self.least, 2 * k
 
-    def _diagnose(self, verdict: Tensor, suspects: Tensor, effort: float) -> None:
+    def _diagnose(self, verdict: Tensor, suspects: Tensor, effort: int) -> None:
         """Mark the suspects whose problem is proven to have no solution."""
         if self.round_length is None and suspects.any():
             is_infeasible, is_unbounded = self.diagnosis.examine(effort)
@@ -147,7 +145,7 @@ class Stopping:
 
         status = self.status.masked_fill(diverged, Status.DIVERGED)
         if self.tol > 0:  # Iterates also grow without bound when there is no solution.
-            self._diagnose(status, diverged, run.k)
+            self._diagnose(status, diverged, FULL_EFFORT)
         return Result(select(diverged, self.x0, x), safe_dual, iterations, status, history)
 
     @torch.no_grad()

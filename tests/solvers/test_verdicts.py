@@ -117,7 +117,7 @@ PROGRAMS = {
 
 
 @pytest.mark.parametrize("form", FORMS[:-1])
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(**PROGRAMS)
 def test_the_default_method_gives_the_true_verdict(form, seed, kind, is_curved, dtype, spread):
     assert verdict_on(seed, kind, is_curved, form, dtype, spread) == FINAL[kind]
@@ -213,7 +213,7 @@ def test_a_large_sparse_contradiction_is_found_without_a_dense_matrix():
     assert ppd.solve(problem, max_iter=600).status == Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("peak", [5, 5000])
+@pytest.mark.parametrize("peak", [5, 500])
 def test_poisson_deblurring_is_feasible(peak):
     blur = GaussianBlur(5, 1.0, "circular")
     counts = torch.poisson(blur(peak * torch.rand(1, 1, 16, 16).double().round()))

@@ -36,7 +36,7 @@ class Explicit(Step):
         else:
             tau = 1 / broadcast_items(c.alpha, x)
             x_next = self.problem.f.prox(x - tau * force, tau)
-        ahead = A(x + broadcast_items(c.q, x) * (x_next - x))
+        ahead = A(x.lerp(x_next, broadcast_items(c.q, x)))
         sigma = 1 / spread(A, c.delta, y)
         y_next = g.prox(y + sigma * (ahead if G.is_zero else ahead - G.gradient(y)), sigma)
         if c.relaxation == 1:

@@ -20,6 +20,7 @@ from ppd_torch.solvers.verdicts._constraints import Constraints
 from ppd_torch.solvers.verdicts._domain import Domain
 
 FEWEST_SEARCH_STEPS = 500
+FULL_EFFORT = 5000  # For a run that is over, and so can spare the time.
 CHECK_EVERY = 25
 ALWAYS_FACTORISED = 100_000  # Entries of A.
 SMALL_SHARES = (1e-11, 1e-7, 1e-4)  # Of the largest multiplier: smaller ones may be leftovers.
@@ -48,7 +49,7 @@ class Diagnosis:
         return _Search(Constraints.of(frozen(self.problem.mirrored()), y))
 
     @torch.no_grad()
-    def examine(self, effort: float) -> tuple[Tensor, Tensor]:
+    def examine(self, effort: int) -> tuple[Tensor, Tensor]:
         """Which items are infeasible, and which unbounded, for the work of about `effort` updates.
 
         The objective is unbounded if x has a feasible point and y has none.
@@ -71,15 +72,15 @@ class _Search:
         # The gradients of a smooth term that is not quadratic fill a set of unknown shape.
         self.is_over = bool(is_feasible.all()) or not constraints.curvature.is_quadratic
         self.constraints = constraints if self.is_over else constraints.flattened()
+        self.x = self.constraints.like
 
-    def run(self, effort: float) -> Finding:
+    def run(self, effort: int) -> Finding:
         if self.is_over:
             return self.found
         if self._may_factorise(effort):
             found, self.is_over = _by_interior_point(self.constraints), True
         else:
-            steps = FEWEST_SEARCH_STEPS if effort == torch.inf else max(FEWEST_SEARCH_STEPS, effort)
-            found = _by_descent(self.constraints, int(steps))
+            found, self.x = _by_descent(self.constraints, self.x, max(FEWEST_SEARCH_STEPS, effort))
         is_feasible = self.found.is_feasible | (found.is_feasible & ~self.found.is_infeasible)
         self.found = Finding(
             is_feasible, (self.found.is_infeasible | found.is_infeasible) & ~is_feasible
@@ -87,7 +88,7 @@ class _Search:
         self.is_over |= bool((self.found.is_feasible | self.found.is_infeasible).all())
         return self.found
 
-    def _may_factorise(self, effort: float) -> bool:
+    def _may_factorise(self, effort: int) -> bool:
         like = self.constraints.like
         m, n = self.constraints.offset[0].numel(), like[0].numel()
         if not self.constraints.is_linear or widest_dtype(like.device) != torch.float64:
@@ -119,13 +120,13 @@ def _by_interior_point(given: Constraints) -> Finding:
     return Finding(is_feasible & ~is_infeasible, is_infeasible)
 
 
-def _by_descent(constraints: Constraints, steps: int) -> Finding:
+def _by_descent(constraints: Constraints, x: Tensor, steps: int) -> tuple[Finding, Tensor]:
     """Minimise the squared violation by projected gradients. Its minimiser gives a certificate."""
     A, project, like = constraints.A, constraints.unknowns.project, constraints.like
     rows, columns = constraints.units
     curvature = largest_eigenvalue(lambda v: columns * A.adjoint(rows**2 * A(columns * v)), like)
     step, eps = columns**2 / per_item(or_one(curvature), like), torch.finfo(like.dtype).eps
-    x = ahead = project(like)
+    x = ahead = project(x)
     age = torch.zeros_like(curvature)
     is_feasible = is_infeasible = age > 0
     for k in range(1, steps + 1):
@@ -138,7 +139,7 @@ def _by_descent(constraints: Constraints, steps: int) -> Finding:
             is_infeasible = is_infeasible | _is_refuted(constraints, multipliers, x, eps)
             if (is_feasible | is_infeasible).all():
                 break
-    return Finding(is_feasible & ~is_infeasible, is_infeasible)
+    return Finding(is_feasible & ~is_infeasible, is_infeasible), x
 
 
 def _is_met(constraints: Constraints, x: Tensor, tol: float) -> Tensor:
