@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from ppd_torch.core.constants import fitted
-from ppd_torch.estimate._spectrum import KernelResponse, wiener_gain
+from ppd_torch.estimate._spectrum import wiener_gain
 from ppd_torch.estimate._statistics import ImageStatistics
 from ppd_torch.imaging import Prior
 
@@ -33,7 +33,7 @@ def choose_parameters(
     found: ImageStatistics, channels: int, prior: Prior, weight: float | None, strength: float
 ) -> ImageParameters:
     """Choose the parameters for one image. A `weight` that is given replaces the automatic one."""
-    noise, ratio = _noise_and_ratio(found)
+    noise = _noise_and_ratio(found)[0]
     features = law_features(found, channels)
     chroma = coupling = 1.0
     if prior.couples_channels:
@@ -53,7 +53,7 @@ def choose_parameters(
         chroma=chroma,
         data_delta=_law("data_delta", features),
         prior_delta=threshold / _within(weight, automatic / 1e3, automatic * 30) if noise else 1.0,
-        updates=_updates(found.blur, ratio),
+        updates=round(fitted("photographs")["updates"][update_class(found)]),
     )
 
 
@@ -81,15 +81,16 @@ def _law(name: str, features: dict[str, float]) -> float:
     return law["factor"] * math.prod(features[k] ** law[k] for k in law if k != "factor")
 
 
-def _updates(blur: KernelResponse, noise_to_contrast: float) -> int:
-    """Enough updates to come within about 0.1 dB of the limit. The unseen rim converges last."""
-    counts = fitted("photographs")["updates"]
-    if blur.radius > 3.6:
-        return counts["widest" if blur.radius > 8 else "wide"]
-    updates = counts["narrow"]
-    if blur.radius > 2:
-        updates = int(_within(counts["quiet"] / noise_to_contrast, counts["medium"], 16))
-    return updates + counts["noisy"] if noise_to_contrast > 1.5 else updates
+def update_class(found: ImageStatistics) -> str:
+    """Images are classed by how many updates they need. The unseen rim converges last."""
+    radius, ratio = found.blur.radius, _noise_and_ratio(found)[1]
+    if radius > 3.6:
+        return "widest" if radius > 8 else "wide"
+    if ratio > 1.5:
+        return "noisy"
+    if radius <= 2:
+        return "narrow"
+    return "medium" if ratio > 0.1 else "quiet"
 
 
 def _within(value: float, low: float, high: float) -> float:

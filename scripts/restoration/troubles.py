@@ -46,16 +46,16 @@ def _overlaid(case: Case, cover: Tensor, colour: Tensor | float) -> Case:
 
 
 def _paint() -> Tensor | float:
-    return [0.0, 16 / 255, 1.0, 1.0, torch.tensor([1.0, 0.5, 0.1])[:, None, None]][_below(5)]
+    return [0.0, 16 / 255, 1.0, 1.0, torch.tensor([1.0, 0.5, 0.1])[:, None, None]][below(5)]
 
 
-def _below(count: int) -> int:
+def below(count: int) -> int:
     return int(torch.randint(count, ()))
 
 
 def bars(scene: Tensor, kernel: Tensor) -> Case:
-    case, width = _quiet(scene, kernel), 3 + _below(25)
-    across, down = [(width, 0), (0, width), (width, width)][_below(3)]
+    case, width = _quiet(scene, kernel), 3 + below(25)
+    across, down = [(width, 0), (0, width), (width, width)][below(3)]
     inside = torch.zeros(case.truth.shape[1] - 2 * down, case.truth.shape[2] - 2 * across)
     return _overlaid(case, pad(inside, (across, across, down, down), value=1), _paint())
 
@@ -70,8 +70,8 @@ def rotated_scan(scene: Tensor, kernel: Tensor) -> Case:
 def caption(scene: Tensor, kernel: Tensor) -> Case:
     case = _quiet(scene, kernel)
     sheet = Image.new("L", tuple(case.truth.shape[:0:-1]))
-    font, place = ImageFont.load_default(12 + _below(24)), (_below(40), _below(sheet.height - 40))
-    ImageDraw.Draw(sheet).text(place, "'98 7 24 Lake", 255, font, stroke_width=_below(2))
+    font, place = ImageFont.load_default(12 + below(24)), (below(40), below(sheet.height - 40))
+    ImageDraw.Draw(sheet).text(place, "'98 7 24 Lake", 255, font, stroke_width=below(2))
     return _overlaid(case, torch.from_numpy(np.array(sheet)) / 255, _paint())
 
 
@@ -80,7 +80,7 @@ def faulty_sensor(scene: Tensor, kernel: Tensor) -> Case:
     case = _quiet(scene, kernel)
     cover = torch.rand(case.truth.shape[-3 if chance(0.3) else -2 :]) < log_uniform(2e-4, 1e-2)
     if chance(0.4):
-        cover[..., _below(cover.shape[-1])] = True
+        cover[..., below(cover.shape[-1])] = True
     truth, observed = (
         x.masked_fill(cover, value) for value in [float(chance(0.6))] for x in case[:2]
     )
@@ -89,7 +89,7 @@ def faulty_sensor(scene: Tensor, kernel: Tensor) -> Case:
 
 def enlarged(scene: Tensor, kernel: Tensor) -> Case:
     """Recorded at a lower resolution, perhaps as JPEG, and then enlarged."""
-    factor = 2 + _below(3)
+    factor = 2 + below(3)
     case = blurred(scene, kernel)
     height, width = (side // factor * factor for side in case.truth.shape[1:])
     small = interpolate(
@@ -117,7 +117,7 @@ def bayer_noise(scene: Tensor, kernel: Tensor) -> Case:
 
 def compressed(scene: Tensor, kernel: Tensor) -> Case:
     case = _quiet(scene, kernel)
-    return case._replace(observed=as_jpeg(case.observed, 60 + _below(36)))
+    return case._replace(observed=as_jpeg(case.observed, 60 + below(36)))
 
 
 def _recorded(light: Tensor, kernel: Tensor, contrast: float) -> Case:
@@ -144,21 +144,21 @@ def camera(scene: Tensor, kernel: Tensor) -> Case:
     light = (uniform(0.9, 1.15) * scene) ** 2.2
     light = light * (1 + uniform(0, 6) * (light.mean(0) - 0.75).clamp(0, 0.25) / 0.25)
     case = _recorded(light, kernel, uniform(0, 0.5))
-    return case._replace(observed=as_jpeg(case.observed, 82 + _below(16)))
+    return case._replace(observed=as_jpeg(case.observed, 82 + below(16)))
 
 
 def night(scene: Tensor, kernel: Tensor) -> Case:
     """A dim scene with small lamps that are far brighter than white."""
     light = (uniform(0.25, 0.6) * scene) ** 2.2
-    for _ in range(3 + _below(12)):
-        top, left, side = _below(scene.shape[1]), _below(scene.shape[2]), 1 + _below(6)
+    for _ in range(3 + below(12)):
+        top, left, side = below(scene.shape[1]), below(scene.shape[2]), 1 + below(6)
         tint = (0.4 + 0.6 * torch.rand(len(scene)))[:, None, None]
         light[:, top : top + side, left : left + side] = log_uniform(4, 150) * tint
     case = _recorded(light, kernel, uniform(0, 0.3) * chance(0.5))
     return case._replace(observed=as_jpeg(case.observed, 92)) if chance(0.3) else case
 
 
-def _resized(kernel: Tensor, factor: float) -> Tensor:
+def resized(kernel: Tensor, factor: float) -> Tensor:
     padded = pad(kernel, [2] * 4)[None, None]
     size = [2 * round(factor * side / 2 - 0.5) + 1 for side in padded.shape[2:]]
     resized = interpolate(padded, size, mode="bilinear")[0, 0]
@@ -166,15 +166,15 @@ def _resized(kernel: Tensor, factor: float) -> Tensor:
 
 
 def kernel_a_little_wide(scene: Tensor, kernel: Tensor) -> Case:
-    return _quiet(scene, kernel)._replace(kernel=_resized(kernel, uniform(1.1, 1.3)))
+    return _quiet(scene, kernel)._replace(kernel=resized(kernel, uniform(1.1, 1.3)))
 
 
 def kernel_far_too_wide(scene: Tensor, kernel: Tensor) -> Case:
-    return _quiet(scene, kernel)._replace(kernel=_resized(kernel, uniform(1.6, 2.5)))
+    return _quiet(scene, kernel)._replace(kernel=resized(kernel, uniform(1.6, 2.5)))
 
 
 def another_kernel(scene: Tensor, kernel: Tensor) -> Case:
-    return _quiet(scene, kernel)._replace(kernel=any_kernel(_below(4)))
+    return _quiet(scene, kernel)._replace(kernel=any_kernel(below(4)))
 
 
 def no_blur(scene: Tensor, kernel: Tensor) -> Case:
@@ -183,7 +183,7 @@ def no_blur(scene: Tensor, kernel: Tensor) -> Case:
 
 def measured_kernel(scene: Tensor, kernel: Tensor) -> Case:
     """The kernel as a camera records it, with an offset or with that taken off and clipped."""
-    counts = torch.poisson(pad(kernel, [8 + _below(16)] * 4) / kernel.max() * log_uniform(1e3, 2e4))
+    counts = torch.poisson(pad(kernel, [8 + below(16)] * 4) / kernel.max() * log_uniform(1e3, 2e4))
     counts += uniform(1, 5) * torch.randn_like(counts)
     return _quiet(scene, kernel)._replace(
         kernel=counts + 100 if chance(0.6) else counts.clamp(min=0)
