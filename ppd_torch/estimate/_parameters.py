@@ -62,6 +62,8 @@ def law_features(found: ImageStatistics, channels: int) -> dict[str, float]:
     ratio = _noise_and_ratio(found)[1]
     return {
         "noisiness": ratio / 0.3,
+        # This lets a law bend, since one power does not suit both clean and very noisy images.
+        "extremity": math.exp(math.log(_within(ratio, 0.03, 10) / 0.3) ** 2),
         "band": _within(float(wiener_gain(found.blur, ratio).mean()), 0.005, 1) / 0.25,
         "sharpness": _within(found.blur.energy, 1e-3, 1) / 0.05,
         "fineness": _within(found.fineness, 0.2, 1.6) / 0.6,

@@ -25,10 +25,10 @@ def _photographs(folder: Path) -> list[Tensor]:
     return [(255 * files[n][:3].expand(3, -1, -1)).round().byte() for n in range(len(files))]
 
 
-def random_scene(folder: Path, number: int, side: int) -> Tensor:
+def random_scene(folder: Path, number: int, side: int, reduction: float = 2.5) -> Tensor:
     """A square of one photograph, at a random scale, perhaps grey or with the grain of film."""
     photograph = _photographs(folder)[number % len(_photographs(folder))]
-    length = min(round(side * log_uniform(1, 2.5)), *photograph.shape[1:])
+    length = min(round(side * log_uniform(1, reduction)), *photograph.shape[1:])
     top, left = (below(full - length + 1) for full in photograph.shape[1:])
     scene = photograph[None, :, top : top + length, left : left + length] / 255
     scene = interpolate(scene, (side, side), mode="bicubic", antialias=True)[0]

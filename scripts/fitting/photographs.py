@@ -27,11 +27,11 @@ from ppd_torch.restore._model import ImageModel
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._photograph import assessed_model
 
-CASES, CASES_PER_PRIOR, SIDE = 240, 24, 224
+CASES, CASES_PER_PRIOR, SIDE = 240, 16, 224
 STEP = 1.5
 # In dB for each case and squared change. It holds what the PSNR hardly depends on.
-DAMPING = 0.03
-PRICE_OF_TIME = 0.15  # The PSNR in dB that is worth e times as many updates.
+DAMPING = 0.1
+PRICE_OF_TIME = 0.12  # The PSNR in dB that is worth e times as many updates.
 LAWS = ("weight", "coarse_share", "chroma", "threshold", "data_delta")
 
 
@@ -64,9 +64,9 @@ class Trial(NamedTuple):
 def trials(photos: Path, count: int, prior: str = "frame") -> Iterator[Trial]:
     for number in range(count):
         torch.manual_seed(number)
-        scene = random_scene(photos, number, SIDE)
+        scene = random_scene(photos, number, SIDE, reduction=1.5)
         kernel = torch.ones(1, 1) if chance(0.08) else random_kernel(SIDE)
-        case = photographed(scene, kernel, log_uniform(0.004, 0.1))
+        case = photographed(scene, kernel, log_uniform(0.005, 0.15))
         blur = UniformBlur(kernel[None, None].double())
         exam = examine(case.observed, None, blur.kernel[0], classify=False)
         options = DeblurOptions(prior=instantiate(PRIORS, prior))
