@@ -1,13 +1,10 @@
 """The model of a restoration: observation, likelihood and prior. Only `Prior` is public."""
 
 from ppd_torch.core.choices import BOUNDARIES as BOUNDARIES
-from ppd_torch.core.choices import CONVEX_PRIORS
 from ppd_torch.imaging._colour import Colours as Colours
 from ppd_torch.imaging._colour import opponent_basis as opponent_basis
 from ppd_torch.imaging._grid import Grid as Grid
 from ppd_torch.imaging._grid import fill_holes as fill_holes
-from ppd_torch.imaging._interim import prior_terms as prior_terms
-from ppd_torch.imaging._interim import smooth_form as smooth_form
 from ppd_torch.imaging._likelihoods import GaussianLikelihood as GaussianLikelihood
 from ppd_torch.imaging._likelihoods import Likelihood as Likelihood
 from ppd_torch.imaging._likelihoods import PoissonLikelihood as PoissonLikelihood
@@ -32,7 +29,5 @@ from ppd_torch.imaging._terms import Term as Term
 from ppd_torch.imaging._tone import ToneCurve as ToneCurve
 from ppd_torch.imaging._tone import to_encoded as to_encoded
 from ppd_torch.imaging._tone import to_linear as to_linear
-
-PRIORS = CONVEX_PRIORS
 
 __all__: list[str] = []

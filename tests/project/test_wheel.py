@@ -12,6 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 SOURCES = ["ppd_torch", "operators", "datasets", "scripts", "tests"]
 OPTIONAL = ["pkg_resources", "pytorch_wavelets", "matplotlib", "scipy", "skimage", "deepinv"]
+OPTIONAL += ["astropy", "pillow_heif", "rawpy", "onnx", "onnxscript"]
 
 
 @pytest.fixture(scope="module")
@@ -31,11 +32,10 @@ def wheel(tmp_path_factory):
 
 def test_the_wheel_holds_the_whole_package_and_nothing_else(wheel):
     files = {name for name in wheel.namelist() if ".dist-info/" not in name}
-    modules = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("ppd_torch/*.py")}
-    for folder in (ROOT / "ppd_torch").iterdir():
-        modules |= {f"ppd_torch/{folder.name}/{path.name}" for path in folder.glob("*.py")}
-    data = {"ppd_torch/py.typed", "ppd_torch/nn/learned.pt", "ppd_torch/datasets/sipi.tsv"}
-    assert files == modules | data
+    folders = [ROOT / "ppd_torch" / name for name in ("", "operators", "datasets")]
+    kinds = (".py", ".typed", ".pt", ".tsv", ".json", ".html", ".css", ".js")
+    paths = [path for folder in folders for path in folder.rglob("*") if path.suffix in kinds]
+    assert files == {path.relative_to(ROOT).as_posix() for path in paths}
 
 
 def test_the_wheel_alone_imports_gives_help_and_restores_a_picture(wheel, tmp_path):

@@ -1,0 +1,307 @@
+"""Ordinary images that break the model must not come back worse, or not in silence."""
+
+import io
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image, ImageDraw, ImageFont
+from scipy import ndimage, signal
+from skimage import data
+
+import ppd_torch as ppd
+from ppd_torch.operators import disk_kernel, gaussian_kernel, motion_kernel
+
+pytestmark = pytest.mark.filterwarnings("error::ppd_torch.restore.RestorationWarning")
+
+SCENES = [
+    data.chelsea()[60:220, 120:300],
+    data.coffee()[40:200, 250:430],
+    data.rocket()[220:380, 230:410],
+]
+CAT = SCENES[0] / 255
+KERNELS = {
+    "gaussian": gaussian_kernel(1.8).numpy(),
+    "disk": disk_kernel(3.5).numpy(),
+    "motion": motion_kernel(11, 35).numpy(),
+}
+every_kernel = pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
+
+
+def shoot(kernel, scene=CAT, noise=0.004, seed=0):
+    """The truth and its observation, channels last."""
+    seen = signal.fftconvolve(scene, kernel[..., None], "valid", axes=(0, 1))
+    top, left = (side // 2 for side in kernel.shape)
+    truth = scene[top : top + seen.shape[0], left : left + seen.shape[1]].copy()
+    return truth, seen + noise * np.random.default_rng(seed).standard_normal(seen.shape)
+
+
+def as_bytes(image):
+    return (image.clip(0, 1) * 255).round().astype(np.uint8)
+
+
+def as_jpeg(image, quality=90):
+    file = io.BytesIO()
+    Image.fromarray(as_bytes(image)).save(file, "JPEG", quality=quality)
+    return np.array(Image.open(file)) / 255
+
+
+def gain(restored, observed, truth, where=np.s_[:]):
+    errors = [
+        np.mean((x[where] / 255 - truth[where].clip(0, 1)) ** 2) for x in (observed, restored)
+    ]
+    return 10 * np.log10(errors[0] / errors[1])
+
+
+def cover(kind, size):
+    """Where paint lies on an image of this size."""
+    sheet = Image.new("1", size[::-1])
+    draw = ImageDraw.Draw(sheet)
+    if kind == "bars":
+        draw.rectangle((0, 0, size[1], 17), 1)
+        draw.rectangle((0, size[0] - 11, size[1], size[0]), 1)
+    elif kind == "border":
+        draw.rectangle((0, 0, size[1] - 1, size[0] - 1), outline=1, width=5)
+    elif kind == "corners":
+        return ~np.array(Image.new("1", size[::-1], 1).rotate(12))
+    elif kind == "caption":
+        draw.text((20, 100), "12 Aug 1994", 1, ImageFont.load_default(18))
+    elif kind == "box":
+        draw.rectangle((40, 50, 100, 80), 1)
+    elif kind == "column":
+        draw.line((70, 0, 70, size[0]), 1)
+    else:
+        return np.random.default_rng(1).random(size) < 0.002
+    return np.array(sheet)
+
+
+PAINTS = ["bars", "border", "corners", "caption", "box", "column", "pixels"]
+
+
+@every_kernel
+@pytest.mark.parametrize("kind", PAINTS)
+@pytest.mark.parametrize("level", [16 / 255, 1.0])
+def test_untouched_pixels_come_back_and_spoil_nothing(kernel, kind, level):
+    truth, observed = shoot(kernel)
+    painted = cover(kind, truth.shape[:2])
+    clean, marked = as_bytes(observed), as_bytes(np.where(painted[..., None], level, observed))
+    restored, info = ppd.deblur(marked, kernel, return_info=True)
+    assert (restored == marked)[painted].mean() > 0.97
+    assert "never touched" in info.notes[0][0]
+    far = ~ndimage.binary_dilation(painted, iterations=6)
+    assert (
+        gain(restored, clean, truth, far) > gain(ppd.deblur(clean, kernel), clean, truth, far) - 0.8
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{"weight": 3e-4}, {"prior": "learned"}, {"tile": 130}, {"method": "admm"}]
+)
+def test_bars_are_left_out_whatever_else_is_asked(options):
+    kernel = KERNELS["disk"]
+    truth, observed = (np.pad(x, ((150, 12), (0, 0), (0, 0))) for x in shoot(kernel))
+    observed = as_bytes(observed)
+    restored = ppd.deblur(observed, kernel, **options)
+    assert gain(restored, observed, truth) > 2 and not restored[:150].any()
+
+
+def test_the_papers_model_gets_no_treatment():
+    observed = as_bytes(np.pad(shoot(KERNELS["disk"])[1], ((12, 12), (0, 0), (0, 0))))
+    restored, info = ppd.deblur(observed, KERNELS["disk"], prior="wavelet", return_info=True)
+    assert restored[:12].any() and not any("touched" in note for note in info.notes[0])
+
+
+def drawn(kind):
+    if kind == "stars":
+        scene, rng = np.full((160, 180), 0.02), np.random.default_rng(0)
+        scene[tuple(rng.integers(0, 160, (2, 60)))] = rng.uniform(1, 8, 60)
+        return np.dstack([scene] * 3)
+    sheet = Image.new("RGB", (180, 160), "white")
+    for row in range(30, 130, 20):
+        ImageDraw.Draw(sheet).text(
+            (25, row), "Quick brown fox", "black", ImageFont.load_default(16)
+        )
+    return (
+        np.array(sheet) / 255 if kind == "text" else np.dstack([data.horse()[::2, ::2] * 0.8] * 3)
+    )
+
+
+@every_kernel
+@pytest.mark.parametrize("kind", ["stars", "text", "silhouette"])
+@pytest.mark.parametrize("noise", [0, 0.005])
+def test_sharp_scenes_and_flat_areas_are_no_damage(kernel, kind, noise):
+    truth, observed = shoot(kernel, drawn(kind), noise)
+    restored, info = ppd.deblur(as_bytes(observed), kernel, return_info=True)
+    assert not any("never touched" in note for note in info.notes[0])
+    assert gain(restored, as_bytes(observed), truth) > 1
+
+
+@every_kernel
+def test_a_clean_image_draws_no_note(kernel):
+    info = ppd.deblur(as_bytes(shoot(kernel, noise=0.01)[1]), kernel, return_info=True)[1]
+    assert info.notes == [[]] and info.linear_light == [False]
+    assert (info.prior, info.likelihood) == (["frame"], ["gaussian"])
+    np.testing.assert_allclose(info.psf[0, 0], kernel, atol=1e-12)
+
+
+@pytest.mark.parametrize("resampling", [Image.Resampling.BICUBIC, Image.Resampling.LANCZOS])
+def test_an_enlarged_image_comes_out_clean(resampling):
+    kernel = gaussian_kernel(3.0).numpy()
+    truth, observed = (x[:141, :162] for x in shoot(kernel, noise=0.01))
+    small = Image.fromarray(as_bytes(observed[1::3, 1::3]))
+    observed = np.array(small.resize((162, 141), resampling))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert gain(ppd.deblur(observed, kernel), observed, truth) > 1
+
+
+def night(kernel):
+    light = (0.4 * SCENES[0] / 255) ** 2.2
+    for place, power in zip(range(25, 140, 22), (6, 60, 15, 40, 10, 25), strict=True):
+        light[place : place + 4, (5 * place) % 130 + 20 :][:, :4] = power
+    truth, observed = (x.clip(0, 1) ** (1 / 2.2) for x in shoot(kernel, light, 0))
+    return truth, as_bytes(observed + 0.005 * np.random.default_rng(0).standard_normal(truth.shape))
+
+
+@every_kernel
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"prior": "tv"},
+        {"prior": "learned"},
+        {"method": "condat-vu", "linear_light": True, "iterations": 30},
+    ],
+    ids=str,
+)
+def test_lamps_shrink_without_rings_or_dark_centres(kernel, options):
+    truth, observed = night(kernel)
+    restored = ppd.deblur(observed, kernel, **options)
+    lamps = truth.min(2) == 1
+    assert gain(restored, observed, truth) > 2
+    assert restored[ndimage.binary_erosion(lamps)].min() > 230
+    assert np.abs(restored / 255 - truth)[~ndimage.binary_dilation(lamps, iterations=4)].max() < 0.3
+
+
+def test_a_blur_of_light_is_recognised_in_any_units():
+    kernel = KERNELS["disk"]
+    truth, light = shoot(kernel, (SCENES[1] / 255) ** 2.2, 0)
+    noise = 0.003 * np.random.default_rng(0).standard_normal(light.shape)
+    truth, observed = truth ** (1 / 2.2), as_bytes(light.clip(0) ** (1 / 2.2) + noise)
+    restored, info = ppd.deblur(observed, kernel, return_info=True)
+    assert info.linear_light == [True] and "linear light" in " ".join(info.notes[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for explicit in ({"linear_light": False}, {"weight": 1e-3}, {"method": "admm"}):
+            plain, info = ppd.deblur(observed, kernel, return_info=True, **explicit)
+            assert info.linear_light == [False]
+            assert gain(restored, observed, truth) > gain(plain, observed, truth) + 0.5
+    floats = ppd.deblur(observed / 255, kernel)
+    assert gain(255 * floats, observed, truth) > gain(restored, observed, truth) - 0.5
+    np.testing.assert_allclose(
+        (ppd.deblur(3.0 * observed - 90, kernel) + 90) / 765, floats, atol=2e-3
+    )
+
+
+@pytest.mark.parametrize("offset", [100.0, 0.0], ids=["raw", "clipped at zero"])
+@pytest.mark.parametrize("place", [(26, 26), (19, 30)], ids=["centred", "off centre"])
+def test_a_measured_bead_works_as_well_as_the_blur(offset, place):
+    kernel, rng = KERNELS["gaussian"], np.random.default_rng(0)
+    truth, observed = shoot(kernel)
+    observed, bead = as_bytes(observed), np.zeros((65, 65))
+    top, left = place if offset else (26, 26)
+    bead[top : top + 13, left : left + 13] = rng.poisson(3000 * kernel / kernel.max())
+    bead = (bead + offset + 4 * rng.standard_normal(bead.shape)).clip(0)
+    restored, info = ppd.deblur(observed, bead, return_info=True)
+    assert (
+        gain(restored, observed, truth) > gain(ppd.deblur(observed, kernel), observed, truth) - 0.3
+    )
+    assert "measured" in info.notes[0][0]
+    assert any("centre" in note for note in info.notes[0]) == ((top, left) != (26, 26))
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        np.ones((11, 11)),
+        gaussian_kernel(4.0, 9).numpy(),
+        gaussian_kernel(12.0, 11).numpy(),
+        (1 + np.hypot(*np.mgrid[-20:21, -20:21]) ** 2 / 9) ** -1.5,
+        motion_kernel(21, 45).numpy(),
+    ],
+)
+def test_the_wings_of_a_computed_kernel_are_no_background(kernel):
+    info = ppd.deblur(np.zeros((8, 8)), kernel, return_info=True)[1]
+    np.testing.assert_allclose(info.psf[0, 0], kernel / kernel.sum(), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "true", [np.ones((1, 1)), gaussian_kernel(1.5).numpy()], ids=["none", "half"]
+)
+def test_a_contradicted_kernel_is_used_gently_and_named(true):
+    truth, observed = shoot(true)
+    observed, kernel = as_bytes(observed), gaussian_kernel(3.2)
+    with pytest.warns(UserWarning, match="contradicts the kernel"):
+        restored, info = ppd.deblur(observed, kernel, return_info=True)
+    with pytest.warns(UserWarning, match="contradicts the kernel"):
+        insisted = ppd.deblur(observed, kernel, noise=0.004)
+    assert gain(restored, observed, truth) > gain(insisted, observed, truth) + 5
+    assert any("contradicts" in note for note in info.notes[0])
+
+
+def test_a_diverged_solve_is_a_warning_and_names_its_image():
+    images = torch.rand(2, 1, 24, 24) * torch.tensor([0.0, 1.0]).view(2, 1, 1, 1)
+    method = ppd.CondatVu(alpha=1e-3, delta=1.0)
+    with pytest.warns(UserWarning, match=r"DIVERGED.*batch: 1\."):
+        info = ppd.deblur(images, np.ones((3, 3)), method=method, return_info=True)[1]
+    assert info.status[1] == ppd.Status.DIVERGED and not info.notes[0]
+
+
+def test_a_peak_that_does_not_fit_its_integers_is_named():
+    scene = np.full((60, 60, 1), 0.01)
+    scene[28:32, 28:32] = 1.8
+    observed = (65535 * shoot(KERNELS["gaussian"], scene, 2e-4)[1]).astype(np.uint16)
+    with pytest.warns(UserWarning, match="cut off"):
+        ppd.deblur(observed, KERNELS["gaussian"])
+
+
+def test_another_default_device_changes_nothing():
+    observed = torch.from_numpy(shoot(KERNELS["disk"])[1]).permute(2, 0, 1)
+    observed[:, 50, 50] = 1
+    expected = ppd.deblur(observed, KERNELS["disk"])
+    with torch.device("meta"):
+        assert torch.equal(ppd.deblur(observed, KERNELS["disk"]), expected)
+
+
+@settings(max_examples=40)
+@given(
+    scene=st.sampled_from(range(len(SCENES))),
+    true=st.sampled_from(list(KERNELS)),
+    told=st.sampled_from([None, None, None, *KERNELS]),
+    paint=st.sampled_from([None, *PAINTS]),
+    grain=st.sampled_from([0.0, 0.7, 1.5]),
+    gamma=st.sampled_from([1.0, 2.2]),
+    compress=st.booleans(),
+)
+def test_the_result_is_no_worse_or_comes_with_a_warning(
+    scene, true, told, paint, grain, gamma, compress
+):
+    truth, observed = (
+        x.clip(0) ** (1 / gamma) for x in shoot(KERNELS[true], (SCENES[scene] / 255) ** gamma, 0)
+    )
+    noise = ndimage.gaussian_filter(
+        np.random.default_rng(scene).standard_normal(truth.shape), (grain, grain, 0)
+    )
+    observed = observed + 0.008 * noise / noise.std()
+    if paint:
+        truth, observed = (
+            np.where(cover(paint, x.shape[:2])[..., None], scene % 2, x) for x in (truth, observed)
+        )
+    observed = as_bytes(as_jpeg(observed) if compress else observed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        restored = ppd.deblur(observed, KERNELS[told or true])
+    assert caught or gain(restored, observed, truth) > -0.1
