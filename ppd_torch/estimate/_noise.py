@@ -12,7 +12,7 @@ _NORMAL_MEDIAN = 0.6745  # of |z|, for standard normal z
 
 
 def notch_noise(power: Power, kernel: KernelResponse) -> float:
-    """What fills the kernel's notches beyond the share of the scene that it lets through.
+    """Measure the power in the kernel's notches, beyond the share of the scene that they pass.
 
     If the kernel is slightly wrong, its notches lie beside the true ones, and the detail
     found in them would be amplified into ringing unless it is counted as noise.
@@ -23,13 +23,13 @@ def notch_noise(power: Power, kernel: KernelResponse) -> float:
 
 
 def shell_noise(power: Power, kernel: KernelResponse, contrast: float) -> float:
-    """The most power, at any frequency that the blur weakens, that the scene cannot explain."""
+    """Find the top level that the scene cannot explain, in the bands that the blur weakens."""
     excess = power.bands[SHELLS] - _SCENE_MARGIN * contrast**2 * kernel.expected[SHELLS]
     return float(np.sqrt(excess.max(initial=0)))
 
 
 def correlated_noise(windows: NDArray) -> float:
-    """Noise that is weak at the finest scale but level below it, as after demosaicing.
+    """Measure noise that is weak at the finest scale but level below it, as demosaicing leaves.
 
     From one octave to the next, such noise keeps its power while a scene's at least
     quadruples, which separates the two.

@@ -1,4 +1,4 @@
-"""What is measured once per image, on a few windows of it: noise, contrast and compression."""
+"""The noise, the contrast and the compression of an image, measured on a few windows of it."""
 
 from dataclasses import dataclass
 
@@ -23,9 +23,10 @@ from ppd_torch.estimate._spectrum import (
     wiener_gain,
 )
 
-_STOPPED = 0.02  # |K|² below which a band shows the noise
-_JPEG_NOISE = 0.55  # the white noise that does the same harm, per quantiser step
-_KERNEL_ERROR = 0.01  # and per unit of contrast, for the best kernel that one can hope for
+_STOPPED = 0.02  # A band in which |K|² is below this shows only the noise.
+# An error's harm is the standard deviation of the white noise that would spoil a result as much.
+_JPEG_NOISE = 0.55  # This is the harm of compression, per quantiser step.
+_KERNEL_ERROR = 0.01  # Even the best kernel does this much harm, per unit of contrast.
 _UNBLURRED_HARM, _CORRELATED_HARM = 0.25, 1.25
 
 
@@ -117,7 +118,10 @@ def _not_white(
     white: float,
     stops: bool,
 ) -> float:
-    """The harm of noise that is stronger at middle frequencies than at the highest, or zero."""
+    """Estimate correlated noise, such as demosaicing leaves, as the white noise of equal harm.
+
+    Return 0 if the noise looks white.
+    """
     level = correlated_noise(luminance if difference is None else difference)
     # Grey texture looks like such noise, unless the blur would have removed it.
     if difference is None and level < 0.5 * contrast * blur.textured**0.5:
@@ -128,7 +132,7 @@ def _not_white(
 
 
 def _misfit(power: Power, blur: KernelResponse, white: float, saturated: float) -> float:
-    """The harm of what the kernel does not explain."""
+    """Estimate what the kernel does not explain, as the white noise of equal harm."""
     notch = notch_noise(power, blur) / (1 + 10 * saturated)  # Clipping fills the notches too.
     # Edges that escaped the blur, such as a frame's, show only in the arithmetic mean.
     unblurred = float((power.spectrum * blur.averages[QUIETEST].numpy()).sum()) ** 0.5
@@ -137,7 +141,7 @@ def _misfit(power: Power, blur: KernelResponse, white: float, saturated: float) 
 
 
 def _varies(windows: NDArray) -> NDArray:
-    """False along rows that are flat for 8 pixels: clipped or blank areas, which hide noise."""
+    """Return False where a row is flat for 8 pixels. Clipped or blank areas hide the noise."""
     flat = windows[..., 1:] == windows[..., :-1]
     for shift in (1, 2, 4):
         flat = flat[..., shift:] & flat[..., :-shift]
@@ -148,7 +152,7 @@ def _varies(windows: NDArray) -> NDArray:
 
 
 def _colourfulness(means: NDArray, noise: float) -> float:
-    """From the differences between neighbours in reduced windows."""
+    """Compare how chrominance and luminance vary between neighbours in reduced windows."""
     if min(means.shape[2:]) < 2:
         return ImageStatistics.colourfulness
     steps = np.stack([np.diff(means, axis=2)[..., 1:], np.diff(means, axis=3)[..., 1:, :]])
