@@ -34,6 +34,10 @@ from ppd_torch.operators._psf import (
 from ppd_torch.operators._sampling import Mask, Subsample
 from ppd_torch.operators._stack import Stack
 from ppd_torch.operators._undecimated import UndecimatedWavelet
+from ppd_torch.operators._varying_blur import KernelMixture as KernelMixture
+from ppd_torch.operators._varying_blur import VaryingBlur
+from ppd_torch.operators._varying_blur import fewest_parts as fewest_parts
+from ppd_torch.operators._varying_blur import node_weights as node_weights
 from ppd_torch.operators._wavelet import WaveletTransform
 from ppd_torch.operators._wavelet import assemble_bands as assemble_bands
 
@@ -51,6 +55,7 @@ __all__ = [
     "Stack",
     "Subsample",
     "UndecimatedWavelet",
+    "VaryingBlur",
     "WaveletTransform",
     "airy_kernel",
     "confocal_kernel",

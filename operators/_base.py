@@ -388,6 +388,8 @@ class Composition(Compound):
     def gram_ceiling(self, like: Tensor) -> Tensor:
         if self.outer.orthonormal_columns:
             return self._gram_ceiling_of(self.inner, like)
+        if (spectrum := self._spectrum_of(self.inner, like)) is not None:
+            return self._gram_ceiling_of(self.outer, like) * squared_modulus(spectrum)
         inner = self._gram_spectrum_of(self.inner, like)
         if inner is None or is_uniform(inner, like) or self.is_fourier_diagonal(like):
             return super().gram_ceiling(like)

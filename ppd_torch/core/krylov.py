@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ppd_torch.core.items import Scalar, dot, flat, item_norm, per_item, safe_divide
+from ppd_torch.core.items import Scalar, dot, flat, item_norm, or_one, per_item, safe_divide
 
 LinearMap = Callable[[Tensor], Tensor]
 DENSE_LIMIT = 1500  # The most unknowns for which a matrix is formed and factorised.
@@ -33,15 +33,17 @@ def largest_eigenvalue(
     vector = (start / start.norm()).to(like).expand_as(like)
     previous, coupling = vector, like.real.new_zeros(len(like))
     diagonal, couplings = [], []
+    # The map is divided by its gain on the start, so that squares neither overflow nor vanish.
+    gain = or_one(flat(apply(vector)).abs().amax(1))
     for _ in range(min(steps, start.numel() + 1)):
-        image = apply(vector) - per_item(coupling, like) * previous
+        image = apply(vector) / per_item(gain, like) - per_item(coupling, like) * previous
         diagonal.append(dot(vector, image))
         image = image - per_item(diagonal[-1], like) * vector
         coupling = item_norm(image)
         couplings.append(coupling)
         previous, vector = vector, safe_divide(image, per_item(coupling, like))
     lower = torch.stack(diagonal, 1).diag_embed() + torch.stack(couplings[:-1], 1).diag_embed(-1)
-    return margin * torch.linalg.eigvalsh(lower.cpu())[:, -1].to(coupling)
+    return margin * gain * torch.linalg.eigvalsh(lower.cpu())[:, -1].to(coupling)
 
 
 class Approximation(NamedTuple):

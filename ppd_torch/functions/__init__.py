@@ -10,6 +10,7 @@ from ppd_torch.functions._least_squares import LeastSquares
 from ppd_torch.functions._matrix_quadratic import Quadratic
 from ppd_torch.functions._norms import L1, GroupL1, Huber
 from ppd_torch.functions._observed import Observed as Observed
+from ppd_torch.functions._observed import corner_of as corner_of
 from ppd_torch.functions._observed import grown as grown
 from ppd_torch.functions._observed import mix as mix
 from ppd_torch.functions._poisson import Poisson

@@ -19,6 +19,7 @@ from ppd_torch.solvers.methods._explicit import ExplicitMethod, on_device
 from ppd_torch.solvers.methods._ppd import lipschitz
 from ppd_torch.solvers.steps._exact import Explicit, Splitting
 from ppd_torch.solvers.steps._lifting import Lifted, lifted
+from ppd_torch.solvers.steps._linearised import Linearised
 from ppd_torch.solvers.steps._selection import SolveContext, is_diagonal_in
 from ppd_torch.solvers.steps._step import Coefficients, Delta, FourierAlpha, Step, View, operators
 
@@ -50,7 +51,7 @@ class ADMM(ExplicitMethod):
         if delta is None:
             step = self._adaptive_step(context, working)
         else:
-            step = context.accelerated((Splitting if _is_proper(working, x) else Explicit)(working))
+            step = context.accelerated(_constant_step(working, x)(working))
 
         def rule(run: Run) -> Iterator[Coefficients]:
             if delta is None:
@@ -106,10 +107,11 @@ class _Thresholded(View):
         return self.inner.residual_at(x, y, kkt)
 
 
-def _is_proper(problem: SaddleProblem, x: Tensor) -> bool:
+def _constant_step(problem: SaddleProblem, x: Tensor) -> type[Explicit]:
     if not (problem.f.is_zero and problem.F.is_zero and problem.G.is_zero):
-        return False
-    return all(is_diagonal_in(problem, block, x) for block in operators(problem.A))
+        return Explicit
+    is_proper = all(is_diagonal_in(problem, block, x) for block in operators(problem.A))
+    return Splitting if is_proper else Linearised
 
 
 def _without_f(problem: SaddleProblem, x: Tensor) -> SaddleProblem:
