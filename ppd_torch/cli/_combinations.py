@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from itertools import product
 from typing import NoReturn
 
 KERNEL_SIDE = 1024
@@ -25,7 +26,8 @@ def flag(name: str) -> str:
 
 
 def estimates_blur(options: Namespace) -> bool:
-    return options.command == "deblur" and not _given(options, _KERNELS)
+    """With --scale and no kernel, the blur is taken to be that of reducing an image."""
+    return options.command == "deblur" and not _given(options, (*_KERNELS, "scale"))
 
 
 def check_combination(options: Namespace, refuse: Callable[[str], NoReturn]) -> None:
@@ -39,8 +41,8 @@ def check_combination(options: Namespace, refuse: Callable[[str], NoReturn]) -> 
         refuse(f"give the blur by exactly one of {' and '.join(map(flag, kernels))}")
     if not kernels and options.command == "degrade" and options.noise is None:
         refuse("give a blur (such as --gaussian, --disk, --motion or --psf), --noise, or both")
-    for name in _given(options, _ESTIMATION) if kernels else ():
-        refuse(f"{flag(name)} is for an unknown blur; leave out either it or {flag(kernels[0])}")
+    for name, other in product(_given(options, _ESTIMATION), kernels + _given(options, ("scale",))):
+        refuse(f"{flag(name)} is for an unknown blur; leave out either it or {flag(other)}")
     for name in _given(options, tuple(_BELONGS_TO)):
         if not _given(options, _BELONGS_TO[name]):
             refuse(f"{flag(name)} belongs to {' or '.join(map(flag, _BELONGS_TO[name]))}")

@@ -13,12 +13,12 @@ from torch import Tensor
 from ppd_torch import restore
 from ppd_torch.cli._combinations import flag
 from ppd_torch.cli._console import UsageError
-from ppd_torch.cli.kernels._known import PsfSource, check_narrower
+from ppd_torch.cli.kernels._known import PsfSource, centred_on_pixels, check_narrower
 from ppd_torch.cli.kernels._unknown import BlurSearch, as_record
 from ppd_torch.cli.pipeline._items import ItemResult, Traits, WorkItem
 from ppd_torch.core.notes import Note
 from ppd_torch.datasets import add_noise, rescale
-from ppd_torch.operators import Blur, LinearOperator
+from ppd_torch.operators import Blur, LinearOperator, VaryingBlur
 
 _CAMERA_OPTIONS = ("gain", "offset", "read_noise")
 _DEBLUR_OPTIONS = (
@@ -66,7 +66,7 @@ class Restore:
         if isinstance(psf, Tensor):
             check_narrower(psf, tuple(scale * side for side in traits.shape))
         if not isinstance(psf, BlurSearch):
-            return _deblur(images, psf, mask, arguments)
+            return _deblur(images, centred_on_pixels(psf, scale), mask, arguments)
         masks: Sequence[Tensor | None] = [None] * len(images) if mask is None else mask.split(1)
         restored, results = zip(
             *(
@@ -156,8 +156,8 @@ class Degrade:
     def _blurs(self, traits: Traits) -> list[LinearOperator]:
         """The blur of each channel."""
         psf, ndim, count = self.psf_for(traits), len(traits.shape), len(traits.channels)
-        if isinstance(psf, LinearOperator):
-            return [type(psf)(psf.kernels, self.boundary)] * count
+        if isinstance(psf, VaryingBlur):
+            return [VaryingBlur(psf.kernels, self.boundary)] * count
         kernel = torch.ones(1, 1) if psf is None else psf
         return [Blur(k, self.boundary, ndim) for k in kernel.expand(count, *kernel.shape[-ndim:])]
 

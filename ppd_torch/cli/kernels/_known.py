@@ -123,6 +123,27 @@ def _spelled(voxel_size: VoxelSize) -> str:
     return " x ".join(f"{size:.3g}" if size else "?" for size in voxel_size)
 
 
+def centred_on_pixels(psf: Any, scale: int) -> Any:
+    """Shift a kernel so that a result `scale` times as large covers the same area as its input.
+
+    `deblur` puts input pixel i at result pixel `scale * i`. The middle of its area, where alpha
+    and the georeferencing take it to be, lies (scale - 1) / 2 pixels further on.
+    """
+    if scale == 1 or psf is None:
+        return psf
+    if isinstance(psf, operators.VaryingBlur):
+        return operators.VaryingBlur(centred_on_pixels(psf.kernels, scale))
+    # A measured kernel keeps its background up to the new rim, where `deblur` looks for it.
+    background = psf.min() if psf.min() < psf.max() / 2 else 0
+    kernel = torch.nn.functional.pad(psf - background, [scale] * 4)
+    for axis in (-2, -1):
+        kernel = kernel.roll(-((scale - 1) // 2), axis)
+        if scale % 2 == 0:  # This cubic moves the taps by half a pixel without widening them.
+            near, far = kernel + kernel.roll(-1, axis), kernel.roll(1, axis) + kernel.roll(-2, axis)
+            kernel = (9 * near - far) / 16
+    return kernel.clamp(min=0) + background
+
+
 def check_narrower(kernel: Tensor, shape: tuple[int, ...]) -> None:
     """Refuse a blur that spreads each point over more than the whole image.
 

@@ -15,7 +15,7 @@ from ppd_torch.cli.pipeline._jobs import FileJob, distinct_names
 from ppd_torch.cli.pipeline._open_files import FileOptions, read_items
 from ppd_torch.cli.pipeline._records import origin_of, publish, sweep
 from ppd_torch.cli.pipeline._report import Outcome
-from ppd_torch.operators import LinearOperator
+from ppd_torch.operators import VaryingBlur
 
 
 def used_kernels(
@@ -31,7 +31,7 @@ def used_kernels(
     kernels: dict[str, np.ndarray] = {}
     for item in items():
         psf = psf_for(item.traits)
-        if isinstance(psf, LinearOperator):
+        if isinstance(psf, VaryingBlur):
             return {item.label: psf.kernels.cpu().numpy()}
         if isinstance(psf, Tensor):
             taps = (psf[0] if psf.ndim > len(item.traits.shape) and len(psf) == 1 else psf).numpy()

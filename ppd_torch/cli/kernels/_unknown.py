@@ -7,7 +7,7 @@ import zlib
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -94,4 +94,4 @@ def as_record(estimate: BlurEstimate) -> dict[str, Any]:
 def from_record(record: dict[str, Any]) -> BlurEstimate:
     kernel = np.load(io.BytesIO(zlib.decompress(base64.b64decode(record["kernel"]))))
     notes = tuple(Note(*note) for note in record["notes"])
-    return BlurEstimate(**record | {"kernel": torch.from_numpy(kernel), "notes": notes})
+    return replace(BlurEstimate(**record), kernel=torch.from_numpy(kernel), notes=notes)

@@ -33,7 +33,7 @@ from ppd_torch.cli.views._display import Display, blur_caption, busiest_crop, ke
 from ppd_torch.datasets import count_samples, decode, prepare_result, rescale, store_result
 
 # Up to so many images, a crop has this side and format. That keeps 1,000 images near 50 MB.
-_CROPS = ((30, 512, "png"), (250, 384, "jpeg"), (np.inf, 256, "jpeg"))
+_CROPS = {30: (512, "png"), 250: (384, "jpeg"), np.inf: (256, "jpeg")}
 _KERNEL_SIDE = 96
 _BYTES_PER_SAMPLE = 6  # While an input and its result are decoded.
 
@@ -97,7 +97,7 @@ class Gallery:
 
     def _images(self, job: FileJob) -> tuple[str, str]:
         """The HTML of the slider and of the kernel."""
-        side, kind = next(crop for most, *crop in _CROPS if len(self.outcomes) <= most)
+        side, kind = next(crop for most, crop in _CROPS.items() if len(self.outcomes) <= most)
         item, scale = self._input_in_result_units(job), self.options.scale
         kernels = used_kernels(job, self.psf_for, lambda: [item])
         rows, columns = busiest_crop(item, side // scale)

@@ -19,7 +19,7 @@ from ppd_torch.cli.pipeline._jobs import FileJob
 from ppd_torch.cli.pipeline._open_files import FileOptions, read_items
 from ppd_torch.cli.views._collage import Panel, collage, save
 from ppd_torch.cli.views._display import Display, blur_caption, busiest_crop, kernel_image
-from ppd_torch.operators import LinearOperator
+from ppd_torch.operators import VaryingBlur
 from ppd_torch.restore import BlurEstimate
 
 _WIDTHS = (0.6, 0.8, 1.0, 1.25, 1.6)
@@ -79,16 +79,17 @@ def _panels(
 ) -> list[list[Panel]]:
     scale = options.scale or 1
     # A varying blur is spread over whatever it is given, so it must be given the whole image.
-    is_varying = isinstance(blurs.get(""), LinearOperator)
+    is_varying = isinstance(blurs.get(""), VaryingBlur)
     margin = max(item.traits.shape) if is_varying else _MARGINS[len(item.traits.shape)]
     region, crop = _region(item, busiest_crop(item, _SIDE // scale), margin)
     # What is true of the image's edges is not true of a region's.
     boundary = options.boundary if region.pixels.shape == item.pixels.shape else None
-    finer = (..., *(slice(scale * s.start, scale * s.stop) for s in crop), slice(None))
+    rows, columns = (slice(scale * part.start, scale * part.stop) for part in crop)
+    finer = np.s_[..., rows, columns, :]
     before = region.pixels.repeat(scale, -3).repeat(scale, -2)[finer]
     display = Display(item, before)
 
-    rows = []
+    sheet = []
     for factor in _STRENGTHS:
         strength = _rounded(factor * (options.strength or 1))
         varied = Namespace(**vars(options) | {"strength": strength, "boundary": boundary})
@@ -96,15 +97,15 @@ def _panels(
         for flags, psf in blurs.items():
             label = f"{flags} --strength {strength:g}".strip()
             row.append((label, display(_restored(region, psf, varied, device)[finer])))
-        rows.append(row)
+        sheet.append(row)
     if len(blurs) == 1:  # With one kernel, the strengths fit in one row.
-        rows = [[rows[0][0], *(row[1] for row in rows)]]
+        sheet = [[sheet[0][0], *(row[1] for row in sheet)]]
     found = [
         (blur_caption(psf.kind, psf.size), kernel_image(psf.kernel.cpu().numpy(), _KERNEL_SIDE))
         for psf in blurs.values()
         if isinstance(psf, BlurEstimate)
     ]
-    return [[("the blur that was found:", np.ones((1, 1, 1))), *found], *rows] if found else rows
+    return [[("the blur that was found:", np.ones((1, 1, 1))), *found], *sheet] if found else sheet
 
 
 def _region(item: WorkItem, crop: tuple[slice, slice], margin: int) -> tuple[WorkItem, list[slice]]:
