@@ -51,7 +51,7 @@ from ppd_torch.solvers import (
 
 Denoiser = Callable[[Tensor, float], Any]
 
-_START_UPDATES = 40
+_START_UPDATES, _ROUND = 40, 12
 _RELAXATION = 1.8
 
 
@@ -89,31 +89,33 @@ class DenoiserPrior(BuiltInPrior, NormalisedRestorer):
         assert isinstance(stated.problem.A, Stack)
         misfit, basis = stated.problem.A.split(start.y)[0], stated.colours.basis
         misfit = misfit if basis is None else mix(basis.T, misfit)
-        scene = stated.colours.undo(start.x)
-        return self.refine(observation, likelihood, parameters, scene, misfit, options.iterations)
+        found, units = (stated.colours.undo(start.x), misfit), [Units(0.0, 1.0)] * len(models)
+        updates = options.iterations or _ROUND
+        return self.refine(observation, likelihood, parameters, found, units, updates)
 
     def refine(
         self,
         observation: Observation,
         likelihood: Likelihood,
         parameters: ModelParameters,
-        scene: Tensor,
-        misfit: Tensor,
-        iterations: int | None,
-        round_length: int | None = None,
+        found: tuple[Tensor, Tensor],
+        units: Sequence[Units],
+        updates: int,
+        round_length: int = _ROUND,
     ) -> Restored:
         """Go on with the denoiser from what the frame prior found.
 
         Args:
             parameters: Those of the frame prior.
-            scene, misfit: Its solution on the whole grid, and the dual variable of its data term.
-            iterations: The number of updates; by default, one round.
+            found: Its solution on the whole grid, and the dual variable of its data term.
+            units: How the denoiser sees each scene.
+            updates: How often the denoiser is called for each.
             round_length: The number of updates before the steps begin to shrink.
         """
         constants = fitted("reconstruct")["denoiser"]
-        round_length = round_length or round(constants["updates"])
+        scene, misfit = found
         sigma = constants["sigma"] * parameters.weight * parameters.prior_delta
-        prox = _DenoiserProx(self.denoiser, sigma.expand(len(scene)).tolist())
+        prox = _DenoiserProx(self.denoiser, sigma.expand(len(scene)).tolist(), units)
         stated = state_problem(
             observation, likelihood, _OneTerm(prox), parameters._replace(chroma=None)
         )
@@ -125,7 +127,7 @@ class DenoiserPrior(BuiltInPrior, NormalisedRestorer):
             prox, stated.deltas, constants["pull"] * item_norm(pull), round_length
         )
         y = stack.join([misfit, pull, *rest])
-        result = solve(stated.problem, method, scene, y, iterations or round_length, tol=0)
+        result = solve(stated.problem, method, scene, y, updates, tol=0)
         status = result.status.masked_fill(result.status == Status.MAX_ITER, Status.CONVERGED)
         return Restored(stated.image(result.x), result.iterations, status)
 
@@ -133,14 +135,20 @@ class DenoiserPrior(BuiltInPrior, NormalisedRestorer):
 class _DenoiserProx(Function):
     """Calls the denoiser whatever the step, and keeps the norm of what it last removed."""
 
-    def __init__(self, denoiser: Denoiser, sigmas: Sequence[float]) -> None:
+    def __init__(self, denoiser: Denoiser, sigmas: Sequence[float], units: Sequence[Units]) -> None:
         super().__init__()
         # In a list, a module is not registered, and `solve`'s copy of this function shares it.
-        self.denoiser, self.sigmas = [denoiser], sigmas
+        self.denoiser, self.sigmas, self.units = [denoiser], sigmas, units
         self.removed: list[Tensor] = []
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        denoised = torch.cat(list(map(self._denoise, v.split(1), self.sigmas)))
+        items = zip(v.split(1), self.sigmas, self.units, strict=True)
+        denoised = torch.cat(
+            [
+                self._denoise((image - offset) / scale, sigma / scale) * scale + offset
+                for image, sigma, (offset, scale) in items
+            ]
+        )
         self.removed[:] = [item_norm(v - denoised)]
         return denoised
 
@@ -151,7 +159,7 @@ class _DenoiserProx(Function):
         held = (
             next(denoiser.parameters(), image) if isinstance(denoiser, torch.nn.Module) else image
         )
-        result = denoiser(image.to(held, copy=True), sigma)
+        result = denoiser(image.to(held), sigma)
         if not hasattr(result, "shape") or tuple(result.shape) != image.shape:
             found = tuple(result.shape) if hasattr(result, "shape") else type(result).__name__
             raise ValueError(

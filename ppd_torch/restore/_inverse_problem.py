@@ -1,0 +1,129 @@
+"""Measurements and their operator, brought to the units and the grid that the solver likes."""
+
+from copy import copy
+
+import torch
+from torch import Tensor
+
+from ppd_torch.core.caching import frozen
+from ppd_torch.core.constants import fitted
+from ppd_torch.core.fourier import fourier_multiply
+from ppd_torch.core.items import dot, item_norm, or_one, per_item
+from ppd_torch.core.krylov import conjugate_gradients
+from ppd_torch.estimate._operator import check_linear_pair, fourier_ceiling, white_noise
+from ppd_torch.imaging import (
+    BuiltInPrior,
+    Colours,
+    GaussianLikelihood,
+    Grid,
+    ModelParameters,
+    Observation,
+    Pixels,
+    StatedProblem,
+    state_problem,
+)
+from ppd_torch.imaging._measurements import ImageLayout, MeasuredScene
+from ppd_torch.operators import Gradient, LinearOperator
+
+RELAXATION = 1.8
+_GUESS_UPDATES = 20
+_GUESS_SMOOTHNESS = 0.03
+
+
+class InverseProblem:
+    """The data term ‖Ax - y‖² / 2, scaled so that A*A and the image's contrast are about 1.
+
+    Attributes:
+        operator: A, on scenes with the user's channels.
+        rows: y, as (B, 1, M).
+        measured: (B, 1, M), False for an entry that A always leaves at zero.
+        guess: A smooth scene that fits the measurements.
+        scale: (B,), the unit of the scene, in the units of the user's image.
+    """
+
+    def __init__(
+        self, measurements: Tensor, operator: LinearOperator, layout: ImageLayout, wraps: bool
+    ) -> None:
+        size = layout.batch_shape[2:]
+        # Without a margin, the periodic priors would tie opposite edges together.
+        grid = Grid.without_margin(size, True) if wraps else Grid.for_fft(size, [1] * len(size))
+        A = self.operator = MeasuredScene(frozen(operator), layout, measurements, grid)
+        rows, channels = A.as_rows(measurements), layout.batch_shape[1] * (1 + layout.is_complex)
+        like = rows.new_zeros(len(rows), channels, *grid.shape)
+        check_linear_pair(A, like, type(operator).__name__)
+        self.measured = (A(white_noise(like, 1)) != 0) | (A(white_noise(like, 2)) != 0)
+
+        ceiling = fourier_ceiling(A, like)
+        typical = ceiling.flatten(1).mean(1)
+        A.gain, A.ceiling = per_item(typical.sqrt(), rows), ceiling / per_item(typical, like)
+        rows = rows * self.measured / A.gain
+        guess = _smooth_fit(A, rows, like)
+        image = grid.crop(guess).flatten(2)
+        contrast = item_norm(image - image.mean(2, keepdim=True)) / image[0].numel() ** 0.5
+        self.scale = or_one(torch.maximum(contrast, 1e-3 * image.abs().mean((1, 2))))
+        self.rows, self.guess = (
+            rows / per_item(self.scale, rows),
+            guess / per_item(self.scale, like),
+        )
+
+    @property
+    def noise_unit(self) -> Tensor:
+        """The unit of y, in the units of the user's measurements."""
+        return self.scale * self.operator.gain.flatten()
+
+    @property
+    def weight_unit(self) -> Tensor:
+        """The unit of the prior's weight, in the units of the user's objective."""
+        return self.scale * self.operator.gain.flatten() ** 2
+
+    def colours(self, prior: BuiltInPrior) -> Colours:
+        """The change of variables that makes the prior harder on the chrominance of RGB."""
+        is_colour = self.guess.shape[1] == 3 and prior.couples_channels
+        chroma = self.rows.new_tensor([fitted("reconstruct")["solver"]["chroma"]])
+        return Colours(chroma if is_colour else None, self.guess)
+
+    def observation(self, rows: Tensor, colours: Colours | None = None) -> Observation:
+        """The observation of one or several batches of rows, for scenes in these colours."""
+        operator = copy(self.operator)
+        operator.colours = colours or operator.colours
+        start = operator.colours.scale(operator.colours.rotate(self.guess))
+        guess = torch.cat([operator.grid.crop(start)] * (len(rows) // len(self.rows)))
+        return Observation(Pixels(rows), operator, operator.grid, False, guess=guess)
+
+    def parameters(self, prior: BuiltInPrior, weight: Tensor) -> ModelParameters:
+        """The weight, with the steps at which ADMM is quickest for it."""
+        constants = fitted("reconstruct")["solver"]
+        prior_delta = constants["threshold"] * prior.threshold_factor / weight
+        data_delta = constants["data_delta"] * prior_delta ** constants["data_delta_power"]
+        return ModelParameters(weight, constants["coarse_share"], None, data_delta, prior_delta)
+
+    def state(self, prior: BuiltInPrior, weight: Tensor, rows: Tensor) -> StatedProblem:
+        """The problem for these rows, with a weight for each. Its x is in `colours(prior)`."""
+        observation = self.observation(rows, self.colours(prior))
+        return state_problem(
+            observation, GaussianLikelihood(), prior, self.parameters(prior, weight)
+        )
+
+    def image(self, scene: Tensor) -> Tensor:
+        """The user's image, from a scene with the user's channels or the part of it that is seen."""
+        batch = self.operator.grid.crop(scene) * per_item(self.scale, scene)
+        return self.operator.layout.from_batch(batch)
+
+
+def _smooth_fit(A: MeasuredScene, rows: Tensor, like: Tensor) -> Tensor:
+    """Roughly minimise ‖Ax - y‖² + μ‖∇x‖², by preconditioned conjugate gradients."""
+    # Starting from the best constant gives a fair value to what the measurements barely see.
+    ones = torch.ones_like(like)
+    flat = A(ones)
+    level = per_item(dot(flat, rows) / (dot(flat, flat) + 1e-4 * like[0].numel()), like)
+    pull, ndim = A.adjoint(rows - per_item(level, rows) * flat), A.grid.ndim
+    roughness = _GUESS_SMOOTHNESS * Gradient("circular", ndim).gram_ceiling(pull)
+    root = (A.ceiling + roughness).rsqrt()
+
+    def system(z: Tensor) -> Tensor:
+        data = fourier_multiply(A.gram(fourier_multiply(z, root, ndim)), root, ndim)
+        return data + fourier_multiply(z, roughness * root**2, ndim)
+
+    target = fourier_multiply(pull, root, ndim)
+    found = conjugate_gradients(system, target, 1e-4 * item_norm(target), _GUESS_UPDATES)
+    return level + fourier_multiply(found.solution, root, ndim)
