@@ -5,7 +5,7 @@ noise level, so few calls are needed and there is no annealing to tune.
 
 Denoisers differ in how much they remove for a given sigma, and that would change the weight of the
 prior. So during the first updates, the δ of the denoiser's block is set such that it pulls on the
-image as hard as the frame prior did. After them the steps shrink so fast that their sum is finite.
+image as hard as the frame prior did. The steps also shrink, so fast that their sum is finite.
 A denoiser is seldom the prox of a convex function, and would otherwise drift in a long run.
 """
 
@@ -53,6 +53,7 @@ Denoiser = Callable[[Tensor, float], Any]
 
 _START_UPDATES, _ROUND = 40, 12
 _RELAXATION = 1.8
+_HALF_STEP = 0.75  # The steps have halved after this share of a round.
 
 
 class DenoiserPrior(BuiltInPrior, NormalisedRestorer):
@@ -110,7 +111,7 @@ class DenoiserPrior(BuiltInPrior, NormalisedRestorer):
             found: Its solution on the whole grid, and the dual variable of its data term.
             units: How the denoiser sees each scene.
             updates: How often the denoiser is called for each.
-            round_length: The number of updates before the steps begin to shrink.
+            round_length: The number of updates after which the steps are small, and δ is constant.
         """
         constants = fitted("reconstruct")["denoiser"]
         scene, misfit = found
@@ -201,7 +202,7 @@ class _PlugAndPlay(Method):
                     wanted = safe_divide(self.prox.removed[0], self.pull, 1.0)
                     own = (own * wanted).sqrt().clamp(first / 100, first * 100)
                 deltas = data, own, *rest
-                relaxation = min(1.0, (self.round_length / (k + 1)) ** 4)
+                relaxation = 1 / (1 + (k / (_HALF_STEP * self.round_length)) ** 4)
                 yield Coefficients(
                     FourierAlpha(context.problem, deltas, context.x), deltas, 0.0, 2.0, relaxation
                 )

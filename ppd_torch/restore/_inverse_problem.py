@@ -105,7 +105,7 @@ class InverseProblem:
         )
 
     def image(self, scene: Tensor) -> Tensor:
-        """The user's image, from a scene with the user's channels or the part of it that is seen."""
+        """The user's image, from a scene with the user's channels."""
         batch = self.operator.grid.crop(scene) * per_item(self.scale, scene)
         return self.operator.layout.from_batch(batch)
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.constants import fitted
-from ppd_torch.core.items import dot, item_sum, per_item, select
+from ppd_torch.core.items import dot, item_sum, select
 from ppd_torch.estimate._operator import white_noise
 from ppd_torch.imaging import BuiltInPrior
 from ppd_torch.restore._inverse_problem import RELAXATION, InverseProblem

@@ -1,11 +1,11 @@
-"""Operators and phantoms for inpainting, demosaicing, MRI and CT."""
+"""Operators and phantoms for inpainting, demosaicing, MRI, CT and a lens, and a denoiser."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ppd_torch.operators import Fourier, LinearOperator, Mask
+from ppd_torch.operators import Fourier, LinearOperator, Mask, UndecimatedWavelet, gaussian_kernel
 
 
 def inpainting(side: int, kept: float = 0.5) -> Mask:
@@ -73,3 +73,19 @@ def phantom(side: int, channels: int = 1) -> Tensor:
         )
         image[:, inside < 1] = (0.8 * torch.rand(()) + 0.2 * torch.rand(channels))[:, None]
     return image
+
+
+def lens_kernels(centre: float, corner: float, nodes: int = 5) -> Tensor:
+    """A grid of Gaussians whose width grows with the distance from the middle."""
+    axis, size = torch.linspace(-1, 1, nodes), 2 * math.ceil(3 * max(centre, corner)) + 1
+    sigmas = centre + (corner - centre) * torch.hypot(axis[:, None], axis) / 2**0.5
+    kernels = [gaussian_kernel(sigma, size) for sigma in sigmas.flatten().tolist()]
+    return torch.stack(kernels).unflatten(0, (nodes, nodes)).float()
+
+
+def shrink_wavelets(image: Tensor, sigma: float) -> Tensor:
+    """A simple denoiser: drop the small details of an undecimated wavelet transform."""
+    frame = UndecimatedWavelet("db2", 2)
+    bands = frame(image)
+    deviations = sigma * image.new_tensor([1 / 2] * 3 + [1 / 4] * 3 + [0])[:, None, None]
+    return frame.adjoint(bands * (bands.abs() > 2.7 * deviations))

@@ -1,0 +1,162 @@
+"""Fit the constants of varying blur, enlargement, `reconstruct` and plug-in denoisers.
+
+Each constant is moved in turn, to the peak of the mean PSNR on simulated observations.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import torch
+from restoration.measurements import (
+    Radon,
+    bayer,
+    inpainting,
+    lens_kernels,
+    mri,
+    phantom,
+    shrink_wavelets,
+)
+from restoration.scenes import eight_bit, noisy, psnr
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+import ppd_torch as ppd
+from fitting.observations import log_uniform, random_scene
+from ppd_torch.core.constants import fitted, store
+from ppd_torch.imaging import FramePrior
+from ppd_torch.imaging._measurements import ImageLayout
+from ppd_torch.operators import Blur, VaryingBlur, gaussian_kernel, motion_kernel
+from ppd_torch.restore._inverse_problem import InverseProblem
+from ppd_torch.restore._weight_search import best_weight, risk, weight_path
+
+Trial = tuple[Callable[[], Tensor], Tensor]  # A restoration, and the truth.
+SIDE = 96
+STEP = 1.6
+
+
+def fit(photos: Path) -> None:
+    constants = fitted("reconstruct")
+    for part in (fit_forward_models, fit_prior_shape, fit_search, fit_denoiser):
+        torch.manual_seed(0)
+        part(photos, constants)
+    store("reconstruct", constants)
+
+
+def climb(values: dict[str, Any], names: Sequence[str], score: Callable[[], float]) -> None:
+    """Move each value by the vertex of a parabola in its logarithm, if that raises the score."""
+    best = score()
+    for name in names:
+        start, sides = values[name], []
+        for factor in (1 / STEP, STEP):
+            values[name] = start * factor
+            sides.append(score())
+        curvature, slope = 2 * best - sum(sides), (sides[1] - sides[0]) / 2
+        steps = max(min(slope / curvature, 2), -2) if curvature > 0 else math.copysign(2, slope)
+        values[name] = float(f"{start * STEP**steps:.3g}")
+        if (moved := score()) > best + 0.002:
+            best = moved
+        else:
+            values[name] = start
+    print(f"{best:.2f} dB with {values}")
+
+
+def mean_psnr(trials: Sequence[Trial]) -> float:
+    return fmean(psnr(restore().real, truth) for restore, truth in trials)
+
+
+def fit_forward_models(photos: Path, constants: dict[str, Any]) -> None:
+    for name, factors in constants["forward_models"].items():
+        scenes = [random_scene(photos, 7 * number, SIDE, 4.0) for number in range(14)]
+        simulate = varying if name == "varying" else partial(reduced, scale=int(name[-1]))
+        trials = [(simulate(scene), scene) for scene in scenes]
+        names = ["weight", "data_delta", "threshold", "coarse_share", "weight"]
+        climb(factors, names, partial(mean_psnr, trials))
+
+
+def varying(scene: Tensor) -> Callable[[], Tensor]:
+    centre = log_uniform(0.7, 1.5)
+    blur = VaryingBlur(lens_kernels(centre, centre * log_uniform(1.5, 3.5)), "symmetric")
+    return partial(ppd.deblur, noisy(blur(scene), log_uniform(0.003, 0.04)), blur)
+
+
+def reduced(scene: Tensor, scale: int) -> Callable[[], Tensor]:
+    """Shrink the scene as an editor does, or through a known blur with noise."""
+    if torch.rand(()) < 0.5:
+        small = interpolate(scene[None], SIDE // scale, mode="bicubic", antialias=True)[0]
+        return partial(ppd.deblur, eight_bit(small), None, scale=scale)
+    kernel = gaussian_kernel(scale * log_uniform(0.4, 0.9))
+    small = Blur(kernel, "symmetric")(scene)[:, ::scale, ::scale]
+    return partial(ppd.deblur, noisy(small, log_uniform(0.002, 0.02)), kernel, scale=scale)
+
+
+def colour_scene(photos: Path, number: int) -> Tensor:
+    while len(scene := random_scene(photos, number, 64)) < 3:
+        pass
+    return scene
+
+
+def fit_prior_shape(photos: Path, constants: dict[str, Any]) -> None:
+    """Fit how hard the prior is on chrominance and on its coarse level, at a typical weight."""
+    scenes = torch.stack([colour_scene(photos, 13 * number) for number in range(8)])
+    trials: list[Trial] = []
+    for operator in (bayer(64), inpainting(64)):
+        measured = noisy(operator(scenes), 0.01)
+        trials.append((partial(ppd.reconstruct, measured, operator, weight=0.002), scenes))
+
+    def score() -> float:
+        return fmean(fmean(map(psnr, restore(), truths)) for restore, truths in trials)
+
+    climb(constants["solver"], ["chroma", "coarse_share", "chroma"], score)
+
+
+def fit_search(photos: Path, constants: dict[str, Any]) -> None:
+    """Follow the path of weights once for each case. Its stages give the PSNR of any weight."""
+    operators = [inpainting(SIDE), inpainting(SIDE, 0.25), mri(SIDE), Radon(SIDE, 24)]
+    paths = []
+    for number, operator in enumerate(operators):
+        greys = [random_scene(photos, 9 * n + number, SIDE).mean(0, True) for n in range(6)]
+        scenes = torch.stack([*greys, phantom(SIDE), phantom(SIDE)])
+        clean = operator(scenes)
+        noise = (
+            torch.tensor([log_uniform(0.003, 0.08) for _ in scenes]) * clean.std() / scenes.std()
+        )
+        measured = clean + noise.view(-1, 1, 1, 1) * torch.randn_like(clean)
+        noise /= 2**0.5 if clean.is_complex() else 1
+        problem = InverseProblem(measured, operator, ImageLayout(operator.adjoint(clean), 2), False)
+        stages = list(weight_path(problem, FramePrior()))
+        errors = [
+            (problem.image(stage.x) - scenes).abs().square().mean((1, 2, 3)) for stage in stages
+        ]
+        paths.append((stages, -10 * torch.stack(errors, 1).log10(), noise / problem.noise_unit))
+
+    def score(knows_noise: bool) -> float:
+        """Minus the mean loss against the best stage."""
+        losses = []
+        for stages, scores, noise in paths:
+            risks = torch.stack(
+                [risk(stage, noise if knows_noise else None) for stage in stages], 1
+            )
+            first, ratio = stages[0].weight, stages[0].weight / stages[1].weight
+            place = (first / best_weight(first, risks, knows_noise)).log() / ratio.log()
+            distance = place.clamp(0, len(stages) - 1)[:, None] - torch.arange(len(stages))
+            losses.append(scores.amax(1) - (scores * (1 - distance.abs()).clamp(min=0)).sum(1))
+        return -float(torch.cat(losses).mean())
+
+    climb(constants["search"], ["margin", "unknown noise"] * 2, partial(score, False))
+    climb(constants["search"], ["known noise"], partial(score, True))
+
+
+def fit_denoiser(photos: Path, constants: dict[str, Any]) -> None:
+    """Fit the sigma and the pull for a denoiser that ships with the scripts."""
+    trials: list[Trial] = []
+    for number in range(12):
+        scene = random_scene(photos, 10 * number, 64)
+        kernel = [gaussian_kernel(log_uniform(1, 2.5)), motion_kernel(9, 30), None][number % 3]
+        blurred = scene if kernel is None else Blur(kernel, "symmetric")(scene)
+        observed = noisy(blurred, log_uniform(0.005, 0.04) * (3 if kernel is None else 1))
+        trials.append((partial(ppd.deblur, observed, kernel, prior=shrink_wavelets), scene))
+    climb(constants["denoiser"], ["sigma", "pull"], partial(mean_psnr, trials))
