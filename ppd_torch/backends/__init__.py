@@ -20,13 +20,13 @@ _BACKENDS = {"cpu": ("cpu._backend", "Numba"), "cuda": ("cuda._backend", "Triton
 
 @functools.cache
 def backend(device_type: str) -> Backend | None:
-    """The kernels for this kind of device, imported on first use; None if there are none."""
+    """The passes for this kind of device, imported on first use; None if there are none."""
     if device_type not in _BACKENDS:
         return None
     module, compiler = _BACKENDS[device_type]
     try:
         return importlib.import_module(f"{__name__}.{module}").BACKEND
-    except (ImportError, OSError) as error:
+    except Exception as error:  # A private name that has gone is an AttributeError, for one.
         warnings.warn(
             f"{compiler} is not usable ({error}), so ppd-torch runs on plain PyTorch, several "
             f"times slower; install {compiler.lower()}, or set PPD_TORCH_FUSED=0 to silence this",

@@ -7,14 +7,14 @@ from torch import Tensor
 class RealFourier:
     """See `ppd_torch.backends._interfaces.FourierTransform`."""
 
-    def __init__(self, like: Tensor) -> None:
-        self.size = like.shape[-2:]
+    def __init__(self, like: Tensor, ndim: int = 2) -> None:
+        self.size, self.axes = like.shape[-ndim:], tuple(range(-ndim, 0))
 
     def transform(self, x: Tensor) -> Tensor:
-        return torch.fft.rfft2(x)
+        return torch.fft.rfftn(x, dim=self.axes)
 
     def invert(self, z: Tensor) -> Tensor:
-        return torch.fft.irfft2(z, s=self.size).contiguous()
+        return torch.fft.irfftn(z, s=self.size, dim=self.axes).contiguous()
 
     def multiply(self, out: Tensor, z: Tensor, spectrum: Tensor, add: bool = False) -> None:
         if add:

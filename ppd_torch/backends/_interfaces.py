@@ -30,7 +30,7 @@ class WaveletRule(NamedTuple):
     back_old: float | Tensor = 0.0
 
 
-Rules = WaveletRule | Tensor  # One of plain numbers, or a row for each plane.
+Rules = WaveletRule | Tensor  # A rule of plain numbers, or a table with a rule for each plane.
 
 
 class WaveletPass(Protocol):
@@ -86,10 +86,37 @@ class SplitPass(Protocol):
         """P(u + 2z) / δ."""
 
 
-class FourierTransform(Protocol):
-    """Fourier multipliers on tensors shaped as `like`. The layout of a transform is private."""
+class PhotonPasses(Protocol):
+    """The arithmetic of `MultiplicativeUpdates`, on a (B, C, ...) scene shaped as `like`.
 
-    def __init__(self, like: Tensor) -> None: ...
+    `strides` and `limits` are that class's `flat_strides` and `StepLimits`.
+    """
+
+    def __init__(self, like: Tensor, strides: Sequence[int], limits: Sequence[float]) -> None: ...
+
+    def slope(self, light: Tensor, excess: Tensor, background: Tensor, ceiling: Tensor) -> None:
+        """Replace the light Ay by the derivative of the data term with respect to it."""
+
+    def update(
+        self,
+        ahead: Tensor,
+        x: Tensor,
+        y: Tensor,
+        gradient: Tensor,
+        curvature: Tensor,
+        weights: Tensor | None,
+        momentum: float,
+    ) -> None:
+        """Given the data term's gradient at y, update x in place and write y⁺ to `ahead`."""
+
+
+class FourierTransform(Protocol):
+    """Fourier multipliers along the last `ndim` axes of tensors shaped as `like`.
+
+    How a transform is laid out in memory is the back end's own affair.
+    """
+
+    def __init__(self, like: Tensor, ndim: int) -> None: ...
 
     def transform(self, x: Tensor) -> Tensor: ...
 
@@ -98,13 +125,14 @@ class FourierTransform(Protocol):
     def multiply(self, out: Tensor, z: Tensor, spectrum: Tensor, add: bool = False) -> None:
         """Write z times `spectrum` to `out`, which is another transform, or add it.
 
-        The spectrum is on the grid of `rfft2`, with a plane for each of z's or one for all.
+        The spectrum is on the grid of `rfftn`. There is one for each image of z, or one for all.
         """
 
 
 class Backend(NamedTuple):
     wavelet_pass: type[WaveletPass]
     split_pass: type[SplitPass]
-    fourier: Callable[[Tensor], FourierTransform]
+    photon_passes: type[PhotonPasses]
+    fourier: Callable[[Tensor, int], FourierTransform]
     is_cheap: Callable[[FilterTable], bool]  # Whether filtering in space beats two more FFTs.
-    is_proven: bool  # If not, each step is checked against the plain one before its first use.
+    is_proven: bool  # If false, each step is compared with the plain one before its first use.

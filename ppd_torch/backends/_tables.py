@@ -1,4 +1,4 @@
-"""Descriptions of filters and updates that the CPU and CUDA kernels share."""
+"""Descriptions of filters and updates that the CPU and CUDA back ends share."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class Bands(NamedTuple):
-    """The map X ↦ C X Rᵀ on each plane, with C and R banded around the circle.
+    """The map X ↦ C X Rᵀ on each plane, with C and R banded and periodic.
 
     Entry [p, i, k] of either array multiplies sample i + k - r, for 2r + 1 entries a row.
     Here and in every table, plane p of the data uses entry p modulo the table's length.
@@ -19,7 +19,7 @@ class Bands(NamedTuple):
 
 
 class FilterTable(NamedTuple):
-    """band[m, i, j] = Σ taps[p, m, a, b] · x[i + a - top, j + b - left], around the circle."""
+    """band[m, i, j] = Σ taps[p, m, a, b] · x[i + a - top, j + b - left], with periodic indices."""
 
     taps: np.ndarray  # (planes, bands, h, w)
     top: int
@@ -49,7 +49,7 @@ class Misfit(NamedTuple):
 def rank_one(kernels: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Columns, with a peak of 1, and rows whose outer products are these (n, h, w) kernels.
 
-    None unless that holds for all of them, to the rounding error of their own type.
+    Return None unless every kernel is such a product, to the rounding error of its type.
     """
     each = np.arange(len(kernels))
     i, j = np.divmod(np.abs(kernels).reshape(len(kernels), -1).argmax(1), kernels.shape[2])

@@ -13,10 +13,13 @@ from ppd_torch.solvers._solve import solve
 from ppd_torch.solvers._start import dual_like as dual_like
 from ppd_torch.solvers._start import starting_point as starting_point
 from ppd_torch.solvers._unroll import unroll as unroll
+from ppd_torch.solvers.fused._multiplicative import multiplicative_updates as multiplicative_updates
 from ppd_torch.solvers.fused._selection import fused_step as fused_step
 from ppd_torch.solvers.methods._admm import ADMM
 from ppd_torch.solvers.methods._assumption import check_assumption
 from ppd_torch.solvers.methods._explicit import ArrowHurwicz, ChambollePock, CondatVu
+from ppd_torch.solvers.methods._multiplicative import CountedPhotons as CountedPhotons
+from ppd_torch.solvers.methods._multiplicative import flat_strides as flat_strides
 from ppd_torch.solvers.methods._ppd import PPD, Luo
 from ppd_torch.solvers.methods._rounds import InRounds as InRounds
 from ppd_torch.solvers.methods._schedules import ConstantBeta, GrowingSteps, LinearBeta, TightBeta

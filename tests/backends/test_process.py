@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import subprocess
 import sys
 import tempfile
@@ -68,7 +69,7 @@ if __name__ == "__main__":
     assert "numba" not in sys.modules
     expected = restore()
     assert torch.get_num_threads() == 2
-    assert "numba.np.linalg" not in sys.modules  # A cached kernel loads without the compiler.
+    assert "numba.np.linalg" not in sys.modules  # A cached function loads without the compiler.
     for method in {"fork", "spawn"} & set(multiprocessing.get_all_start_methods()):
         options = {"num_workers": 1, "multiprocessing_context": method, "collate_fn": restore}
         [found] = torch.utils.data.DataLoader([0], **options)
@@ -109,9 +110,34 @@ def test_without_numba_it_says_so_once(fresh_backends):
     torch.testing.assert_close(runs[1][0].x, solve(problem, "ppd", x, max_iter=3).x)
 
 
+WITHOUT_A_PRIVATE_NAME = """
+import warnings, numba.core.codegen, numba.core.config, torch
+import ppd_torch as ppd
+{removal}
+image = torch.rand(24, 24, generator=torch.Generator().manual_seed(0))
+with warnings.catch_warnings(record=True) as said:
+    warnings.simplefilter("always")
+    results = [ppd.deblur(image, torch.ones(3, 3), noise=0.1) for _ in range(2)]
+assert ["plain PyTorch" in str(note.message) for note in said] == [True], said
+assert results[0].std() < image.std() and torch.allclose(*results, atol=1e-4)
+"""
+
+
+@pytest.mark.parametrize(
+    "removal",
+    ["del numba.core.config.DISABLE_JIT", "del numba.core.codegen.CPUCodegen.magic_tuple"],
+    ids=["on import", "on compiling"],
+)
+def test_a_private_name_missing_from_numba_costs_one_note(removal, tmp_path):
+    command = [sys.executable, "-c", WITHOUT_A_PRIVATE_NAME.format(removal=removal)]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    run = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+    assert run.returncode == 0, run.stderr
+
+
 @pytest.fixture
-def new_kernel(tmp_path, monkeypatch):
-    """Builds and runs one small kernel as a new process would, and tells if that compiled it."""
+def new_function(tmp_path, monkeypatch):
+    """Builds and runs one small function as a new process would, and tells if that compiled it."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
 
     def run():
@@ -119,40 +145,40 @@ def new_kernel(tmp_path, monkeypatch):
             row[0] += 1
 
         increment.__module__ = _compile.__name__
-        gc.collect()  # Or the last kernel would lend this one its environment.
-        kernel, row = _compile.kernel(increment), np.zeros(1)
-        kernel(row)
+        gc.collect()  # Or the last function would lend this one its environment.
+        function, row = _compile.compiled(increment), np.zeros(1)
+        function(row)
         assert row[0] == 1
-        return bool(kernel.stats.cache_misses)
+        return bool(function.stats.cache_misses)
 
     return run
 
 
-def test_only_the_first_run_compiles_and_says_so(new_kernel, monkeypatch, caplog):
+def test_only_the_first_run_compiles_and_says_so(new_function, monkeypatch, caplog):
     for compiles in (True, False):
         monkeypatch.setattr(_compile._NOTICE, "said", False)
         caplog.clear()
         with caplog.at_level(logging.WARNING, "ppd_torch"):
-            assert new_kernel() == compiles
+            assert new_function() == compiles
         assert ("compiling" in caplog.text) == compiles
     monkeypatch.setattr(_compile, "_VERSION", "upgraded")
-    assert new_kernel()
+    assert new_function()
 
 
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-def test_a_damaged_cache_is_replaced(pattern, new_kernel, tmp_path):
-    new_kernel()
+def test_a_damaged_cache_is_replaced(pattern, new_function, tmp_path):
+    new_function()
     [file] = Path(tmp_path).rglob(pattern)
     file.write_bytes(file.read_bytes()[:60])
-    assert [new_kernel(), new_kernel()] == [True, False]
+    assert [new_function(), new_function()] == [True, False]
 
 
 @pytest.mark.parametrize(
     "refusing", [(tempfile, "TemporaryFile"), (_compile.FunctionCache, "_save_overload")]
 )
-def test_a_read_only_or_full_disk(refusing, new_kernel):
+def test_a_read_only_or_full_disk(refusing, new_function):
     with mock.patch.object(*refusing, side_effect=PermissionError):
-        assert [new_kernel(), new_kernel()] == [True, True]
+        assert [new_function(), new_function()] == [True, True]
 
 
 @pytest.mark.parametrize("method", ["ppd", ADMM(1.0)])

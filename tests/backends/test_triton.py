@@ -20,7 +20,7 @@ from ppd_torch.solvers import ADMM, solve
 
 @pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
 @pytest.mark.parametrize("task", ["interpret", "compile"])
-def test_triton_kernels(task, tmp_path):
+def test_triton_passes(task, tmp_path):
     mode = {"TRITON_INTERPRET": str(int(task == "interpret")), "TRITON_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, Path(__file__).with_name("triton_checks.py"), task]
     run = subprocess.run(command, env=os.environ | mode, capture_output=True, text=True)
@@ -57,6 +57,38 @@ def test_an_unproven_back_end_checks_itself(method, is_sound):
     assert ["failed their check" in str(w.message) for w in said] == ([] if is_sound else [True])
     assert torch.equal(torch.get_rng_state(), random_state)
     torch.testing.assert_close(runs[0][0].x, solve(problem, method, x, max_iter=3).x)
+
+
+@pytest.mark.parametrize("failing_call", [1, 3])
+def test_a_later_failure_to_compile_hands_over_to_the_plain_step(failing_call):
+    calls = iter(range(1, 100))
+
+    class Late(_cpu.SplitPass):
+        def advance(self, *arguments, **options):
+            if next(calls) == failing_call:
+                raise RuntimeError("failed to find a C compiler")
+            super().advance(*arguments, **options)
+
+    backend, x = _cpu.BACKEND._replace(split_pass=Late), rand(1, 1, 8, 8)
+    problem = split_problem(x, dense(3, 3))
+    with (
+        mock.patch.object(backends, "backend", lambda _: backend),
+        pytest.warns(RuntimeWarning, match="C compiler") as said,
+    ):
+        runs = [solve_and_spy(problem, ADMM(1.0), x, max_iter=6, tol=0) for _ in range(2)]
+    assert len(said) == 1 and runs[1][1] is None
+    torch.testing.assert_close(runs[0][0].x, solve(problem, ADMM(1.0), x, max_iter=6, tol=0).x)
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="needs Triton")
+def test_a_slow_launch_is_explained_once(caplog):
+    from ppd_torch.backends.cuda import _compile
+
+    _compile._explain_pause.cache_clear()
+    for clock, notices in (([0, 0.01], 0), ([0, 2], 1), ([0, 2], 1)):
+        with mock.patch.object(_compile, "time", mock.Mock(perf_counter=iter(clock).__next__)):
+            _compile.launch(mock.MagicMock(), (1, 1, 1), torch.zeros(1))
+        assert caplog.text.count("compiling") == notices
 
 
 def test_a_graph_is_captured_once_for_launches_that_recur():

@@ -3,7 +3,7 @@
 TRITON_INTERPRET=1 python triton_checks.py interpret [all]
 python triton_checks.py compile [all]
 
-"all" adds the self-check that a GPU runs, or every variant of each kernel, and takes minutes.
+"all" adds the self-check that a GPU runs, or float64 and a second GPU, and takes minutes.
 """
 
 import sys
@@ -25,8 +25,10 @@ from triton.runtime.jit import mangle_type
 from ppd_torch import backends
 from ppd_torch.backends.cuda import _backend as _cuda
 from ppd_torch.solvers import ADMM, solve
+from ppd_torch.solvers.fused._multiplicative import _trial as photon_trial
 from ppd_torch.solvers.fused._selection import KINDS
-from ppd_torch.solvers.fused._self_check import is_trusted
+from ppd_torch.solvers.fused._self_check import agrees, step_trial
+from ppd_torch.solvers.fused._splitting import FusedSplitting
 
 
 def cases(dtype):
@@ -43,38 +45,53 @@ def cases(dtype):
 def interpret():
     for problem, method, x in cases(torch.float64):
         assert_same_as_plain(problem, method, x, updates=2)
+    assert agrees(photon_trial, _cuda.BACKEND, torch.device("cpu"), torch.float64)
     if "all" in sys.argv:
-        assert all(is_trusted(k, _cuda.BACKEND, torch.device("cpu"), torch.float32) for k in KINDS)
+        for kind in KINDS:
+            assert agrees(step_trial(kind), _cuda.BACKEND, torch.device("cpu"), torch.float32)
 
 
 def compile_for_gpus():
     """Compile what real solves launch, with the arguments that they pass."""
-    launches = {}
+    variants = {}
 
-    def record(kernel, shape, *arguments, block=_cuda._BLOCK):
+    def record(function, shape, *arguments, block=_cuda.BLOCK):
         signature, constants = {}, {}
-        for parameter, value in zip(kernel.params, (*arguments, block), strict=True):
-            # A launch makes a constant of any integer that is 1.
-            if parameter.is_constexpr or value is None or (isinstance(value, int) and value == 1):
+        for parameter, value in zip(function.params, (*arguments, block), strict=True):
+            if parameter.is_constexpr or value is None:
                 signature[parameter.name], constants[parameter.name] = "constexpr", value
             else:
-                signature[parameter.name] = mangle_type(value)
-        key = kernel.__name__, tuple(signature.items()), tuple(constants.items())
-        launches[key] = triton.compiler.ASTSource(kernel, signature, constants)
+                # Triton would compile any other integer apart where it is 1 or divides by 16.
+                assert parameter.do_not_specialize == isinstance(value, int), parameter.name
+                signature[parameter.name] = mangle_type(2 if isinstance(value, int) else value)
+        key = function.__module__, function.__name__, *signature.items(), *constants.items()
+        variants[key] = triton.compiler.ASTSource(function, signature, constants)
 
-    with mock.patch.object(_cuda, "_launch", record):
-        for dtype in (torch.float32, torch.float64):
-            for problem, method, x in cases(dtype):
-                assert solve(problem, method, x, max_iter=3, tol=1e-9).y is not None
-    chosen = {}
-    for (name, signature, constants), source in launches.items():
-        flags = [value for key, value in constants if key in ("TASK", "INVERSE", "target")]
-        chosen[(name, signature, constants) if "all" in sys.argv else (name, *flags)] = source
-    assert len({name for name, *_ in chosen}) == 7
-    for source in chosen.values():
-        for capability in (80, 90):
+    def count_after(dtype, run):
+        with mock.patch.object(_cuda, "launch", record):
+            run(lambda *shape: rand(*shape).to(dtype))
+        return len(variants)
+
+    def solves(random):
+        for problem, method, x in cases(random(1).dtype):
+            assert solve(problem, method, x, max_iter=3, tol=1e-9).y is not None
+        photon_trial(_cuda.BACKEND, random)
+
+    def colour(random):
+        x = random(1, 3, 16, 17)
+        assert (
+            solve(split_problem(x, dense(3, 3), "frame"), ADMM((3.0, 0.7)), x, max_iter=3).y
+            is not None
+        )
+
+    assert count_after(torch.float32, lambda r: step_trial(FusedSplitting)(_cuda.BACKEND, r)) == 3
+    assert count_after(torch.float32, colour) == 3  # The self-check has compiled all it needs.
+    assert count_after(torch.float32, solves) == 12
+    if "all" in sys.argv:
+        count_after(torch.float64, solves)
+    for source in variants.values():
+        for capability in (80, 90) if "all" in sys.argv else (80,):
             assert triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]
-    print(len(chosen), "kernels compiled")
 
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
-"""Fourier multipliers for pictures of even width, on a complex FFT of half that width.
+"""Fourier multipliers for images of even width, by a complex FFT of half that width.
 
 Neighbouring samples are read as one complex number, which costs nothing, and torch's complex
 transforms take little more than half as long as its real ones. With Z that transform, M = W / 2
-and θ = πl / M, multiplying the picture's spectrum by S amounts to
+and θ = πl / M, multiplying the image's spectrum by S amounts to
 
     Z[k, l] ← (s - d sin θ) Z[k, l] + i d cos θ conj(Z[-k, -l]),
 
-where s ± d are S[k, l] and S[k, l + M] = conj(S[-k, M - l]).
+where s ± d are S[k, l] and S[k, l + M] = conj(S[-k, M - l]). In a volume, k stands for the
+frequencies along both Z and Y.
 """
 
 import math
@@ -16,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ppd_torch.backends.cpu._compile import kernel
+from ppd_torch.backends.cpu._compile import compiled
 from ppd_torch.backends.cpu._memory import array, numpy_dtype
 from ppd_torch.backends.cpu._pointers import Pointer, pointers
 from ppd_torch.backends.cpu._threads import share_out, thread_count
@@ -27,21 +28,24 @@ from ppd_torch.backends.cpu._vectors import RowSlice, Vector
 class PackedFourier:
     """See `ppd_torch.backends._interfaces.FourierTransform`."""
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, ndim: int = 2) -> None:
+        self.axes, self.depth = tuple(range(-ndim, 0)), like.shape[-ndim:-2].numel()
         self.shape, dtype = like.shape, numpy_dtype(like.dtype)
         angles = np.linspace(0, np.pi, like.shape[-1] // 2, endpoint=False)
         self.turns = (np.stack([np.sin(angles), np.cos(angles)]) / 2).astype(dtype)
         self.threads = thread_count(like.numel())
 
     def transform(self, x: Tensor) -> Tensor:
-        return torch.fft.fft2(torch.view_as_complex(x.unflatten(-1, (-1, 2)))).contiguous()
+        pairs = torch.view_as_complex(x.unflatten(-1, (-1, 2)))
+        return torch.fft.fftn(pairs, dim=self.axes).contiguous()
 
     def invert(self, z: Tensor) -> Tensor:
-        return torch.view_as_real(torch.fft.ifft2(z).contiguous()).flatten(-2)
+        return torch.view_as_real(torch.fft.ifftn(z, dim=self.axes).contiguous()).flatten(-2)
 
     def multiply(self, out: Tensor, z: Tensor, spectrum: Tensor, add: bool = False) -> None:
         height, width = self.shape[-2:]
-        sizes = height, width // 2, math.prod(spectrum.shape[:-2]), int(spectrum.is_complex())
+        planes = math.prod(spectrum.shape[:-2])
+        sizes = self.depth, height, width // 2, planes, int(spectrum.is_complex())
         data = (
             *(array(part).view(self.turns.dtype) for part in (out, z, spectrum)),
             self.turns,
@@ -53,22 +57,22 @@ class PackedFourier:
         share_out(work, math.prod(self.shape[:-1]), self.threads)
 
 
-@kernel
+@compiled
 def _multiply(plan: Any, data: Any) -> None:
-    first, last, add, height, half, planes, is_complex = plan
+    first, last, add, depth, height, half, planes, is_complex = plan
     out, z, spectrum, turns = pointers(data)
     for row in range(first, last):
         p, n = row // height, row % height
-        k = height - 1 - n // 2 if n % 2 else n // 2  # Next to its mirror image, for the cache.
-        mirror, table = height - k if k else 0, p % planes * height
+        # A row comes right after its mirror image, which is then still in the cache.
+        k = height - 1 - n // 2 if n % 2 else n // 2
+        own, own_table = p * height + k, p % planes * height + k
+        opposite, k = p + depth - 2 * (p % depth) if p % depth else p, height - k if k else 0
+        mirror, mirror_table = opposite * height + k, opposite % planes * height + k
         for j in range(2):  # Column 0 is its own mirror image, so it goes alone.
-            length, at, back = (
-                half - 1 if j else 1,
-                2 * ((p * height + k) * half + j),
-                2 * half if j else 2,
-            )
-            rows = out + at, z + at, z + (2 * (p * height + mirror) * half + back - 1)
-            near, far = (table + k) * (half + 1) + j, (table + mirror) * (half + 1) + half - j
+            length, at = half - 1 if j else 1, 2 * (own * half + j)
+            back = 2 * mirror * half + (2 * half if j else 2) - 1
+            rows = out + at, z + at, z + back
+            near, far = own_table * (half + 1) + j, mirror_table * (half + 1) + half - j
             angle = turns + j, turns + (half + j)
             if is_complex:
                 _by_complex(length, rows, spectrum + 2 * near, spectrum + (2 * far + 1), angle, add)

@@ -1,4 +1,4 @@
-"""Buffers for the CPU kernels."""
+"""Buffers for the CPU's compiled functions."""
 
 import math
 
@@ -27,9 +27,9 @@ def padded(length: int) -> int:
 
 
 def array(tensor: Tensor) -> np.ndarray:
-    """The memory of a contiguous tensor. It is flat, or each rank would be compiled apart."""
+    """A flat view of a contiguous tensor. Numba would compile anew for each number of axes."""
     if not tensor.is_contiguous():
-        raise ValueError("kernels take contiguous tensors")
+        raise ValueError("compiled functions take contiguous tensors")
     return (tensor.detach() if tensor.requires_grad else tensor).numpy().ravel()
 
 

@@ -1,7 +1,8 @@
 """Bare pointers for Numba.
 
-Slicing an array checks and rebuilds its shape, which on a row of a picture costs as much as
-the arithmetic, and most of the time to compile. Kernels step through memory with `pointer + n`.
+When Numba slices an array it checks and rebuilds the shape. On one row of an image that costs as
+much as the arithmetic, and it takes most of the time to compile. So compiled functions step
+through memory with `pointer + n` instead.
 """
 
 import operator
@@ -62,7 +63,7 @@ def is_tuple(kind: Any) -> bool:
 def _converted(kind: Any) -> Any:
     if isinstance(kind, types.Array):
         if kind.layout != "C":
-            raise TypeError("kernels take contiguous arrays")
+            raise TypeError("compiled functions take contiguous arrays")
         return PointerType(kind.dtype)
     if is_tuple(kind):
         parts = [_converted(part) for part in kind.types]

@@ -14,7 +14,7 @@ from ppd_torch.backends.cpu._compile import helper
 from ppd_torch.backends.cpu._pointers import Pointer
 from ppd_torch.backends.cpu._rows import wrap
 
-_PATIENCE = 1 << 20  # Looks at the count, before a thread leaves its core to those still at work.
+_PATIENCE = 1 << 20  # A waiting thread polls this often, and then leaves the rest to the others.
 
 
 def queues(units: int, threads: int, rounds: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Operations on rows that several CPU kernels use."""
+"""Operations on rows that several of the CPU's passes use."""
 
 from ppd_torch.backends.cpu._compile import helper
 from ppd_torch.backends.cpu._pointers import Pointer

@@ -1,4 +1,4 @@
-"""The records that the CPU's split kernel works with, and its formulas on rows."""
+"""The records that the CPU's split pass works with, and its formulas on rows."""
 
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ class Prox(NamedTuple):
     height: int
     width: int
     is_masked: int
-    is_haar: int = 0  # Whether these are the default prior's balls, with a kernel of their own.
+    is_haar: int = 0  # Whether these are the default prior's balls, which have their own code.
 
 
 class Workspace(NamedTuple):
@@ -56,7 +56,7 @@ def point(at: RowSlice, job: SplitJob, band: Any, z: Vector) -> Vector:
 
 
 def ball_scale(at: RowSlice, radius: Vector, square: Vector) -> Vector:
-    """What projects a point of this squared length onto the ball; 1 for 0 / 0."""
+    """The factor that projects a point of this squared length onto the ball; 1 for 0 / 0."""
     return at.spread(1.0).at_most(radius / square.sqrt())
 
 

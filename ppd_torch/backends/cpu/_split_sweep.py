@@ -1,4 +1,4 @@
-"""The CPU kernel of a split pass: filter, prox, relax and filter back, one row at a time.
+"""The compiled loop of a split pass: filter, prox, relax and filter back, one row at a time.
 
 The adjoint follows a few rows behind the update, while those rows are still in the cache. The
 rows at both ends of a thread's share depend on its neighbours, and wait for the task `SEAMS`.
@@ -8,14 +8,14 @@ from typing import Any
 
 from ppd_torch.backends.cpu import _split_haar as haar
 from ppd_torch.backends.cpu import _split_rows as rows
-from ppd_torch.backends.cpu._compile import helper, kernel
+from ppd_torch.backends.cpu._compile import compiled, helper
 from ppd_torch.backends.cpu._pointers import pointers
 from ppd_torch.backends.cpu._rows import wrap, wrap_ends
 from ppd_torch.backends.cpu._split_rows import ADVANCE, SEAMS, Prox, SplitJob, Workspace
 from ppd_torch.backends.cpu._stencil import Stencil
 
 
-@kernel
+@compiled
 def sweep(
     plan: Any, data: Any, forward: Stencil, adjoint: Stencil, prox: Prox, workspace: Workspace
 ) -> None:

@@ -28,13 +28,11 @@ class Stencil(NamedTuple):
     above: int  # How far the filters see, in rows up and down and in columns either way.
     below: int
     reach: int
-    is_dense: (
-        int  # Whether the one output is a run of adjacent taps, as `RowSlice.slide` takes them.
-    )
+    is_dense: int  # Whether there is one output, whose taps are adjacent as `slide` needs them.
 
 
 def stencils(bank: FilterTable, dtype: type) -> tuple[Stencil, Stencil]:
-    """Those of the bank and of its adjoint. They are kept for the next tile or picture."""
+    """The stencils of a bank and of its adjoint. They are cached for the next tile or image."""
     taps = bank.taps
     return _stencils(taps.tobytes(), taps.dtype.str, taps.shape, bank.top, bank.left, dtype)
 
@@ -48,7 +46,7 @@ def _stencils(
 
 
 def _forward(bank: FilterTable, dtype: type) -> Stencil:
-    """One plane in, the bands out. Bands with the same column filter share a line."""
+    """The stencil from a plane to its bands. Bands with the same column filter share a line."""
     columns: list[np.ndarray] = []
     outputs = [
         [(_index(columns, column), row) for column, row in _separate(kernel)]
@@ -60,7 +58,7 @@ def _forward(bank: FilterTable, dtype: type) -> Stencil:
 
 
 def _adjoint(bank: FilterTable, dtype: type) -> Stencil:
-    """The bands in, one plane out. Bands with the same row filter share a line."""
+    """The stencil from the bands back to a plane. Bands with the same row filter share a line."""
     rows: list[np.ndarray] = []
     lines: dict[int, list[Factor]] = {}
     for band, kernel in enumerate(bank.taps[..., ::-1, ::-1].swapaxes(0, 1)):

@@ -1,8 +1,8 @@
-"""Running a kernel on as many threads as torch is allowed.
+"""Running a compiled function on as many threads as torch is allowed.
 
-After each parallel operation torch's OpenMP workers spin for milliseconds, and would take the
-cores from any other pool. So where that runtime can be reached the shares run on those very
-workers, and elsewhere on plain threads.
+After each parallel operation torch's OpenMP workers spin for some milliseconds, during which they
+would take the cores from any other pool of threads. So the work runs on those same workers if their
+runtime can be reached, and on plain threads otherwise.
 """
 
 import ctypes

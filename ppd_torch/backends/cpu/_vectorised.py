@@ -21,7 +21,7 @@ from ppd_torch.backends.cpu._vectors import RowSlice, Vector, loop
 
 
 def vectorised(registers: int = 1) -> Callable[[Callable[..., None]], Any]:
-    """Turn `formula(span, row, ...)` into `run(length, row, ...)`, which kernels can call.
+    """Turn `formula(span, row, ...)` into `run(length, row, ...)`, for compiled callers.
 
     `registers` is how many hardware vectors the loop takes at a time. The first `row` gives
     the type of the samples, to which any floats are converted.

@@ -15,7 +15,7 @@ from ppd_torch.backends.cpu._wavelet_rows import GROUP, RULE, Filters, Gram, Wor
 from ppd_torch.backends.cpu._wavelet_sweep import sweep
 
 _TALLEST_STRIP = 32
-_SMALL_UNIT = 1 << 15  # Samples that a thread can wait for without giving up.
+_SMALL_UNIT = 1 << 15  # So few samples are done before a waiting thread loses patience.
 
 
 class WaveletPass:
@@ -41,7 +41,7 @@ class WaveletPass:
             strip = max(2**levels, GROUP)
             ring = strip - 1
         elif planes < self.threads:
-            # Too few planes to go round: threads share each one, and meet after every stage.
+            # With too few planes for the threads, they share each and meet after every stage.
             self.together, strip = 1, max(2**levels, GROUP)
         self.sizes = height, width, levels, strip
         self.units = planes * -(-height // strip)
@@ -127,7 +127,7 @@ def _gram_tables(gram: Bands | None, dtype: type) -> Gram:
 
 
 def _end_tables(excess: np.ndarray, slack: np.ndarray) -> np.ndarray:
-    """Two dense blocks from a (planes, W, taps) band that is within `slack` of zero elsewhere."""
+    """Cut the two ends of a (planes, W, taps) band, whose middle is within `slack` of zero."""
     planes, width, length = excess.shape
     uneven = np.flatnonzero((np.abs(excess) > slack[:, None, None]).any((0, 2)))
     edge = int(np.minimum(uneven + 1, width - uneven).max(initial=0))

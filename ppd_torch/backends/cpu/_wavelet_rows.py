@@ -1,4 +1,4 @@
-"""The records that the CPU's wavelet kernel works with, and its formulas on rows."""
+"""The records that the CPU's wavelet pass works with, and its formulas on rows."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ Rows = tuple[Pointer, ...]
 
 class Gram(NamedTuple):
     columns: Pointer  # (planes, H / 4, column_taps, 4): the column factor, four rows at a time
-    rows: Pointer  # (planes, row_taps): the row factor in the middle of the picture
+    rows: Pointer  # (planes, row_taps): the row factor in the middle of the image
     ends: Pointer  # (planes, 2, edge + 2 reach, edge): how it differs from that at either end
     end_offsets: Pointer
     planes: int

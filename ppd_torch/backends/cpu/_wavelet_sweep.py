@@ -1,22 +1,23 @@
-"""The CPU kernel of the wavelet pass: gradient, analysis, dual update and synthesis."""
+"""The compiled loop of the wavelet pass: gradient, analysis, dual update and synthesis."""
 
 from typing import Any
 
 from ppd_torch.backends.cpu import _wavelet_rows as rows
-from ppd_torch.backends.cpu._compile import helper, kernel
+from ppd_torch.backends.cpu._compile import compiled, helper
 from ppd_torch.backends.cpu._pointers import Pointer, pointers
 from ppd_torch.backends.cpu._queues import finish_unit, may_begin, next_unit
 from ppd_torch.backends.cpu._rows import wrap, wrap_ends
 from ppd_torch.backends.cpu._wavelet_rows import GROUP, RULE, Filters, Gram, Rows, Workspace
 
-Strip = tuple[int, int, int, int]  # From and to which row or pair of rows, in what height × width.
+Strip = tuple[int, int, int, int]  # The first and last row or pair of rows, the height, the width.
 
 
-@kernel
+@compiled
 def sweep(plan: Any, data: Any, gram: Gram, filters: Filters, workspace: Workspace) -> None:
-    """Take part in some updates, between which x and `out` change places.
+    """Do one thread's share of several updates. After each, x and `out` change places.
 
-    Stage 0 is the gradient, then each level down and up. Threads meet after every `together`.
+    Stage 0 is the gradient. Each level of the analysis is a further stage, and then each level of
+    the synthesis. The threads wait for each other after every `together` stages.
     """
     share, threads, updates, stages, together, sizes = plan
     table, out, x, y, shift, rules, rule_count, bounds = pointers(data)
@@ -128,18 +129,18 @@ def _descend(
 
 @helper
 def _ascend(
-    target: Pointer, bands: Pointer, is_picture: bool, is_haar: bool, part: Strip, f: Filters,
+    target: Pointer, bands: Pointer, is_image: bool, is_haar: bool, part: Strip, f: Filters,
     w: Workspace,
 ) -> None:  # fmt: skip
-    """The finest level is added to the picture, and the others replace a coarse band."""
+    """The finest level is added to the image, and the others replace a coarse band."""
     first, last, height, width = part
-    pairs, lows, down = width >> 1, width + 1 >> 1, width if is_picture else 2 * w.pitch
+    pairs, lows, down = width >> 1, width + 1 >> 1, width if is_image else 2 * w.pitch
     for i in range(first, last):
         is_pair = 2 * i + 1 < height
-        upper = target + (2 * i * width if is_picture else (4 * i & w.ring) * w.pitch)
+        upper = target + (2 * i * width if is_image else (4 * i & w.ring) * w.pitch)
         if is_haar and is_pair:
             corners = _corners(bands + (2 * i & w.ring) * w.pitch, lows, w.pitch)
-            rows.synthesise_haar(pairs, upper, upper + down, corners, is_picture)
+            rows.synthesise_haar(pairs, upper, upper + down, corners, is_image)
             continue
         count, _, values = f.synthesis if is_pair else (1, w.offsets, f.carry)
         for k in range(count):
@@ -152,10 +153,10 @@ def _ascend(
         for odd in range(1 + is_pair):
             row, low = upper + odd * down, w.lines + odd * 2 * w.line
             if width & 1:
-                row[width - 1] = row[width - 1] + low[pairs] if is_picture else low[pairs]
+                row[width - 1] = row[width - 1] + low[pairs] if is_image else low[pairs]
             wrap_ends(low, pairs, f.reach)
             wrap_ends(low + w.line, pairs, f.reach)
-            rows.synthesise_row(pairs, row, low, f.synthesis, is_picture)
+            rows.synthesise_row(pairs, row, low, f.synthesis, is_image)
 
 
 @helper

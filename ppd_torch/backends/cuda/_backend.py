@@ -11,23 +11,19 @@ from torch import Tensor
 from ppd_torch.backends._fourier import RealFourier
 from ppd_torch.backends._interfaces import Backend, Rules, WaveletRule
 from ppd_torch.backends._tables import Balls, Bands, FilterTable, Misfit, quadrature_pair
+from ppd_torch.backends.cuda import _photons as photons
 from ppd_torch.backends.cuda import _split as split
 from ppd_torch.backends.cuda import _wavelet as wavelet
+from ppd_torch.backends.cuda._compile import BLOCK, launch
 from ppd_torch.backends.cuda._graphs import Replay
 
-_BLOCK = 512
 _MOST_TAPS = 25
-
-
-def _launch(kernel: Any, shape: Sequence[int], *arguments: Any, block: int = _BLOCK) -> None:
-    """One program for each block of samples in each of (planes, h, w)."""
-    with torch.cuda.device_of(arguments[0]):
-        kernel[(shape[0] * triton.cdiv(shape[1] * shape[2], block),)](*arguments, block)
 
 
 def _upload(table: np.ndarray, like: Tensor) -> Tensor:
     dtype = like.dtype if table.dtype.kind == "f" else torch.int32
-    return torch.tensor(np.ascontiguousarray(table), dtype=dtype, device=like.device)
+    host = torch.tensor(np.ascontiguousarray(table), dtype=dtype, device="cpu")
+    return host.to(like.device, non_blocking=True)
 
 
 class WaveletPass:
@@ -42,13 +38,13 @@ class WaveletPass:
         self.bands, self.between = torch.empty_like(like), torch.empty_like(like)
         self.corners = [[-(-side >> n) for side in like.shape[1:]] for n in range(levels)]
         self.rules = like.new_empty(len(like), len(WaveletRule._fields))
-        self.gradient_rule = like.new_tensor([WaveletRule(out_s=1.0)])
+        self.gradient_rule = _upload(np.array([WaveletRule(out_s=1.0)]), like)
         self.replay = Replay(like.device)
 
     def __call__(
         self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Rules, gram: bool
     ) -> None:
-        def launch() -> None:
+        def launches() -> None:
             self._mix(out, x, shift, self.rules, gram)
             self._descend(y)
             self._ascend(out)
@@ -58,7 +54,7 @@ class WaveletPass:
             rules = torch.tensor(rules, dtype=x.dtype, device="cpu")
         self.rules.copy_(rules, non_blocking=True)  # A graph reads from fixed addresses.
         with torch.cuda.device_of(x):
-            self.replay((gram, *(tensor.data_ptr() for tensor in (out, x, y, shift))), launch)
+            self.replay((gram, *(tensor.data_ptr() for tensor in (out, x, y, shift))), launches)
 
     def repeat(
         self, out: Tensor, x: Tensor, y: Tensor, shift: Tensor, rules: Sequence[WaveletRule]
@@ -75,26 +71,26 @@ class WaveletPass:
         if gram and self.gram is not None:
             (columns, rows), taps = self.gram, self.gram[1].shape[2]
             table = columns, len(columns), *size, columns.shape[2]
-            _launch(wavelet.gram_columns, x.shape, self.between, x, *table)
+            launch(wavelet.gram_columns, x.shape, self.between, x, *table)
         data = self.bands, out, x, self.between, shift
-        _launch(wavelet.gram_rows, x.shape, *data, rows, len(rows), rules, len(rules), *size, taps)
+        launch(wavelet.gram_rows, x.shape, *data, rows, len(rows), rules, len(rules), *size, taps)
 
     def _descend(self, y: Tensor) -> None:
         bands, between, length = self.bands, self.between, self.taps.shape[1]
         dual = y, self.bounds, *self.bounds.shape[:2], self.rules, len(self.rules)
         for n, corner in enumerate(self.corners, start=1):
             shape, level = (len(y), *corner), (self.taps, *corner, *y.shape[1:])
-            _launch(wavelet.filter_columns, shape, between, bands, *level, False, length)
-            is_last = n == len(self.corners)
-            _launch(wavelet.analyse_rows, shape, bands, between, *dual, *level, is_last, length)
+            launch(wavelet.filter_columns, shape, between, bands, *level, 0, length)
+            is_last = int(n == len(self.corners))
+            launch(wavelet.analyse_rows, shape, bands, between, *dual, *level, is_last, length)
 
     def _ascend(self, out: Tensor) -> None:
         bands, between, length = self.bands, self.between, self.taps.shape[1]
         for n, corner in reversed(list(enumerate(self.corners))):
             shape, level = (len(out), *corner), (self.taps, *corner, *out.shape[1:])
-            _launch(wavelet.filter_columns, shape, between, bands, *level, True, length)
+            launch(wavelet.filter_columns, shape, between, bands, *level, 1, length)
             target = bands if n else out
-            _launch(wavelet.synthesise_rows, shape, target, between, *level, n == 0, length)
+            launch(wavelet.synthesise_rows, shape, target, between, *level, int(n == 0), length)
 
 
 class SplitPass:
@@ -122,19 +118,23 @@ class SplitPass:
         self.prox: tuple[Any, ...]
         if isinstance(prox, Balls):
             self.group = self.bands // prox.radii.shape[1]
-            self.prox = prox.radii, None, None, None, None, *size
+            self.prox = prox.radii, None, None, None, None, 0, 0, *size
         else:
-            clipped = None if prox.clipped is None else prox.clipped.view(torch.uint8)
-            tables = prox.gains, prox.target, prox.mask, clipped, prox.basis
-            self.group, self.prox = 1, (*tables, *prox.target.shape[2:])
+            # A stand-in that is never read replaces an absent table, which saves a compilation.
+            mask = prox.target if prox.mask is None else prox.mask
+            clipped = (prox.target if prox.clipped is None else prox.clipped).view(torch.uint8)
+            tables = prox.gains, prox.target, mask, clipped, prox.basis
+            flags = int(prox.mask is not None), int(prox.clipped is not None)
+            self.group, self.prox = 1, (*tables, *flags, *prox.target.shape[2:])
         self.channels = triton.next_power_of_2(like.shape[1])
-        self.block = max(_BLOCK // self.channels, 16)
+        self.block = max(BLOCK // self.channels, 16)
 
     def advance(self, x: Tensor, start: bool, out: Tensor | None, add: bool) -> None:
         self._update(self.u, x, split.ADVANCE.value, start)
         if out is not None:
             shape = x.shape[:2].numel(), *x.shape[2:]
-            _launch(split.adjoint, shape, out, self.u, *self.adjoint, *x.shape[1:], add, self.bands)
+            sizes = *x.shape[1:], int(add), self.bands
+            launch(split.adjoint, shape, out, self.u, *self.adjoint, *sizes)
 
     def measure(self, x: Tensor, start: bool) -> Tensor:
         sums = x.new_empty(len(x), triton.cdiv(x.shape[2:].numel(), self.block), 3)
@@ -145,13 +145,41 @@ class SplitPass:
 
     def _update(self, out: Tensor, x: Tensor, task: int, start: bool) -> Tensor:
         data = out, self.u, x, *self.forward, *self.prox, *x.shape[1:]
-        constants = task, start, self.bands, self.group, self.channels
-        _launch(split.update, (len(x), *x.shape[2:]), *data, *constants, block=self.block)
+        constants = task, int(start), self.bands, self.group, self.channels
+        launch(split.update, (len(x), *x.shape[2:]), *data, *constants, block=self.block)
         return out
+
+
+class PhotonPasses:
+    """See `ppd_torch.backends._interfaces.PhotonPasses`."""
+
+    def __init__(self, like: Tensor, strides: Sequence[int], limits: Sequence[float]) -> None:
+        self.strides = _upload(np.array(strides), like)
+        self.numbers = _upload(np.array([0.0, *limits]), like)
+
+    def slope(self, light: Tensor, excess: Tensor, background: Tensor, ceiling: Tensor) -> None:
+        count = light.numel()
+        launch(photons.slope, (1, 1, count), light, excess, background, ceiling, count)
+
+    def update(
+        self,
+        ahead: Tensor,
+        x: Tensor,
+        y: Tensor,
+        gradient: Tensor,
+        curvature: Tensor,
+        weights: Tensor | None,
+        momentum: float,
+    ) -> None:
+        self.numbers[:1].fill_(momentum)  # Triton would round a plain argument to float32.
+        samples, axes = x.shape[2:].numel(), 0 if weights is None else len(self.strides)
+        data = ahead, x, y, gradient, curvature, y if weights is None else weights
+        shape = x.shape[:2].numel(), 1, samples
+        launch(photons.update, shape, *data, self.strides, self.numbers, samples, axes)
 
 
 def _is_cheap(bank: FilterTable) -> bool:
     return int(np.count_nonzero(bank.taps.any(0))) <= _MOST_TAPS
 
 
-BACKEND = Backend(WaveletPass, SplitPass, RealFourier, _is_cheap, is_proven=False)
+BACKEND = Backend(WaveletPass, SplitPass, PhotonPasses, RealFourier, _is_cheap, is_proven=False)

@@ -1,16 +1,19 @@
-"""Replaying a sequence of kernel launches as one CUDA graph."""
+"""Replaying a sequence of launches as one CUDA graph."""
 
 from collections import Counter
 from collections.abc import Callable, Hashable
 
 import torch
 
-_EAGER_RUNS = 2  # They compile the kernels, which must not happen during a capture.
+_EAGER_RUNS = 2  # These compile the functions, which must not happen during a capture.
 _MOST_GRAPHS = 8
 
 
 class Replay:
-    """Runs launches that allocate nothing, from a graph once they have recurred."""
+    """Runs a sequence of launches, and from its third run on replays it as a graph.
+
+    The launches must allocate nothing, because a graph keeps the addresses that it captured.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self.is_possible = device.type == "cuda"

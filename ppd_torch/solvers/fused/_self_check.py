@@ -1,8 +1,8 @@
-"""The check that a fused step passes on each GPU before it is used there."""
+"""The comparison with plain PyTorch that fused code passes before it is trusted on a device."""
 
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -25,35 +25,56 @@ from ppd_torch.solvers.steps._exact import ClosedForm, Explicit, Splitting
 from ppd_torch.solvers.steps._step import Coefficients, FourierAlpha, Step
 
 SHAPE = 2, 3, 13, 18
-UPDATES = 8  # Enough for the kernels to be replayed from a CUDA graph.
+UPDATES = 8  # Enough for the launches to be replayed from a CUDA graph.
 Random = Callable[..., Tensor]
 
 
-@functools.cache
-def is_trusted(kind: Any, backend: Backend, device: torch.device, dtype: torch.dtype) -> bool:
-    """Whether this kind of step agrees with the plain one on a small problem. Warns if not."""
-    generator = torch.Generator().manual_seed(0)
+# Runs a small problem through a back end or, given None, through plain PyTorch.
+Trial = Callable[[Backend | None, Random], Sequence[Tensor]]
 
-    def random(*shape: int) -> Tensor:
-        return torch.rand(shape, generator=generator, device="cpu").to(device, dtype)
+
+@functools.cache
+def agrees(trial: Trial, backend: Backend, device: torch.device, dtype: torch.dtype) -> bool:
+    """Whether the back end gives the plain result in this trial. Warns if not."""
+
+    def outcome(chosen: Backend | None) -> Sequence[Tensor]:
+        generator = torch.Generator().manual_seed(0)
+
+        def random(*shape: int) -> Tensor:
+            return torch.rand(shape, generator=generator, device="cpu").to(device, dtype)
+
+        with torch.no_grad():
+            return trial(chosen, random)
 
     try:
-        with torch.no_grad():
-            x = random(*SHAPE)
-            plain, c = next(trial for trial in _trials(x, random) if kind.replaces(trial[0], x))
-            tolerance = 2000 * torch.finfo(dtype).eps
-            found, expected = _outcome(kind(plain, backend), x, c), _outcome(plain, x, c)
-            torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
+        tolerance = 2000 * torch.finfo(dtype).eps
+        torch.testing.assert_close(outcome(backend), outcome(None), rtol=tolerance, atol=tolerance)
     except Exception as error:
-        warnings.warn(
-            f"ppd-torch's fused kernels failed their check on {device}, so {kind.__name__} gives "
-            "way to plain PyTorch, which is slower but as accurate; PPD_TORCH_FUSED=0 skips the "
-            f"attempt. The cause: {type(error).__name__}: {error}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        warn_of_fallback(f"failed their check on {device}", error)
         return False
     return True
+
+
+def warn_of_fallback(what_happened: str, error: Exception) -> None:
+    warnings.warn(
+        f"ppd-torch's fused passes {what_happened}, so they give way to plain PyTorch, which is "
+        "slower but as accurate; PPD_TORCH_FUSED=0 skips the attempt. "
+        f"The cause: {type(error).__name__}: {error}",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+
+
+@functools.cache
+def step_trial(kind: Any) -> Trial:
+    """The trial for one kind of fused `Step`."""
+
+    def trial(backend: Backend | None, random: Random) -> Sequence[Tensor]:
+        x = random(*SHAPE)
+        plain, c = next(case for case in _trials(x, random) if kind.replaces(case[0], x))
+        return _outcome(plain if backend is None else kind(plain, backend), x, c)
+
+    return trial
 
 
 def _trials(x: Tensor, random: Random) -> Iterator[tuple[Step, Coefficients]]:

@@ -1,11 +1,11 @@
-"""Fused ADMM on pictures, for a stack of blurs and priors.
+"""Fused ADMM on images, for a stack of blurs and priors.
 
 It runs in the Douglas-Rachford variable u = δy - Ax, which is all that the next step needs:
 
     x⁺ = -α⁻¹ A*u / δ        y⁺ = prox_{g/δ}((u + 2Ax⁺) / δ)        u ← u + ρ (δy⁺ - Ax⁺ - u)
 
-A state holds x⁺ and the u before it. The next pass over the picture finds y⁺, moves u and
-applies A*, so y⁺ itself is only written out for those who ask.
+A state holds x⁺ and the u before it. The next pass over the image finds y⁺, moves u and
+applies A*, so y⁺ itself is written out only when it is read.
 """
 
 from typing import Any, NamedTuple
@@ -122,11 +122,8 @@ class FusedSplitting(Step):
         A, g = self.problem.A, self.problem.g
         assert isinstance(A, Stack) and isinstance(g, Separable)
         assert isinstance(c.alpha, FourierAlpha)
-        self.coefficients, self.force, self.fourier = (
-            c,
-            torch.empty_like(x),
-            self.backend.fourier(x),
-        )
+        self.coefficients, self.force = c, torch.empty_like(x)
+        self.fourier = self.backend.fourier(x, 2)
         self.inverse = spectrum_table(1 / c.alpha.spectrum, x)
         deltas = c.delta if isinstance(c.delta, tuple) else [c.delta] * len(A.operators)
         self.blocks = [
@@ -169,7 +166,7 @@ class FusedSplitting(Step):
 
 
 class _PlainSplit:
-    """A `SplitPass` in plain PyTorch, for a block that the kernels do not know."""
+    """A `SplitPass` in plain PyTorch, for a block that the back ends do not know."""
 
     def __init__(
         self, output: Tensor, operator: LinearOperator, g: Function, delta: Tensor, rho: float

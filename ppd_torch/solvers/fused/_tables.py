@@ -1,4 +1,4 @@
-"""From operators and functions to the tables that the kernels take.
+"""From operators and functions to the tables that the back ends take.
 
 Types are matched exactly, because a subclass may compute something else.
 """
@@ -41,10 +41,10 @@ def per_plane(table: Tensor, like: Tensor) -> Tensor:
     return table.reshape(-1, *table.shape[-2:])
 
 
-def spectrum_table(spectrum: Tensor, like: Tensor) -> Tensor:
-    """A spectrum on the whole grid of `rfft2(like)`: one plane for all, or one for each."""
-    leading = like.shape[:-2] if spectrum.shape[:-2].numel() > 1 else spectrum.shape[:-2]
-    whole = spectrum.expand(*leading, like.shape[-2], like.shape[-1] // 2 + 1)
+def spectrum_table(spectrum: Tensor, like: Tensor, ndim: int = 2) -> Tensor:
+    """A spectrum on the whole grid of `rfftn`: one for all images of `like`, or one for each."""
+    leading = like.shape[:-ndim] if spectrum.shape[:-ndim].numel() > 1 else spectrum.shape[:-ndim]
+    whole = spectrum.expand(*leading, *like.shape[-ndim:-1], like.shape[-1] // 2 + 1)
     return whole.resolve_conj().contiguous()
 
 
@@ -114,7 +114,7 @@ def _impulse_response(kind: type, argument: object, side: int) -> FilterTable:
 
 
 def prox_table(g: Function, output: Tensor, delta: Tensor) -> Balls | Misfit | None:
-    """τ ↦ δ prox_{g/δ}(τ/δ) on a block shaped as `output`, if the kernels know it."""
+    """τ ↦ δ prox_{g/δ}(τ/δ) on a block shaped as `output`, if the back ends know it."""
     h, gains = unconjugated(g), delta / (1 + delta)
     if type(h) is GroupL1 and output.ndim > 4:
         if {dim % output.ndim for dim in h.dim} != {1, output.ndim - 3}:

@@ -54,7 +54,7 @@ class _WaveletStep(Step):
         assert isinstance(A, WaveletTransform) and isinstance(norm, L1)
         x = x.detach().clone(memory_format=torch.contiguous_format)
         self.gram, self.spare = gram_bands(F, x), torch.empty_like(x)
-        self.fourier = self.backend.fourier(x)
+        self.fourier = self.backend.fourier(x, 2)
         bounds = per_plane(torch.atleast_2d(norm._weight(x)), x).expand(-1, -1, x.shape[-1])
         levels = min(A.levels, max(x.shape[-2:]).bit_length())  # Further levels change nothing.
         self.wavelet_pass = self.backend.wavelet_pass(
@@ -117,7 +117,7 @@ class _WaveletStep(Step):
 
 @dataclass
 class _Deferred:
-    """x and y, and the updates that they are still owed."""
+    """An iterate, and a queue of updates that have not yet been applied to it."""
 
     x: Tensor
     y: Tensor
@@ -127,7 +127,7 @@ class _Deferred:
 class FusedClosedForm(_WaveletStep):
     """`ClosedForm` in one pass over x and y, which includes ∇F if the blur is separable.
 
-    Then updates wait until an iterate is read, so that the kernel takes several in one call.
+    In that case updates are queued, and the queue runs in one compiled call when x or y is read.
     """
 
     @staticmethod
@@ -182,7 +182,7 @@ class FusedClosedForm(_WaveletStep):
 
 @dataclass
 class _HalfStep:
-    """A step that has found x⁺ but not yet y⁺, which the next pass finds in passing."""
+    """A step that has found x⁺. Its y⁺ is computed by the pass of the next step, or when read."""
 
     x: Tensor
     origin: tuple[Tensor, Tensor]
