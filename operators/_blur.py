@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ppd_torch.core.caching import frozen, hold
 from ppd_torch.core.checks import check_broadcast, check_choice, check_input, real_tensor
+from ppd_torch.core.complex import by_parts
 from ppd_torch.core.fourier import fast_length, fourier_multiply
 from ppd_torch.core.items import item_maxima, squared_modulus
 from ppd_torch.core.krylov import largest_eigenvalue
@@ -98,6 +99,8 @@ class Blur(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         check_input(x, self.trailing_axes, self)
+        if x.is_complex():
+            return by_parts(self.forward, x)
         self.output_shape_for(x.shape)
         if self._wraps_by_fft(x):
             return fourier_multiply(x, self._transfer(x), self.trailing_axes)
@@ -107,6 +110,8 @@ class Blur(LinearOperator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         check_input(y, self.trailing_axes, self)
+        if y.is_complex():
+            return by_parts(self.adjoint, y)
         if self._wraps_by_fft(y):
             return fourier_multiply(y, self._transfer(y).conj(), self.trailing_axes)
         x = self._convolution(y, 1).grow(y)
@@ -116,6 +121,8 @@ class Blur(LinearOperator):
 
     def gram(self, x: Tensor) -> Tensor:
         check_input(x, self.trailing_axes, self)
+        if x.is_complex():
+            return by_parts(self.gram, x)
         spectrum = self._once("gram", x, lambda: self.gram_spectrum(x))
         if spectrum is None:
             return super().gram(x)

@@ -69,6 +69,8 @@ class PytorchWaveletsBank(FilterBank):
         return _as_batch(x.narrow(dim, 0, 2 * low.shape[dim]), low)
 
     def _planes(self, x: Tensor, dim: int) -> Tensor:
+        if x.is_complex():
+            raise TypeError('backend="pytorch_wavelets" takes real values; use backend="torch"')
         # The package wraps around only once, so short signals are repeated first.
         repeats = math.ceil(len(self.low) / x.shape[dim])
         return torch.cat([x.reshape(-1, 1, *x.shape[-2:])] * repeats, dim)

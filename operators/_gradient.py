@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ppd_torch.core.checks import check_choice, check_count, check_input
 from ppd_torch.operators._base import LinearOperator
-from ppd_torch.operators._padding import fold, pad
+from ppd_torch.operators._padding import pad
 
 
 class Gradient(LinearOperator):
@@ -34,7 +34,8 @@ class Gradient(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         ndim = self.trailing_axes
         check_input(x, ndim, self)
-        differences = [pad(x, dim, 0, 1, self.boundary).diff(dim=dim) for dim in range(-ndim, 0)]
+        beyond = 0 if self.boundary == "circular" else -1  # The sample that follows the last one.
+        differences = [x.diff(dim=dim, append=x.narrow(dim, beyond, 1)) for dim in range(-ndim, 0)]
         return torch.stack(differences, dim=-ndim - 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -42,11 +43,15 @@ class Gradient(LinearOperator):
         check_input(y, ndim + 1, self)
         if y.shape[-ndim - 1] != ndim:
             raise ValueError(f"expected {ndim} directions on axis {-ndim - 1} of {tuple(y.shape)}")
-        terms = [
-            fold(pad(part, dim, 1, 1, "zeros").diff(dim=dim), dim, 0, 1, self.boundary)
-            for dim, part in enumerate(y.unbind(-ndim - 1), start=-ndim)
-        ]
+        parts = enumerate(y.unbind(-ndim - 1), start=-ndim)
+        terms = [self._backward_difference(part, dim) for dim, part in parts]
         return -sum(terms[1:], terms[0])
+
+    def _backward_difference(self, y: Tensor, dim: int) -> Tensor:
+        if self.boundary == "circular":
+            return y - y.roll(1, dim)
+        # The last forward difference is always zero, so the last entry of y has no effect.
+        return pad(y.narrow(dim, 0, y.shape[dim] - 1), dim, 1, 1, "zeros").diff(dim=dim)
 
     def gram_spectrum(self, like: Tensor) -> Tensor | None:
         return self.gram_ceiling(like) if self.boundary == "circular" else None
@@ -60,7 +65,7 @@ class Gradient(LinearOperator):
         sizes = like.shape[-self.trailing_axes :]
         highest = [(n // 2 if circular else (n - 1) / 2) / n for n in sizes]
         norm = 2 * math.hypot(*(math.sin(math.pi * frequency) for frequency in highest))
-        return like.new_full((len(like),), norm)
+        return like.new_full((like.shape[0],), norm)
 
     def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         ndim = self.trailing_axes
