@@ -15,6 +15,7 @@ PRIORS = {
 LIKELIHOODS = {
     "gaussian": "imaging.GaussianLikelihood",
     "poisson": "imaging.PoissonLikelihood",
+    "photons": "imaging.PhotonLikelihood",
 }
 BOUNDARIES = ("unknown", "circular", "symmetric", "reflect", "replicate", "zeros")
 

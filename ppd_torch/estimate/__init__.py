@@ -23,5 +23,8 @@ from ppd_torch.estimate._untouched import UNTOUCHED as UNTOUCHED
 from ppd_torch.estimate._untouched import PixelKinds as PixelKinds
 from ppd_torch.estimate._windows import Windows as Windows
 from ppd_torch.estimate._windows import sample_windows as sample_windows
+from ppd_torch.estimate.photons._survey import Camera as Camera
+from ppd_torch.estimate.photons._survey import ChannelSurvey as ChannelSurvey
+from ppd_torch.estimate.photons._survey import survey_photons as survey_photons
 
 __all__: list[str] = []

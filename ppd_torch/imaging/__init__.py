@@ -16,6 +16,9 @@ from ppd_torch.imaging._parameters import COARSE_SHARE as COARSE_SHARE
 from ppd_torch.imaging._parameters import Levels as Levels
 from ppd_torch.imaging._parameters import ModelParameters as ModelParameters
 from ppd_torch.imaging._parameters import Units as Units
+from ppd_torch.imaging._photons import AdaptiveSmoothness as AdaptiveSmoothness
+from ppd_torch.imaging._photons import PhotonLikelihood as PhotonLikelihood
+from ppd_torch.imaging._photons import SmoothnessWeights as SmoothnessWeights
 from ppd_torch.imaging._priors import BuiltInPrior as BuiltInPrior
 from ppd_torch.imaging._priors import FramePrior as FramePrior
 from ppd_torch.imaging._priors import Prior as Prior

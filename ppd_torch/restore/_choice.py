@@ -26,6 +26,7 @@ from ppd_torch.restore._kernel import normalised_kernel
 from ppd_torch.restore._model import ImageModel, Restored, Restorer
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._photograph import photograph_model
+from ppd_torch.restore._photons import CameraSettings, photon_model
 
 
 @dataclass(frozen=True)
@@ -70,14 +71,16 @@ def choose_model(
     blur: KnownBlur,
     options: DeblurOptions,
     given: GivenNumbers,
+    camera: CameraSettings,
 ) -> ImageModel:
     """The model for one (C, ...) image."""
-    if (estimate := blur.estimate) is None:
-        model = photograph_model(pixels, mask, blur.degradation, options, given)
-    elif estimate.kind == "none":
-        model = _unchanged_model(pixels, mask, blur.degradation, options)
+    image = pixels, mask, blur.degradation, options
+    if blur.estimate is not None and blur.estimate.kind == "none":
+        model = _unchanged_model(*image)
     else:
-        model = photograph_model(pixels, mask, blur.degradation, options, given, estimate)
+        model = photon_model(*image, given, camera) or photograph_model(
+            *image, given, blur.estimate
+        )
     return replace(model, notes=(*blur.notes, *model.notes))
 
 

@@ -27,6 +27,7 @@ from ppd_torch.restore._options import (
     usable_pixels,
 )
 from ppd_torch.restore._photograph import photograph_model
+from ppd_torch.restore._photons import CameraSettings
 from ppd_torch.solvers import Method, Status, as_method
 
 
@@ -84,6 +85,10 @@ def deblur(
     tile: int | None = None,
     return_info: bool = False,
     ndim: int = 2,
+    gain: Any = None,
+    offset: Any = None,
+    read_noise: Any = None,
+    background: Any = None,
 ) -> Any:
     """Undo a blur, by minimising ‖psf ∗ x - image‖² / 2 + weight R(x).
 
@@ -112,11 +117,17 @@ def deblur(
         iterations: Run exactly this many updates.
         mask: False or zero where a pixel is missing, as (H, W) or shaped as the image.
         likelihood: "gaussian", or "poisson" for photon counts in any unit, with x ≥ 0.
+            "photons" is the model for fluorescence and astronomy, which has a prior of its own.
+            "auto" takes that for volumes and for images that it recognises as such.
         linear_light: Undo the sRGB curve first, and apply it again to the result. "auto" does so
             if the image shows that the blur acted on light, and no weight or method is given.
         tile: The side of the tiles that a large image is cut into; 0 for no tiles.
         return_info: Return `(result, DeblurInfo)`.
         ndim: 3 restores volumes. The last three axes of image and psf are then Z, Y and X.
+        gain, offset, read_noise: The camera's step for one photon, its value without light, and
+            the standard deviation of that value, in the image's units (counts, for integers).
+            Each is a number or one per channel, is estimated by default, and implies "photons".
+        background: Likewise, the level that the result stays above, offset included.
 
     Returns:
         An image of the same type, shape, dtype and device.
@@ -140,6 +151,7 @@ def deblur(
         as_switch(linear_light, "linear_light"),
         tile,
     )
+    camera = CameraSettings(gain, offset, read_noise, background)
     pixels, rebuild = as_batch(image, ndim)
     usable = usable_pixels(mask, pixels)
     masks = [None] * len(pixels) if usable is None else list(usable)
@@ -149,7 +161,8 @@ def deblur(
         blurs = known_blurs(psf, pixels, masks, options)
         images = list(zip(pixels, masks, blurs, strict=True))
         models = [
-            choose_model(*own, options, given) for own, given in zip(images, numbers, strict=True)
+            choose_model(*own, options, given, camera)
+            for own, given in zip(images, numbers, strict=True)
         ]
         (restored, updates, status), lost = restore_all(pixels, usable, models, options)
         for item, (own, model) in enumerate(zip(images, models, strict=True)):

@@ -47,7 +47,7 @@ def tiling(
     if not side or math.prod(size) <= most or max(size) <= max(side, 3 * max(overlaps)):
         return [[_whole(length)] for length in size]
     wrap = boundary == "circular"
-    return [_spans(n, side, overlap, wrap) for n, overlap in zip(size, overlaps, strict=True)]
+    return [axis_spans(n, side, overlap, wrap) for n, overlap in zip(size, overlaps, strict=True)]
 
 
 def items_at_once(pixels_each: int, device: torch.device) -> int:
@@ -59,7 +59,7 @@ def _whole(length: int) -> TileSpan:
     return TileSpan(range(length), range(length))
 
 
-def _spans(length: int, side: int, overlap: int, wrap: bool) -> list[TileSpan]:
+def axis_spans(length: int, side: int, overlap: int, wrap: bool) -> list[TileSpan]:
     """Tiles of about `side` pixels at most, which keep what lies `overlap` away from a cut."""
     overlap = _round_up(overlap)
     side = max(side, 3 * overlap)

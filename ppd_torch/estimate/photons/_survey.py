@@ -1,0 +1,200 @@
+"""Decide whether an image counts photons, and measure what its restoration needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppd_torch.core.pixels import as_floats
+from ppd_torch.estimate._extremes import Extremes, extremes
+from ppd_torch.estimate.photons._background import FLOOR_MARGIN, estimate_background
+from ppd_torch.estimate.photons._blocks import SIDE, block_means, sample_blocks
+from ppd_torch.estimate.photons._noise_law import FEWEST_BLOCKS, NoiseLaw, fit_noise_law
+from ppd_torch.estimate.photons._strays import stray_pixels
+
+_LEAST_VARIANCE = 0.25  # In photons, at the floor. It bounds the curvature of the likelihood.
+_GLANCE = 48  # The side of the grid of pixels that tells colours from separate channels.
+_VALUES_PER_STRIP = 2**21
+
+
+class Camera(NamedTuple):
+    """What is known about one channel, in the units of `as_floats`. None is to be estimated."""
+
+    gain: float | None = None
+    offset: float | None = None
+    read_noise: float | None = None
+    background: float | None = None
+
+
+@dataclass(frozen=True)
+class ChannelSurvey:
+    """The noise and the background of one channel, in the units of `as_floats`.
+
+    Attributes:
+        floor: (rows, columns), what the result stays above: one value for each block, or one.
+        size: The height and width of the image.
+        saturation: Values from this one up are only lower bounds on the light.
+        strays: Shaped as the channel and True at stray pixels, or None if there are none.
+    """
+
+    law: NoiseLaw
+    floor: Tensor
+    size: tuple[int, ...]
+    limits: Extremes
+    saturation: float
+    strays: Tensor | None = None
+
+    def floor_at(self, rows: range, columns: range, like: Tensor, scale: int = 1) -> Tensor:
+        """The floor in a part of the image, at `scale` samples to a pixel."""
+        floor = self.floor.to(like, non_blocking=True)
+        for dim, span in enumerate((rows, columns)):
+            samples = torch.arange(scale * span.start, scale * span.stop, device=like.device)
+            blocks, pixel = floor.shape[dim], (samples + 0.5) / scale % self.size[dim]
+            place = (pixel / SIDE - 0.5).clamp(0, blocks - 1)
+            below = place.long()
+            ends = (floor.index_select(dim, i) for i in (below, (below + 1).clamp(max=blocks - 1)))
+            floor = torch.lerp(*ends, (place - below).to(like).unsqueeze(1 - dim))
+        return floor
+
+    def variance_at(self, floor: Tensor) -> Tensor:
+        """The variance of the noise at the floor, in photons."""
+        return ((floor - self.law.pedestal) / self.law.gain).clamp(min=_LEAST_VARIANCE)
+
+
+class _Measured(NamedTuple):
+    means: np.ndarray
+    law: NoiseLaw | None
+
+
+def survey_photons(
+    pixels: Tensor, mask: Tensor | None, kernel: Tensor, cameras: Sequence[Camera], is_certain: bool
+) -> list[ChannelSurvey] | None:
+    """Survey each channel of a (C, ...) image, or return None if it does not count photons.
+
+    Args:
+        mask: (1, ...), False at missing pixels.
+        kernel: (C or 1, ...), with no negative taps.
+        is_certain: Whether the image is known to count photons.
+    """
+    if not is_certain and _is_colour_photograph(pixels):
+        return None
+    planes = [channel.reshape(-1, *channel.shape[-2:]) for channel in pixels]
+    kernels = [k.reshape(-1, *k.shape[-2:]) for k in kernel.expand(len(pixels), *kernel.shape[1:])]
+    usable = None if mask is None else mask.reshape(planes[0].shape)
+    found = [_measure(*own, usable) for own in zip(planes, kernels, cameras, strict=True)]
+    if not (is_certain or any(_counts_photons(own, pixels.dtype) for own in found)):
+        return None
+    return [_survey(*own, usable) for own in zip(found, planes, kernels, cameras, strict=True)]
+
+
+def _is_colour_photograph(pixels: Tensor) -> bool:
+    """Whether three channels show the same things, and more than sources on an empty ground."""
+    if len(pixels) not in (3, 4):
+        return False
+    rows, columns = (max(side // _GLANCE, 1) for side in pixels.shape[-2:])
+    values = as_floats(pixels[:3, ..., ::rows, ::columns]).flatten(1).cpu().double().numpy()
+    values = values[:, np.isfinite(values).all(0)]
+    if not values.size or not np.ptp(values, axis=1).all():
+        return False
+    low, middle, high = np.quantile(values.mean(0), [0.02, 0.75, 1])
+    is_empty = pixels.element_size() > 1 and middle - low < 0.02 * (high - low)
+    is_noise = np.corrcoef(values[:, 1:].ravel(), values[:, :-1].ravel())[0, 1] < 0.2
+    return np.corrcoef(values)[[0, 1], [1, 2]].min() > 0.4 and not (is_empty or is_noise)
+
+
+def _measure(planes: Tensor, kernel: Tensor, camera: Camera, mask: Tensor | None) -> _Measured:
+    means = block_means(planes, mask)
+    blocks = sample_blocks(planes, means, kernel)
+    anchor = None
+    if camera.offset is not None and camera.read_noise:
+        anchor = camera.offset, camera.read_noise**2
+    if len(blocks.level) < FEWEST_BLOCKS or not np.median(blocks.variance) > 0:
+        return _Measured(means, None)
+    return _Measured(means, fit_noise_law(blocks, camera.gain, anchor))
+
+
+def _counts_photons(found: _Measured, dtype: torch.dtype) -> bool:
+    """Whether the noise grows with the level as counts do, or the image is a sky with stars."""
+    law = found.law
+    if law is None:
+        return False
+    low, middle, high = np.nanquantile(found.means, [0.02, 0.5, 1])
+    is_dark = middle - low < 0.25 * (high - low)
+    if law.significance > 8 and law.rise > 3.5 and law.scatter < 1.5 and is_dark:
+        return True
+    # Eight bits and the range from 0 to 1 are those of pictures with a tone curve.
+    deviation = law.dark_variance**0.5
+    if dtype.itemsize == 1 or (dtype.is_floating_point and 0.05 < high < 1.5):
+        return False
+    are_sources_small = np.nanmean(found.means > (middle + high) / 2) < 0.02
+    if not (are_sources_small and 1e-6 * (high - low) < deviation < high - middle):
+        return False
+    return law.significance > 8 or estimate_background(found.means, law, 0).share > 0.5
+
+
+def _survey(
+    found: _Measured, planes: Tensor, kernel: Tensor, camera: Camera, mask: Tensor | None
+) -> ChannelSurvey:
+    limits = extremes(planes[None], None if mask is None else mask[None])
+    law = _completed(found.law or _rough_law(planes, mask, limits), camera, limits)
+    if camera.background is not None:
+        floor = np.full((1, 1), camera.background)
+    elif found.law is None:
+        floor = np.full((1, 1), limits.low)
+    else:
+        width = 1 / float(kernel.max()) ** 0.5
+        floor = estimate_background(found.means, law, width).floor.clip(limits.low)
+        if camera.offset is not None:
+            floor = floor.clip(camera.offset - FLOOR_MARGIN * (camera.read_noise or law.gain))
+
+    is_bright = limits.high - floor.max() > 10 * law.dark_variance**0.5 + 30 * law.gain
+    is_full = not planes.is_floating_point() and limits.high == 1
+    saturation = limits.high if is_bright and (limits.share_high > 0 or is_full) else np.inf
+    survey = ChannelSurvey(law, torch.from_numpy(floor), planes.shape[1:], limits, saturation)
+    if found.law is None or camera.background is not None:
+        return survey  # Without a measured background, what stands out of it is unknown.
+    return replace(survey, strays=_find_strays(survey, planes, mask, kernel))
+
+
+def _rough_law(planes: Tensor, mask: Tensor | None, limits: Extremes) -> NoiseLaw:
+    """A guess for an image that is too small, too sparse or too full of holes for blocks."""
+    rows = np.s_[:, :: max(planes.numel() // _VALUES_PER_STRIP, 1)]
+    values = (
+        as_floats(planes[rows]) if mask is None else as_floats(planes[rows])[mask[rows]]
+    ).flatten()
+    values = values.cpu().double().numpy()
+    variance = np.median(np.diff(values, 2) ** 2) / (6 * 0.455) if len(values) > 2 else 0.0
+    level = float(values.mean()) if len(values) else limits.high
+    gain = variance / max(level - limits.low, variance**0.5, 1e-30)
+    return NoiseLaw(float(gain), level, float(variance))
+
+
+def _completed(law: NoiseLaw, camera: Camera, limits: Extremes) -> NoiseLaw:
+    """The law with what the user gave in place of the estimates, and with a gain above zero."""
+    least = 1e-9 * (limits.high - limits.low) or 1.0
+    law = law._replace(gain=max(law.gain, least) if camera.gain is None else camera.gain)
+    if camera.offset is None or camera.read_noise is None:
+        return law
+    variance = camera.read_noise**2 + law.gain * max(law.dark - camera.offset, 0)
+    return law._replace(dark=max(law.dark, camera.offset), dark_variance=variance)
+
+
+def _find_strays(
+    survey: ChannelSurvey, planes: Tensor, mask: Tensor | None, kernel: Tensor
+) -> Tensor | None:
+    strays = torch.zeros_like(planes, dtype=torch.bool)
+    height, width = planes.shape[1:]
+    rows = max(_VALUES_PER_STRIP // planes[:, 0].numel(), 16)
+    for top in range(0, height, rows):
+        span = range(max(top - 2, 0), min(top + rows + 2, height))
+        part = np.s_[:, span.start : span.stop]
+        values = as_floats(planes[part])
+        floor = survey.floor_at(span, range(width), values)
+        light = (values - floor) / survey.law.gain
+        if mask is not None:
+            light = light.where(mask[part], torch.nan)
+        strays[part] |= stray_pixels(light, survey.variance_at(floor), kernel)
+    return strays if strays.any() else None
