@@ -1,6 +1,8 @@
-"""Time to high accuracy on the paper's three experiments: the automatic choice against others.
+"""Time to high accuracy: the automatic choice against other methods and other libraries.
 
-python scripts/benchmark_solvers.py [--limit SECONDS] [--only 1 2 3]
+Parts 1 to 3 are the paper's experiments. Part 4 is inpainting, zooming and tomography.
+
+python scripts/benchmark_solvers.py [--limit SECONDS] [--only 1 2 3 4]
 """
 
 import argparse
@@ -14,6 +16,7 @@ import skimage.data
 import torch
 from deepinv import models, optim
 from paper import problems
+from timing import total_variation
 from timing.clock import Clock
 from timing.deepinv_peers import circular_blur
 from torch import Tensor
@@ -171,7 +174,7 @@ class _Arrived(Exception):
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
-    parser.add_argument("--only", type=int, nargs="+", choices=(1, 2, 3), default=(1, 2, 3))
+    parser.add_argument("--only", type=int, nargs="+", choices=(1, 2, 3, 4), default=(1, 2, 3, 4))
     parser.add_argument("--limit", type=float, default=10, help="seconds allowed to each method")
     parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
     args = parser.parse_args()
@@ -186,6 +189,9 @@ def main() -> None:
         sharp = torch.from_numpy(skimage.data.astronaut()).permute(2, 0, 1)[None].contiguous() / 255
         for noise, weight in WAVELET_CASES:
             wavelets(sharp, noise, weight, clock)
+    if 4 in args.only:
+        for case in total_variation.cases():
+            total_variation.compare(case, args.limit, clock)
 
 
 if __name__ == "__main__":
