@@ -1,9 +1,9 @@
 """Linear operators with exact adjoints, and blur kernels."""
 
-from ppd_torch.operators._base import Adjoint as Adjoint
-from ppd_torch.operators._base import Composition as Composition
+from ppd_torch.operators._algebra import Adjoint as Adjoint
+from ppd_torch.operators._algebra import Composition as Composition
+from ppd_torch.operators._algebra import Scaled as Scaled
 from ppd_torch.operators._base import Identity, LinearOperator
-from ppd_torch.operators._base import Scaled as Scaled
 from ppd_torch.operators._base import ZeroOperator as ZeroOperator
 from ppd_torch.operators._base import check_operator as check_operator
 from ppd_torch.operators._blur import BOUNDARIES as BOUNDARIES

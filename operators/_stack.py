@@ -7,7 +7,8 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from ppd_torch.operators._base import Compound, LinearOperator
+from ppd_torch.operators._algebra import Compound
+from ppd_torch.operators._base import LinearOperator
 
 
 class Stack(Compound):

@@ -1,4 +1,4 @@
-"""Experiment 3: min ‖Mx - b‖²/2 + ω‖Wx‖₁ on three SIPI pictures."""
+"""Experiment 3: min ‖Mx - b‖²/2 + ω‖Wx‖₁ on three SIPI images."""
 
 import argparse
 from pathlib import Path
@@ -22,7 +22,7 @@ def psnr(estimate: Tensor, truth: Tensor, scale: float) -> list[float]:
     return (-10 * error.square().mean((1, 2, 3)).log10()).tolist()
 
 
-def pictures(sharp: Tensor, b: Tensor, args: argparse.Namespace) -> None:
+def draw_images(sharp: Tensor, b: Tensor, args: argparse.Namespace) -> None:
     columns = {"original": sharp, "observed": b}
     scores = {"observed": psnr(b, sharp, args.scale)}
     for weight in WEIGHTS:
@@ -36,8 +36,8 @@ def pictures(sharp: Tensor, b: Tensor, args: argparse.Namespace) -> None:
     figure = Figure(figsize=(12, 9.4), layout="constrained")
     for column, (title, batch) in zip(figure.subplots(3, 4).T, columns.items(), strict=True):
         column[0].set_title(title)
-        for axes, picture in zip(column, batch, strict=True):
-            axes.imshow((picture / args.scale).clamp(0, 1).permute(1, 2, 0).numpy())
+        for axes, image in zip(column, batch, strict=True):
+            axes.imshow((image / args.scale).clamp(0, 1).permute(1, 2, 0).numpy())
             axes.set_axis_off()
     figure.savefig(args.out / "pictures.png", dpi=150)
     write_table(args.out / "psnr.csv", ["", *NAMES], ([k, *row] for k, row in scores.items()))
@@ -64,7 +64,7 @@ def curves(b: Tensor, weight: float, args: argparse.Namespace) -> dict[str, ppd.
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("root", type=Path, help="the folder for the SIPI pictures")
+    parser.add_argument("root", type=Path, help="the folder for the SIPI images")
     parser.add_argument("--download", action="store_true", help="fetch the missing ones")
     parser.add_argument("--scale", type=float, default=255, help="the value of white: 255 or 1")
     parser.add_argument("--wavelet", default="haar")
@@ -75,7 +75,7 @@ def main() -> None:
         parser.error(str(error))
     sharp = args.scale * torch.stack([sipi[name] for name in NAMES]).double()
     b = observed(sharp, NOISE * args.scale)
-    pictures(sharp, b, args)
+    draw_images(sharp, b, args)
     for weight in WEIGHTS:
         write_curves(curves(b[-1:], weight, args), args.out, f"mandrill-weight-{weight:g}")
 

@@ -1,4 +1,7 @@
-"""Derived constants that are computed once per solve, and so can never go stale."""
+"""Constants derived from a module's tensors, cached for the length of one solve only.
+
+A cache that outlived the solve would go stale when a kernel is learned or loaded.
+"""
 
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, TypeVar

@@ -126,7 +126,7 @@ class Function(Memoising):
     @property
     def is_finite_everywhere(self) -> bool:
         """Whether h is known to impose no constraint, which spares solvers from testing one."""
-        return self.is_smooth
+        return self.is_smooth or self.fixed_step
 
     def conjugate_value(self, y: Tensor) -> Tensor:
         """h*(y). Only some recorded quantities need it."""

@@ -21,7 +21,7 @@ from ppd_torch.operators import (
 MOST_DENSE_ENTRIES = 4_000_000  # For an operator whose entries must be found by applying it.
 MOST_SWEEPS = 60
 NEGLIGIBLE = math.log2(1e-8)  # An entry this far below its neighbours is taken for noise.
-HINT_WEIGHT = 0.1
+HINT_WEIGHT = 0.1  # How much a bound or a cost counts, beside an entry of the matrix.
 
 
 class Units(NamedTuple):
@@ -49,7 +49,8 @@ class Hessian(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         return self.quadratic.hessian_product(x)
 
-    adjoint = forward
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self(y)
 
     def magnitudes(self, x: Tensor, transposed: bool = False) -> Tensor:
         return self(x).abs() if self.quadratic.is_elementwise else super().magnitudes(x)
@@ -71,10 +72,12 @@ def entries_of(matrices: Tensor) -> Entries:
 def find_entries(A: LinearOperator, like: Tensor) -> Entries | None:
     """The entries of an operator on vectors, or None if finding them would take too long."""
     if isinstance(A, ZeroOperator):
-        return Entries(*like.new_zeros(2, 0, dtype=torch.long), like.new_zeros(1, 0))
+        index = like.new_zeros(0, dtype=torch.long)
+        return Entries(index, index, like.new_zeros(1, 0))
     if isinstance(A, Matrix) and like.ndim == 2 and A.matrix.is_sparse:
         matrix = A.matrix.coalesce().to(like.device)
-        return Entries(*matrix.indices(), matrix.values()[None].to(like))
+        rows, columns = matrix.indices()
+        return Entries(rows, columns, matrix.values()[None].to(like))
     if isinstance(A, Identity):
         index = torch.arange(like[0].numel(), device=like.device)
         return Entries(index, index, like.new_ones(1, len(index)))

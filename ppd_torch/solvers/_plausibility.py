@@ -8,12 +8,16 @@ from ppd_torch.solvers._problem import SaddleProblem
 
 
 def warn_of_likely_mistakes(problem: SaddleProblem) -> None:
+    """The warnings point at the line that called `solve`."""
     A, g = problem.A, problem.g
     if g.is_zero and problem.G.is_zero and A.orthonormal_columns:
-        _warn("without g and G, the problem demands Ax = 0 and so x = 0; for no A, pass None")
-    is_split = isinstance(A, Stack) and isinstance(g, Separable)
-    for block, function in zip(A.blocks(), g.blocks(), strict=True) if is_split else [(A, g)]:
-        _check_groups(block, function)
+        message = "without g and G, the problem demands Ax = 0 and so x = 0; for no A, pass None"
+        warnings.warn(message, stacklevel=3)
+    if isinstance(A, Stack) and isinstance(g, Separable):
+        for block, function in zip(A.blocks(), g.blocks(), strict=True):
+            _check_groups(block, function)
+    else:
+        _check_groups(A, g)
 
 
 def _check_groups(block: LinearOperator, function: Function) -> None:
@@ -23,11 +27,8 @@ def _check_groups(block: LinearOperator, function: Function) -> None:
         return
     if any(isinstance(part, GroupL1) and part.dim == (-3,) for part in function.modules()):
         axis = -block.trailing_axes - 1
-        _warn(
+        warnings.warn(
             f"Gradient(ndim={block.trailing_axes}) has its directions on axis {axis}, but GroupL1 "
-            f"groups axis -3; for isotropic total variation, pass dim={axis}"
+            f"groups axis -3; for isotropic total variation, pass dim={axis}",
+            stacklevel=4,
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=4)

@@ -1,4 +1,4 @@
-"""A picture of a run's history."""
+"""A plot of a run's history."""
 
 import math
 from collections.abc import Mapping

@@ -56,6 +56,11 @@ class SaddleProblem(Memoising):
         return isinstance(self.A, ZeroOperator)
 
     @property
+    def has_fixed_step(self) -> bool:
+        """Whether some term's prox ignores its step, and so may belong to no convex function."""
+        return any(isinstance(part, Function) and part.fixed_step for part in self.modules())
+
+    @property
     def fourier_ndim(self) -> int:
         """How many trailing axes of x a Fourier-diagonal solve transforms."""
         return max(self.A.fourier_ndim, self.f.fourier_ndim, self.F.fourier_ndim)

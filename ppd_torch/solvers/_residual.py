@@ -59,7 +59,11 @@ class Residual:
         return self.floored(Sizes(*norms, *norms))[:2]
 
     def floored(self, norms: Sizes) -> Sizes:
-        """Raise norms that vanish at the solution, where rounding would rule the ratio."""
+        """Give each norm a floor.
+
+        A norm that vanishes at the solution would leave a ratio of two rounding errors. The floor
+        is a share of the size that the data implies, or else of the largest size seen so far.
+        """
         x, y = self.peaks or (item_norm(self.like.detach()), norms.y)
         self.peaks = torch.maximum(x, norms.x), torch.maximum(y, norms.y)
         # Where A*y or Ax is the only term of its condition, it vanishes though y or x does not.
@@ -96,7 +100,7 @@ class Residual:
 
 
 def relative(error: Tensor, scale: Tensor) -> Tensor:
-    """error / scale, where no error is none at any scale, and overflow gives NaN."""
+    """Return error / scale. It is 0 if the error is, and NaN if the scale has overflowed."""
     return torch.where(error == 0, 0, error / scale) + 0 * scale
 
 
@@ -143,6 +147,7 @@ def _is_flat(h: Function, zero: Tensor) -> Tensor | bool:
 
 
 def _natural(h: Function, point: Tensor, force: Tensor, size: Tensor, scale: Tensor) -> Tensor:
+    """How far a proximal gradient step moves the point, relative to its `size`."""
     if h.is_smooth:
         return relative(item_norm(force), scale) + 0 * size
     step = per_item((size / scale).nan_to_num(1).clamp(1 / LONGEST_STEP, LONGEST_STEP), point)

@@ -13,6 +13,8 @@ from ppd_torch.solvers.steps._step import Coefficients, Step
 
 
 class Run:
+    """The current step and its state, after `k` updates."""
+
     def __init__(self, problem: SaddleProblem, step: Step, x: Tensor, y: Tensor | None) -> None:
         self.problem, self.step, self.kkt = problem, step, Residual(problem, x)
         self.state = step.start(x, y)
@@ -47,6 +49,7 @@ class Run:
     @property
     @torch.no_grad()
     def residual(self) -> Tensor:
+        """The relative KKT residual of each item, computed at most once for each update."""
         if self._residual is None:
             if self._last is None:
                 self._residual = self.kkt(self.x, self.y)
@@ -56,6 +59,8 @@ class Run:
 
 
 class Iteration(NamedTuple):
+    """A method's plan for one problem: how to solve the steps, and which coefficients to use."""
+
     step: Step
     rule: Callable[[Run], Iterator[Coefficients]]
     forgiving: bool = False  # Whether the rule recovers from an exhausted inner solver.

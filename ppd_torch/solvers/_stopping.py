@@ -101,7 +101,7 @@ class Stopping:
 
     def _diagnose(self, verdict: Tensor, suspects: Tensor, effort: int) -> None:
         """Mark the suspects whose problem is proven to have no solution."""
-        if self.round_length is None and suspects.any():
+        if self.round_length is None and suspects.any() and not self.run.problem.has_fixed_step:
             is_infeasible, is_unbounded = self.diagnosis.examine(effort)
             verdict.masked_fill_(suspects & is_infeasible, Status.INFEASIBLE)
             verdict.masked_fill_(suspects & is_unbounded, Status.UNBOUNDED)

@@ -37,7 +37,8 @@ def cases() -> Iterator[Case]:
 
     camera = Subsample(2) @ GaussianBlur(7, 1.0, "circular")
     entries = camera(torch.eye(32**2).double().view(-1, 32, 32)).flatten(1).T.numpy()
-    yield Case("zoom", camera, sparse.csr_array(entries.round(14)), 32, 0.002)
+    matrix = sparse.csr_array(entries.round(14))
+    yield Case("zoom", Matrix(matrix) @ Reshape((32, 32)), matrix, 32, 0.002)
 
     for side, views in (24, 12), (48, 16):
         angles = np.linspace(0, 180, views, endpoint=False)

@@ -41,13 +41,12 @@ class AcceleratedADMM(ADMM):
         step = super()._adaptive_step(context, working)
         return Anderson(working) if type(step) is Explicit else step
 
-    def _adaptive_rule(self, step: Step, x: Tensor, run: Run) -> Iterator[Coefficients]:
+    def _adaptive_rule(self, step: Step, context: SolveContext, run: Run) -> Iterator[Coefficients]:
         if not isinstance(step, Anderson):
-            yield from super()._adaptive_rule(step, x, run)
+            yield from super()._adaptive_rule(step, context, run)
             return
-        problem, ceilings = step.problem, None
-        # Each change of δ costs Anderson acceleration its memory.
-        for delta, window in adapted_deltas(step, run, is_reluctant=True):
+        problem, x, ceilings = step.problem, context.x, None
+        for delta, window in adapted_deltas(step, run, context.tol):
             if ceilings is None and run.k >= FIT_AFTER and problem.f.is_zero and x.ndim > 2:
                 ceilings = _fitted_ceilings(problem, x)
             yield from repeat(self._coefficients(problem, x, delta, ceilings), window)

@@ -11,22 +11,24 @@ from ppd_torch.solvers._residual import Residual
 from ppd_torch.solvers._run import Run
 from ppd_torch.solvers.steps._step import Delta, Step, operators
 
-FIRST_PENALTY = 0.03  # A*δ⁻¹A against the curvature of F.
-LATE = 40  # Updates.
+FIRST_PENALTY = 0.03  # The first A*δ⁻¹A, as a share of the curvature of F.
+LATE = 40  # The number of updates after which the rule for δ changes.
 LARGEST_CHANGE, LEAST_CHANGE = 10.0, 1.5
-CLEAR_IMBALANCE = 4.0
+ACCELERATED_BALANCE = 30.0  # The ratio of the two residuals that is aimed for.
 
 Point = tuple[Tensor, Tensor]
 
 
-def adapted_deltas(step: Step, run: Run, is_reluctant: bool = False) -> Iterator[tuple[Delta, int]]:
+def adapted_deltas(step: Step, run: Run, tol: float | None = None) -> Iterator[tuple[Delta, int]]:
     """Yield δ and how long to keep it.
 
     The best δ of a block is ‖A(x - x*)‖ / ‖y - y*‖. Early on, the distances travelled in the
     last window and since the start stand in for those still to go. Later y may drift along a
     set of solutions, which would drive δ to zero, so the balance of the two residuals gets a say.
 
-    A reluctant rule makes no late change that is small, or that widens a clear imbalance.
+    Under Anderson acceleration, `tol` is given. The residual on x then falls quickly whenever δ is
+    left alone, while that on y falls with δ. So late changes are rare, favour the residual on y,
+    and stop lowering δ once that residual is nearly within `tol`.
     """
     A, F = step.problem.A, step.problem.F
 
@@ -49,15 +51,17 @@ def adapted_deltas(step: Step, run: Run, is_reluctant: bool = False) -> Iterator
                 overall = recent if before is start else or_one(_slopes(A, start, point) / deltas)
                 change = (recent * overall) ** (1 / 2)
             else:
-                balance = or_one(safe_divide(*kkt.parts(*point)))
+                x_residual, y_residual = kkt.parts(*point)
+                balance = or_one(safe_divide(x_residual, y_residual))
+                balance = balance if tol is None else balance / ACCELERATED_BALANCE
                 change = recent ** (1 / 4) * balance ** (1 / 8)
-                if is_reluctant:
-                    is_harmful = torch.where(change < 1, balance, 1 / balance) > CLEAR_IMBALANCE
-                    change = change.masked_fill(is_harmful, 1)
+                if tol is not None:
+                    may_fall = (balance < 1) & (y_residual > 3 * tol)
+                    change = change.where(torch.where(change < 1, may_fall, balance > 1), 1)
             wanted = wanted * change.clamp(1 / LARGEST_CHANGE, LARGEST_CHANGE)
             is_due = (torch.maximum(wanted / deltas, deltas / wanted) >= LEAST_CHANGE).any(0)
             deltas = (
-                torch.where(is_due, wanted, deltas) if is_reluctant and run.k >= LATE else wanted
+                torch.where(is_due, wanted, deltas) if tol is not None and run.k >= LATE else wanted
             )
 
 
@@ -67,7 +71,7 @@ def _window(k: int) -> int:
 
 
 def _slopes(A: LinearOperator, before: Point, after: Point) -> Tensor:
-    """‖A dx‖ / ‖dy‖, as (blocks, items)."""
+    """How far Ax has moved for each unit that y has, in the shape (blocks, items)."""
     dx, dy = after[0] - before[0], after[1] - before[1]
     pairs = zip(operators(A), A.split(dy) if isinstance(A, Stack) else [dy], strict=True)
     return torch.stack([safe_divide(_reach(block, dx), item_norm(part)) for block, part in pairs])

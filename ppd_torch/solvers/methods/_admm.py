@@ -55,7 +55,7 @@ class ADMM(ExplicitMethod):
 
         def rule(run: Run) -> Iterator[Coefficients]:
             if delta is None:
-                return self._adaptive_rule(step, x, run)
+                return self._adaptive_rule(step, context, run)
             return repeat(self._coefficients(working, x, delta))
 
         if working.A is not problem.A:
@@ -68,9 +68,9 @@ class ADMM(ExplicitMethod):
     def _adaptive_step(self, context: SolveContext, working: SaddleProblem) -> Step:
         return context.accelerated(Explicit(working))
 
-    def _adaptive_rule(self, step: Step, x: Tensor, run: Run) -> Iterator[Coefficients]:
+    def _adaptive_rule(self, step: Step, context: SolveContext, run: Run) -> Iterator[Coefficients]:
         for delta, window in adapted_deltas(step, run):
-            yield from repeat(self._coefficients(step.problem, x, delta), window)
+            yield from repeat(self._coefficients(step.problem, context.x, delta), window)
 
     def _coefficients(
         self, problem: SaddleProblem, x: Tensor, delta: Delta, ceilings: list[Tensor] | None = None

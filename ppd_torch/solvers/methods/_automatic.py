@@ -32,79 +32,90 @@ class Automatic(Method):
         problem, x = context.problem, context.x
         if context.step is not None:
             return PPD(restart="adaptive")._plan(context)
-        if any(getattr(term, "fixed_step", False) for term in problem.modules()):
+        if problem.has_fixed_step:
             return (ADMM(1.0, relaxation=1.0) if problem.f.is_zero else CondatVu())._plan(context)
         if not (x.ndim == 2 and _may_be_a_program(problem)):
-            return _iterative_plan(context)
+            return _Iterative(context).plan()
         if context.y is None and x.shape[1] <= LARGE_PROGRAM:
-            interior = interior_point_step(problem, x)
-            return (
-                Iteration(interior, lambda _: repeat(UNUSED))
-                if interior
-                else _iterative_plan(context)
-            )
-        first = _iterative_plan(context, is_trial=True)
+            return _interior_plan(context) or _Iterative(context).plan()
+
+        iterative = _Iterative(context)
+        trial = iterative.plan() if problem.f.is_zero else iterative.cheap_plan()
 
         def rule(run: Run) -> Iterator[Coefficients]:
-            updates = first.rule(run)
-            yield from islice(updates, TRIAL_UPDATES)
-            if interior := interior_point_step(problem, x):
-                run.switch(interior)
-                updates = repeat(UNUSED)
-            yield from updates
+            yield from islice(trial.rule(run), TRIAL_UPDATES)
+            yield from _continued(run, _interior_plan(context) or iterative.plan())
 
-        return first._replace(rule=rule)
+        return Iteration(trial.step, rule, forgiving=True)
+
+
+def _has_equations(problem: SaddleProblem) -> bool:
+    return problem.g.is_quadratic and not problem.is_uncoupled
 
 
 def _may_be_a_program(problem: SaddleProblem) -> bool:
-    """Proximal point steps do well on equations, unless x also has bounds."""
-    has_equations = problem.g.is_quadratic and not problem.is_uncoupled
-    if has_equations and problem.f.is_finite_everywhere and not problem.f.is_zero:
+    """Equations with a norm as f are left to proximal point steps, which give exact zeros."""
+    if _has_equations(problem) and problem.f.is_finite_everywhere and not problem.f.is_zero:
         return False
     return any(isinstance(part, Matrix) for part in problem.modules())
 
 
-def _iterative_plan(context: SolveContext, is_trial: bool = False) -> Iteration:
-    """Proximal point steps under equations. Otherwise cheap steps, and those if these are slow."""
-    posed, x = context.problem, context.x
-    if (rescaling := find_rescaling(posed, x)) is not None:
-        context = context._replace(problem=rescaling.problem, x=x / rescaling.units.columns)
-    problem = context.problem
+def _interior_plan(context: SolveContext) -> Iteration | None:
+    step = interior_point_step(context.problem, context.x)
+    return None if step is None else Iteration(step, lambda _: repeat(UNUSED))
 
-    def shown(plan: Iteration) -> Iteration:
-        return (
-            plan._replace(step=Rescaled(posed, plan.step, rescaling.units)) if rescaling else plan
-        )
 
-    def cheap_plan() -> Iteration:
-        return shown(momentum_plan(context, posed.is_uncoupled) or AcceleratedADMM()._plan(context))
+def _continued(run: Run, plan: Iteration) -> Iterator[Coefficients]:
+    """Go on from the current point with another plan."""
+    run.switch(plan.step)
+    return plan.rule(run)
 
-    def proximal_then_cheap(proximal: Iteration, run: Run) -> Iterator[Coefficients]:
-        yield from islice(proximal.rule(run), MOST_PROXIMAL_STEPS)
-        cheap = cheap_plan()  # Newton's method is not getting there, and is dear.
-        run.switch(cheap.step)
-        yield from cheap.rule(run)
 
-    has_equations = problem.g.is_quadratic and not posed.is_uncoupled
-    if (
-        has_equations
-        and not (is_trial and not posed.f.is_zero)
-        and (proximal := proximal_plan(context))
-    ):
-        first = shown(proximal)
-        return first._replace(rule=lambda run: proximal_then_cheap(first, run))
-    cheap = cheap_plan()
+class _Iterative:
+    """The plans that take the common step. A badly scaled problem is first equilibrated."""
 
-    def rule(run: Run) -> Iterator[Coefficients]:
-        updates = cheap.rule(run)
-        if is_small(x, dual_like(problem, x)):
-            yield from _while_cheaper(updates, run, context)
-            if proximal := proximal_plan(context):
-                run.switch(shown(proximal).step)
-                updates = proximal_then_cheap(proximal, run)
-        yield from updates
+    def __init__(self, context: SolveContext) -> None:
+        self.posed, self.context = context.problem, context
+        self.rescaling = find_rescaling(context.problem, context.x)
+        if self.rescaling is not None:
+            x = context.x / self.rescaling.units.columns
+            self.context = context._replace(problem=self.rescaling.problem, x=x)
 
-    return Iteration(cheap.step, rule, forgiving=True)
+    def plan(self) -> Iteration:
+        """Proximal point steps under equations. Otherwise cheap steps, until they prove slow."""
+        if _has_equations(self.posed) and (proximal := self.proximal_plan()):
+            return proximal
+        cheap, x = self.cheap_plan(), self.context.x
+
+        def rule(run: Run) -> Iterator[Coefficients]:
+            updates = cheap.rule(run)
+            if is_small(x, dual_like(self.posed, x)):
+                yield from _while_cheaper(updates, run, self.context)
+                if proximal := self.proximal_plan():
+                    updates = _continued(run, proximal)
+            yield from updates
+
+        return Iteration(cheap.step, rule, forgiving=True)
+
+    def cheap_plan(self) -> Iteration:
+        plan = momentum_plan(self.context, self.posed.is_uncoupled)
+        return self._as_posed(plan or AcceleratedADMM()._plan(self.context))
+
+    def proximal_plan(self) -> Iteration | None:
+        if (plan := proximal_plan(self.context)) is None:
+            return None
+
+        def rule(run: Run) -> Iterator[Coefficients]:
+            yield from islice(plan.rule(run), MOST_PROXIMAL_STEPS)
+            # Newton's method is not getting there, and its steps are dear.
+            yield from _continued(run, self.cheap_plan())
+
+        return self._as_posed(plan._replace(rule=rule))
+
+    def _as_posed(self, plan: Iteration) -> Iteration:
+        if self.rescaling is None:
+            return plan
+        return plan._replace(step=Rescaled(self.posed, plan.step, self.rescaling.units))
 
 
 def _while_cheaper(

@@ -8,7 +8,7 @@ from ppd_torch.solvers.programs._program import Program
 
 REGULARISATION = 1e-10
 MOST_REFINEMENTS = 8
-ACCURACY = 1e-10
+ACCURACY = 1e-10  # The relative residual at which refinement stops.
 
 
 class NewtonSystem:

@@ -13,7 +13,7 @@ from ppd_torch.solvers._equilibration import Entries, entries_of, equilibrate, j
 
 MOST_ENTRIES = 50_000_000  # Of the dense matrices, over the whole batch.
 LARGEST_FACTOR = 5000  # The most rows of a matrix that is factorised.
-NOISE = 1e-13
+NOISE = 1e-13  # A bound this far below its row's entries is taken for a computed zero.
 DECISIVE = 1e-9  # The ratio of slack to multiplier below which a bound counts as reached.
 
 
@@ -64,7 +64,6 @@ class Program:
         diagonal = (P if P.ndim == 2 else P.diagonal(0, 1, 2)).expand_as(q).abs()
         own_rows = torch.arange(self.general_count, len(self.order), device=q.device)
         entries = joined_entries([entries_of(general), Entries(own_rows, self.columns, single)])
-        # A bound such as 1e-17 is a zero that was computed, and says nothing about units.
         largest = torch.cat([general.abs().amax(2), single.abs()], dim=1)
         hints = b * (b.abs() > NOISE * largest[:, None])
         rows, columns = equilibrate(entries, hints.abs().amax(1), [q, diagonal.sqrt()])

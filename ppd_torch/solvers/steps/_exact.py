@@ -9,7 +9,7 @@ from ppd_torch.solvers.steps._step import Coefficients, FourierAlpha, State, Ste
 
 
 class ClosedForm(Step):
-    """For f = 0 and AA* = I."""
+    """The step when f = 0 and AA* = I: eliminating x leaves a single prox for y."""
 
     def advance(self, state: State, c: Coefficients) -> State:
         A, F, g, G = self.problem.A, self.problem.F, self.problem.g, self.problem.G
@@ -25,7 +25,7 @@ class ClosedForm(Step):
 
 
 class Explicit(Step):
-    """For p = 0: one prox for x, then one for y. An operator α needs f = 0."""
+    """The step when p = 0: one prox for x, then one for y. An operator α needs f = 0."""
 
     def advance(self, state: State, c: Coefficients) -> State:
         A, F, g, G = self.problem.A, self.problem.F, self.problem.g, self.problem.G

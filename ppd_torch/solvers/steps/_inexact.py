@@ -35,7 +35,7 @@ class InexactStep(Step):
 
 
 def solve_dense(matrix: Tensor, rhs: Tensor) -> Tensor:
-    """For symmetric positive definite matrices."""
+    """Solve with a batch of symmetric positive definite matrices, by Cholesky factorisation."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
     if failed.any():  # Rounding has swamped the smallest eigenvalue.
         noise = matrix.diagonal(0, -2, -1).sum(-1) * torch.finfo(matrix.dtype).eps
@@ -52,7 +52,10 @@ def shifted(matrix: Tensor, shift: float | Tensor) -> Tensor:
 def solve_iteratively(
     apply: LinearMap, rhs: Tensor, tolerance: Tensor, max_iter: int | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The solution and the count. Rounding delays CG well past its n steps, hence the default."""
+    """Run conjugate gradients, and return the solution and the number of iterations.
+
+    Rounding delays the method well past its theoretical n steps, so the default limit is generous.
+    """
     solution, _, count = conjugate_gradients(
         apply, rhs, tolerance, max_iter or 100 + 20 * rhs[0].numel()
     )

@@ -30,7 +30,7 @@ def lifted(problem: SaddleProblem, x: Tensor) -> SaddleProblem | None:
 
 
 def _scale(problem: SaddleProblem, x: Tensor) -> Tensor:
-    """With s = ‖A‖, z is in the units of y."""
+    """The factor s. Choosing s = ‖A‖ puts z in the units of y."""
     return or_one(problem.A.item_norms(x).detach().amax())
 
 

@@ -123,7 +123,7 @@ class _Equation:
 
     def size_of_terms(self, point: _Point) -> Tensor:
         amplified = item_norm(self.v) + item_norm(self.reach * point.z) * self.A.item_norms(point.u)
-        return self.constant_terms + self.gain * amplified / 8  # Most entries do not pass P.
+        return self.constant_terms + self.gain * amplified / 8  # P drops most entries.
 
     def direction(self, point: _Point, dense: bool) -> Tensor:
         A, P = self.A, ProxJacobian(self.f, point.argument, self.eta)

@@ -25,6 +25,7 @@ Delta = Scalar | tuple[Scalar, ...]  # A tuple has one entry for each block of a
 
 
 def operators(A: LinearOperator) -> list[LinearOperator]:
+    """The blocks of a stack. Any other operator is its own only block."""
     return list(A.blocks()) if isinstance(A, Stack) else [A]
 
 
@@ -38,7 +39,7 @@ def blocks(A: LinearOperator, delta: Delta) -> list[tuple[LinearOperator, Scalar
 
 
 def spread(A: LinearOperator, delta: Delta, y: Tensor) -> Scalar:
-    """δ, ready to multiply y."""
+    """δ in a shape that multiplies y, with each block's value repeated over its entries."""
     values = [value for _, value in blocks(A, delta)]
     if len(values) == 1 or not isinstance(A, Stack):
         return broadcast_items(values[0], y)
@@ -93,7 +94,7 @@ class FourierAlpha:
 
 
 class Coefficients(NamedTuple):
-    """Each is a number, or a tensor with one entry for each item."""
+    """The coefficients of one step. Each is a number, or a tensor with an entry for each item."""
 
     alpha: Scalar | FourierAlpha
     delta: Delta
@@ -114,16 +115,22 @@ class Effort(NamedTuple):
 
 
 class State(NamedTuple):
+    """An iterate, and what the next step reuses."""
+
     x: Tensor
     y: Tensor
     origin: tuple[Tensor, Tensor] | None = None  # The relaxed point, where the next step starts.
     effort: Effort | None = None
     previous: tuple[Tensor, Tensor] | None = None  # Where the last step started.
-    guess: Any = None  # For the next inner solve.
+    guess: Any = None  # Whatever else the step carries over, such as an inner solver's start.
 
 
 class Step:
-    """A fused step keeps a state of its own kind, and may overwrite it when it advances."""
+    """One way of solving the two lines above, for one problem.
+
+    The state is a `State`, unless a subclass has its own kind. A fused step may overwrite its
+    state when it advances, so x and y must be read through `primal` and `dual`.
+    """
 
     check_every = 10
 

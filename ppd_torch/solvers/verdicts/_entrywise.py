@@ -40,8 +40,11 @@ class EntrywiseError:
         y = torch.zeros_like(dual_like(self.problem, self.like))
         return Constraints.of(frozen(self.problem.mirrored()), y)
 
-    @property
+    @cached_property
     def applies(self) -> bool:
+        """False for images without constraints, for which the error is always zero."""
+        if self.problem.has_fixed_step:
+            return False
         return self.like.ndim == 2 or not self.problem.g.conjugate().is_finite_everywhere
 
     @torch.no_grad()

@@ -117,6 +117,10 @@ def _by_interior_point(given: Constraints) -> Finding:
         if (point.tau < point.kappa).any():
             multipliers = program.multipliers(point.z)[:, : A.shape[1]]
             is_infeasible = is_infeasible | _is_refuted(constraints, multipliers, x, eps)
+            # Once the embedding itself leaves no doubt, a rougher certificate will do.
+            if (is_clear := point.tau < 1e-13 * point.kappa).any():
+                is_refuted = _is_refuted(constraints, multipliers, x, max(eps, 1e-9))
+                is_infeasible = is_infeasible | (is_clear & is_refuted)
     return Finding(is_feasible & ~is_infeasible, is_infeasible)
 
 
