@@ -14,7 +14,6 @@ import torch
 from blind.blurs import random_blur
 from blind.photographs import Scenes, photo_paths, photograph
 from torch import Tensor
-from torch.nn.functional import max_pool2d
 from training.kernels import chance, log_uniform, mismeasure, uniform
 from training.soap import Soap
 
@@ -28,25 +27,24 @@ LEVELS = ((13, 72, 8), (15, 96, 6), (19, 120, 4), (25, 144, 3), (33, 192, 2), (4
 ZOOM = math.sqrt(2)
 FIRST_REACH = 3.5
 NOISE_TO_SIGNAL = 0.01
-LOST = 0.5  # the loss beyond which a kernel is of little use to the next level
+LOST = 0.9  # the loss beyond which a kernel is of little use to the next level
 
 
 def kernel_loss(kernel: Tensor, truth: Tensor) -> Tensor:
     """For each kernel at its best shift: the log of the error that it adds to a Wiener filter's.
 
-    Mass far from the true kernel costs extra, since it would enlarge the next support.
+    Mass in the wrong place costs extra, since finer levels would not find a lost arm again.
     """
     side = 16 * math.ceil(kernel.shape[-1] / 10)
-    near = max_pool2d((truth > 0.01 * truth.amax((1, 2), keepdim=True)).float(), 3, 1, 1)
-    found, wanted, near = (transfer_function(taps, (side, side)) for taps in (kernel, truth, near))
+    found, wanted = (transfer_function(taps, (side, side)) for taps in (kernel, truth))
     rough = roughness((side, side), truth)
     passed = squared_modulus(wanted) + NOISE_TO_SIGNAL * rough
-    weight = 1 / (passed * (rough + 0.005))
-    found = found * _alignment((found * wanted.conj() * weight).detach())
-    error = (squared_modulus(found - wanted) * weight).mean((1, 2))
+    weight = 1 / ((passed + 0.01) * (rough + 0.003))
+    difference = found * _alignment((found * wanted.conj() * weight).detach()) - wanted
+    error = (squared_modulus(difference) * weight).mean((1, 2))
     unavoidable = (NOISE_TO_SIGNAL / passed).mean((1, 2))
-    inside = torch.fft.irfft2(found * near.conj())[:, 0, 0]
-    return torch.log1p(error / (0.3 * unavoidable + 0.02)) / 2 + (1 - inside)
+    misplaced = torch.fft.irfft2(difference * torch.exp(-rough / 2)).abs().sum((1, 2))
+    return torch.log1p(error / (0.2 * unavoidable + 0.02)) / 2 + misplaced
 
 
 def _alignment(cross: Tensor) -> Tensor:
@@ -81,7 +79,7 @@ def episodes(network: KernelRound, scenes: Scenes) -> Iterator[tuple[int, Tensor
             observed, clipped = regions(scenes, truth, side, min(0.004 * ZOOM**level, 0.02))
             canvas = on_canvas(observed[:, None], clipped[:, None], None, (grid, grid))
             for _ in range(3):
-                canvas, kernel = network(canvas, kernel, log_uniform(0.5, 1.4))
+                canvas, kernel = network(canvas, kernel, log_uniform(0.4, 1.0))
                 yield level, kernel_loss(kernel, truth).mean()
                 kernel = resampled(kernel.detach(), (support, support))
 

@@ -116,3 +116,18 @@ def _bridged(images: Tensor, length: int, dim: int) -> Tensor:
 def _bell(length: int, like: Tensor) -> Tensor:
     lags = torch.fft.fftfreq(length, 1 / length).to(like)
     return torch.exp(-0.5 * (lags / _SPECTRUM_LAGS).square().clamp(max=60))
+
+
+def cartoon_cost(canvas: Canvas, transfer: Tensor, weight: float) -> Tensor:
+    """What the best cartoon costs at each pixel, as misfit plus edges, in units of the contrast.
+
+    The true kernel explains the image with the fewest edges (Cho and Lee, ICCV 2017).
+    """
+    for _ in range(2):  # The first pass fills in what was not seen.
+        flat = cartoon(canvas, torch.fft.rfft2(canvas.filled), transfer, weight)
+        predicted = torch.fft.irfft2(flat * transfer, s=canvas.shape)
+        canvas = canvas.refilled(predicted)
+    steepness = differences(torch.fft.irfft2(flat, s=canvas.shape)).square().sum(2)
+    scale = weight * canvas.contrast.square()
+    misfit = (canvas.filled - predicted).square()
+    return (misfit / scale + (_PENALTIES[-1] * steepness / scale).clamp(max=1)) * canvas.seen

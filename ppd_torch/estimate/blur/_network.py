@@ -123,9 +123,10 @@ class KernelRound(nn.Module):
         slope = equations.target - equations.product(fitted)
         previous = kernel / kernel.amax((1, 2), keepdim=True)
         shape = fitted / peak
-        inputs = torch.stack([(shape + 0.01).sqrt(), 4 * slope / peak, previous], 1)
+        # The compression lets the network see an arm that is a hundred times fainter than the peak.
+        inputs = torch.stack([shape, 3 * slope / peak, previous], 1).mul(30).asinh() / 2
         gate, added = self.cleaner(inputs).unbind(1)
-        cleaned = (shape * 2 * gate.sigmoid() + 0.1 * added).relu() + 1e-6 * previous
+        cleaned = (shape * 2 * gate.sigmoid() + 0.03 * added).relu() + 1e-6 * previous
         return cleaned / cleaned.sum((1, 2), keepdim=True)
 
 

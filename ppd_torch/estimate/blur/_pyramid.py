@@ -63,7 +63,7 @@ def refined(
     most = min(most, min(canvas.shape) // 4)
     network = trained_round(kernel.device)
     for _ in range(rounds):
-        canvas, kernels = network(canvas, resampled(kernel, _support(kernel, most))[None])
+        canvas, kernels = network(canvas, resampled(kernel, _support(kernel, most))[None], 0.65)
         kernel = pruned(kernels[0])
     return LevelKernel(kernel, zoom)
 
