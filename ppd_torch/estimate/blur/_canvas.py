@@ -44,6 +44,11 @@ class Canvas:
         hidden = torch.where(self.seen, predicted.maximum(self.observed), predicted)
         return replace(self, filled=torch.where(self.exact, self.observed, hidden))
 
+    def noise_share(self) -> float:
+        """Roughly the share of the squared gradients that white noise accounts for."""
+        rough = roughness(self.shape, self.power)
+        return 4 * float((self.power / rough)[:, rough > 2][:, ::5].quantile(0.3))
+
     def exact_gradients(self) -> Tensor:
         """True where both pixels of a difference are exact, as (B, N, 2, H, W)."""
         return torch.stack([self.exact & self.exact.roll(-1, dim) for dim in (-2, -1)], -3)

@@ -1,5 +1,7 @@
 """Move, resize and measure (..., h, w) kernels of sum 1, whose centre is at `size // 2`."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d
@@ -31,6 +33,14 @@ def resampled(kernel: Tensor, support: tuple[int, int], zoom: float = 1.0) -> Te
         matrices.append(_cubic(distance))
     moved = (matrices[0] @ kernel @ matrices[1].mT).relu() + 1e-9 * point(support, kernel)
     return moved / moved.sum((-2, -1), keepdim=True)
+
+
+def zoomed(kernel: Tensor, zoom: float) -> Tensor:
+    """One kernel for an image that is enlarged `zoom` times, on a support that just holds it."""
+    if zoom == 1:
+        return kernel
+    rows, columns = (math.ceil(zoom * (side + 0.5)) for side in reach(kernel))
+    return resampled(kernel, (2 * rows + 1, 2 * columns + 1), zoom)
 
 
 def _cubic(distance: Tensor) -> Tensor:

@@ -1,59 +1,73 @@
 """The kernel that best turns given sharp gradients into the blurred ones."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
+from torch.fft import irfft2, rfft2
 from torch.nn.functional import pad
 
 from ppd_torch.core.fourier import fast_length
+from ppd_torch.estimate.blur._canvas import Canvas, cartoon, roughness, squared_modulus
+from ppd_torch.operators import transfer_function
 
 _STEPS = 24
+_MOST_DENSE_TAPS = 560  # Up to here a matrix is quicker than a pair of FFTs.
 
 
-@dataclass(frozen=True)
 class NormalEquations:
-    """The quadratic ⟨k, A k⟩ / 2 - ⟨c, k⟩ in (B, h, w) kernels, scaled so that diag A = 1.
+    """The quadratic ⟨k, A k⟩ / 2 - ⟨c, k⟩ in (B, h, w) kernels, scaled so that diag A is near 1.
 
     A is the autocorrelation of the sharp gradients. Only lags shorter than the kernel matter,
-    so a product with A is an FFT on a grid twice the kernel's size, however large the image is.
+    so the cost of a product with A does not depend on the size of the image.
+
+    Args:
+        auto: The curvature of the misfit, as (B, H, W) circular lags.
+        descent: Its direction of steepest descent at `kernel`, likewise.
+        kernel: The present kernels.
+        ridge: The weight of a penalty on ‖k‖².
     """
 
-    spectrum: Tensor  # of A, on that grid
-    target: Tensor  # c, the correlation of the sharp gradients with the blurred ones
+    def __init__(self, auto: Tensor, descent: Tensor, kernel: Tensor, ridge: Tensor | float) -> None:
+        height, width = kernel.shape[1:]
+        diagonal = auto[:, :1, :1] + 1e-12
+        lags = _central_lags(auto, 2 * height - 1, 2 * width - 1) / diagonal
+        self.grid = fast_length(2 * height, step=4), fast_length(2 * width, step=4)
+        wrapped = pad(lags, (0, self.grid[1] - lags.shape[2], 0, self.grid[0] - lags.shape[1]))
+        self.spectrum = rfft2(wrapped.roll((1 - height, 1 - width), (1, 2))).real
+        self.matrix, self.ridge = None, ridge
+        if height * width <= _MOST_DENSE_TAPS:
+            windows = lags.unfold(1, height, 1).unfold(2, width, 1).flip(1, 2)
+            self.matrix = windows.reshape(len(kernel), height * width, -1)
+        self.target = self._product(kernel) + _central_lags(descent, height, width) / diagonal
 
-    def product(self, kernel: Tensor) -> Tensor:
-        height, width = self.target.shape[-2:]
-        grid = _grid(height), _grid(width)
-        full = torch.fft.irfft2(torch.fft.rfft2(kernel, s=grid) * self.spectrum, s=grid)
-        return full[..., :height, :width]
+    def descent(self, kernel: Tensor) -> Tensor:
+        return self.target - self._product(kernel) - self.ridge * kernel
 
     def solve(self, start: Tensor) -> Tensor:
         """Approach the minimum over kernels ≥ 0 by accelerated projected gradient steps."""
-        step = 1 / self.spectrum.amax((1, 2), keepdim=True).clamp(min=1)
+        step = 1 / (self.spectrum.amax((1, 2), keepdim=True) + self.ridge).clamp(min=1)
         kernel = ahead = start
         for count in range(_STEPS):
-            moved = torch.addcmul(ahead, step, self.target - self.product(ahead)).relu()
+            moved = torch.addcmul(ahead, step, self.descent(ahead)).relu()
             kernel, ahead = moved, torch.lerp(moved, kernel, -count / (count + 3))
         return kernel
 
-
-def normal_equations(
-    auto: Tensor, descent: Tensor, kernel: Tensor, ridge: Tensor
-) -> NormalEquations:
-    """From the misfit's curvature and its steepest descent at `kernel`, both as (B, H, W) lags."""
-    diagonal = auto[:, :1, :1] + 1e-12
-    height, width = kernel.shape[1:]
-    lags = _central_lags(auto, 2 * height - 1, 2 * width - 1)
-    lags = pad(lags, (0, _grid(width) - lags.shape[2], 0, _grid(height) - lags.shape[1]))
-    spectrum = torch.fft.rfft2(lags.roll((1 - height, 1 - width), (1, 2))).real / diagonal
-    at_kernel = NormalEquations(spectrum, kernel).product(kernel)
-    target = at_kernel + _central_lags(descent, height, width) / diagonal
-    return NormalEquations(spectrum + ridge, target)
+    def _product(self, kernel: Tensor) -> Tensor:
+        if self.matrix is not None:
+            return torch.bmm(kernel.reshape(len(kernel), 1, -1), self.matrix).view(kernel.shape)
+        full = irfft2(rfft2(kernel, self.grid) * self.spectrum, self.grid)
+        return full[:, : kernel.shape[1], : kernel.shape[2]]
 
 
-def _grid(side: int) -> int:
-    return fast_length(2 * side - 1, step=4)
+def plain_round(canvas: Canvas, kernel: Tensor, weight: float, ridge: float) -> tuple[Canvas, Tensor]:
+    """Fit (B, h, w) kernels to the edges of the cartoon, with no prior but k ≥ 0 and a ridge."""
+    transfer = transfer_function(kernel, canvas.shape)[:, None]
+    flat = cartoon(canvas, rfft2(canvas.filled), transfer, weight)
+    predicted = irfft2(flat * transfer, canvas.shape)
+    canvas, rough = canvas.refilled(predicted), roughness(canvas.shape, kernel)
+    auto = irfft2(squared_modulus(flat).sum(1) * rough, canvas.shape)
+    descent = irfft2((flat.conj() * rfft2(canvas.filled - predicted)).sum(1) * rough, canvas.shape)
+    fitted = NormalEquations(auto, descent, kernel, ridge).solve(kernel) + 1e-9 * kernel
+    return canvas, fitted / fitted.sum((1, 2), keepdim=True)
 
 
 def _central_lags(correlation: Tensor, height: int, width: int) -> Tensor:

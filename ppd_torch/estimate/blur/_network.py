@@ -15,11 +15,12 @@ from torch.fft import irfft2, rfft2
 from torch.nn.functional import avg_pool2d, interpolate, pixel_shuffle
 
 from ppd_torch.estimate.blur._canvas import Canvas, cartoon, differences, roughness, squared_modulus
-from ppd_torch.estimate.blur._least_squares import NormalEquations, normal_equations
+from ppd_torch.estimate.blur._least_squares import NormalEquations
 from ppd_torch.operators import transfer_function
 
 WEIGHTS = Path(__file__).with_name("network.pt")
 FORMAT = 1
+CARTOON_WEIGHT = 0.65  # The network is trained with weights around this one.
 _WIENER_WEIGHT = 0.01
 _FEATURES, _KERNEL_FEATURES = 24, 16
 
@@ -114,13 +115,13 @@ class KernelRound(nn.Module):
             irfft2(squared_modulus(spectrum).sum((1, 2)) * whitening, shape) * gain[:, None, None]
         )
         descent = irfft2((spectrum.conj() * residual).sum((1, 2)) * whitening, shape)
-        return canvas, normal_equations(auto, step * descent, kernel, ridge)
+        return canvas, NormalEquations(auto, step * descent, kernel, ridge)
 
     def solve(self, equations: NormalEquations, kernel: Tensor) -> Tensor:
         fitted = equations.solve(kernel)
         peak = fitted.amax((1, 2), keepdim=True) + 1e-12
         # Where the constraint holds the kernel at zero, the slope shows how noisy the fit is.
-        slope = equations.target - equations.product(fitted)
+        slope = equations.descent(fitted)
         previous = kernel / kernel.amax((1, 2), keepdim=True)
         shape = fitted / peak
         # The compression lets the network see an arm that is a hundred times fainter than the peak.

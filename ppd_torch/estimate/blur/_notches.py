@@ -6,18 +6,19 @@ notches give the radius of a disk and the length of a line, and they test any ot
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
-from torch.nn.functional import avg_pool2d, max_pool2d
+from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
 from ppd_torch.core.fourier import fast_length
 from ppd_torch.estimate.blur._canvas import differences, roughness, squared_modulus
 from ppd_torch.estimate.blur._regions import Regions
 from ppd_torch.operators import transfer_function
 
-_SIDE, _MOST_WINDOWS = 448, 8
+_SIDE, _MOST_WINDOWS = 400, 6
 _FIRST_ZERO = 0.61  # of a disk's spectrum, in cycles per radius
 _NOTCH_FLOOR = 0.03  # No real notch is deeper than this share of its surroundings.
 
@@ -32,7 +33,11 @@ class Spectrum:
     def shape(self) -> tuple[int, int]:
         return len(self.power), len(self.power)
 
-    @property
+    @cached_property
+    def ripples(self) -> Tensor:
+        return self._ripples(self.power)
+
+    @cached_property
     def frequency(self) -> Tensor:
         """In cycles per pixel."""
         return torch.hypot(fftfreq(len(self.power))[:, None], rfftfreq(len(self.power))).float()
@@ -51,7 +56,7 @@ class Spectrum:
         middle = frequency < 0.35
         weakest = middle & (expected <= expected[middle][::7].quantile(0.2))
         noise = self.power[weakest].median()
-        predicted, seen = self._ripples(scene * expected + noise), self._ripples(self.power)
+        predicted, seen = self._ripples(scene * expected + noise), self.ripples
         weight = middle / (frequency + 0.02)
         energy = float((weight * predicted.square()).sum() / weight.sum())
         return float((weight * predicted * seen).sum() / weight.sum()) / (energy + 1e-4), energy
@@ -82,7 +87,7 @@ class Spectrum:
         They make a negative peak in the cepstrum, at the offset from one end to the other.
         """
         side = len(self.power)
-        ripples = self._ripples(self.power) * torch.exp(-((self.frequency / 0.2) ** 2))
+        ripples = self.ripples * torch.exp(-((self.frequency / 0.2) ** 2))
         cepstrum = irfft2(ripples, self.shape)
         lags = fftfreq(side, 1 / side)
         distance = torch.hypot(lags[:, None], lags)
@@ -102,17 +107,16 @@ class Spectrum:
         return rfft2(irfft2(values, self.shape) * (bell[:, None] * bell)).real
 
 
-def power_spectrum(regions: Regions) -> Spectrum:
+def power_spectrum(regions: Regions, linear: bool) -> Spectrum:
     """Average the periodograms of the best windows, away from clipped and missing pixels."""
     side = max(n for n in range(min(_SIDE, *regions.shape) + 1)[2::2] if fast_length(n) == n)
     parts = regions.best_parts((side, side), _MOST_WINDOWS)
-    doubt = parts.clipped if parts.usable is None else parts.clipped.maximum(1 - parts.usable)
-    doubt = avg_pool2d(max_pool2d(avg_pool2d(doubt, 8, ceil_mode=True), 3, 1, 1), 3, 1, 1)
-    trust = torch.nn.functional.interpolate(1 - 0.9 * (4 * doubt[:, None]).clamp(max=1), (side, side), mode="bilinear")
+    doubt = avg_pool2d(max_pool2d(avg_pool2d(parts.doubt, 8, ceil_mode=True), 3, 1, 1), 3, 1, 1)
+    trust = interpolate(1 - 0.9 * (4 * doubt[:, None]).clamp(max=1), (side, side), mode="bilinear")
     position = torch.linspace(0, 1, side).to(parts.grey)
     fade = torch.sin(math.pi / 2 * (4 * position.minimum(1 - position)).clamp(max=1)).square()
     # Gradients have a nearly flat spectrum, so little leaks from strong frequencies to weak ones.
-    power = squared_modulus(rfft2(differences(parts.grey) * trust * (fade[:, None] * fade))).sum(1)
+    power = squared_modulus(rfft2(differences(parts.values(linear)) * trust * (fade[:, None] * fade))).sum(1)
     power = (power / (power.mean((1, 2), keepdim=True).sqrt() + 1e-20)).sum(0).cpu()
     power = power / (power.mean() + 1e-20) + 1e-9
     return Spectrum(power / roughness((side, side), power).clamp(min=(2 * math.pi / side) ** 2))

@@ -1,7 +1,9 @@
 """Estimate a kernel of any shape, from coarse to fine.
 
 In a much reduced image every blur is a few pixels long, and is easy to find. Each finer level
-starts from the kernel of the one before, on a support that follows the kernel's size.
+starts from the kernel of the one before, on a support that follows the kernel's size. A wrong
+turn at a coarse level is seldom mended later, so several attempts are made there, where they
+are cheap, and the one with the best evidence goes on.
 """
 
 import math
@@ -9,83 +11,105 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ppd_torch.core.fourier import fast_length
-from ppd_torch.estimate.blur._canvas import Canvas, on_canvas
-from ppd_torch.estimate.blur._kernels import point, pruned, reach, resampled
-from ppd_torch.estimate.blur._network import trained_round
+from ppd_torch.core.constants import fitted
+from ppd_torch.estimate.blur._evidence import Evidence
+from ppd_torch.estimate.blur._kernels import point, pruned, reach, resampled, zoomed
+from ppd_torch.estimate.blur._least_squares import plain_round
+from ppd_torch.estimate.blur._network import CARTOON_WEIGHT, trained_round
 from ppd_torch.estimate.blur._regions import Regions
 
 _RATIO = math.sqrt(2)
-_FIRST_REACH = 6  # taps each way, which the network can find without a start
+_FIRST_REACH, _MOST_REACH = 6, 50  # taps each way from the centre
 _COARSEST_SIDE = 44
-_MOST_REACH = 45
-_PIXELS = 300_000  # that a round reads
-_ROUNDS = 4
-_CLIPPED = 0.3  # One channel of three is enough.
+_ATTEMPT_PIXELS, _PIXELS = 48_000, 200_000  # that a round reads
+_PLAIN_RIDGE = 0.005
+
+# A schedule has a letter for each round of a level: n for the network's, p for a plain one.
+# The network leaves a wrong kernel sooner, whereas plain rounds invent less and keep faint arms.
+_ATTEMPTS = ((1, "npnpnp"), (0, "nnnn"), (0, "pppppppp"))  # with the coarse levels that each skips
+_ONWARD = "npn"
 
 
 class LevelKernel(NamedTuple):
-    """A kernel for the image reduced by `zoom`."""
+    """A kernel for the image that is reduced `level` times by √2."""
 
     kernel: Tensor
-    zoom: float
+    level: int
 
-    def at(self, zoom: float, margin: int = 0) -> Tensor:
-        """The kernel for another zoom, with this many empty taps around it."""
-        ratio = zoom / self.zoom
-        rows, columns = (math.ceil(ratio * (side + 0.5) - 0.5) for side in reach(self.kernel))
-        return resampled(self.kernel, (2 * (rows + margin) + 1, 2 * (columns + margin) + 1), ratio)
+    def at(self, level: int) -> Tensor:
+        return zoomed(self.kernel, _RATIO ** (self.level - level))
 
 
-def coarse_to_fine(regions: Regions, max_size: float) -> list[LevelKernel]:
-    """The kernel at each level. The last is at full size unless the blur is very long."""
-    least_zoom = max(2 * _FIRST_REACH / max_size / _RATIO, _COARSEST_SIDE / min(regions.shape))
-    count = max(math.floor(-math.log(least_zoom, _RATIO)), 0)
-    pyramid = [regions]
-    for level in range(1, count + 1):
-        pyramid.append(regions.reduced(1 / _RATIO) if level == 1 else pyramid[-2].reduced(0.5))
-    found = [LevelKernel(point((1, 1), regions.grey), _RATIO**-count)]
-    for level in range(count, -1, -1):
-        zoom = _RATIO**-level
-        if max(reach(found[-1].kernel)) * _RATIO > _MOST_REACH:
-            break
-        found.append(refined(pyramid[level], found[-1], zoom, max_size, _ROUNDS))
-    return found[1:]
+class Pyramid:
+    """The search for the kernel of some regions, which is at most `max_size` pixels wide."""
 
+    def __init__(self, regions: Regions, max_size: float) -> None:
+        self.max_size = max_size
+        zoom = max(_FIRST_REACH / max_size, _COARSEST_SIDE / min(regions.shape))
+        self.levels = [regions]
+        for level in range(1, math.floor(-math.log(zoom, _RATIO)) + 1):
+            self.levels.append(self.levels[-2].reduced(0.5) if level > 1 else regions.reduced(1 / _RATIO))
 
-def refined(
-    regions: Regions, start: LevelKernel, zoom: float, max_size: float, rounds: int
-) -> LevelKernel:
-    """Improve a kernel on regions that are already reduced by `zoom`."""
-    kernel = start.at(zoom)
-    most = max(math.ceil(zoom * max_size / 2), 1)
-    canvas = canvas_for(regions, _support(kernel, most))
-    most = min(most, min(canvas.shape) // 4)
-    network = trained_round(kernel.device)
-    for _ in range(rounds):
-        canvas, kernels = network(canvas, resampled(kernel, _support(kernel, most))[None], 0.65)
-        kernel = pruned(kernels[0])
-    return LevelKernel(kernel, zoom)
+    def search(self) -> tuple[LevelKernel, bool]:
+        """The kernel, and whether it was found in linear light."""
+        coarsest = len(self.levels) - 1
+        small = [n for n, own in enumerate(self.levels) if math.prod(own.shape) <= _ATTEMPT_PIXELS]
+        meeting = min(small, default=coarsest)
+        evidence = Evidence(self.levels[meeting], 2 * _FIRST_REACH)
+        attempts: list[LevelKernel] = []
+        linear = False
+        for skipped, schedule in _ATTEMPTS:
+            first = max(coarsest - skipped, meeting)
+            found = LevelKernel(point((1, 1), self.levels[0].grey), first)
+            for level in range(first, meeting - 1, -1):
+                found = self.improved(found, level, schedule, linear, _ATTEMPT_PIXELS)
+            if not attempts:
+                linear = evidence.for_linear_light(found.kernel) > 0
+            attempts.append(found)
+        evidence = evidence.for_size(max(max(a.kernel.shape) for a in attempts))
+        found = max(attempts, key=lambda attempt: evidence.support(attempt.kernel, linear).total)
+        linear = evidence.for_linear_light(found.kernel) > 0
+        for level in range(meeting - 1, -1, -1):
+            if max(reach(found.kernel)) * _RATIO > _MOST_REACH:
+                break
+            found = self.improved(found, level, _ONWARD, linear)
+        return found, linear
 
+    def improved(
+        self, start: LevelKernel, level: int, schedule: str, linear: bool, pixels: int = _PIXELS
+    ) -> LevelKernel:
+        """Run a schedule of rounds at one level."""
+        kernel = start.at(level)
+        canvas = self.levels[level].canvas(self._support(kernel, level), pixels, linear)
+        network = trained_round(kernel.device)
+        for letter in schedule:
+            kernels = resampled(kernel, self._support(kernel, level))[None]
+            if letter == "n":
+                canvas, kernels = network(canvas, kernels, CARTOON_WEIGHT)
+            else:
+                canvas, kernels = plain_round(canvas, kernels, 1.0, _PLAIN_RIDGE)
+            kernel = pruned(kernels[0])
+        return LevelKernel(kernel, level)
 
-def canvas_for(regions: Regions, support: tuple[int, int], pixels: int = _PIXELS) -> Canvas:
-    """The best windows, each several times as large as the kernel."""
-    wanted = max(6 * max(support), 256)
-    if regions.shape[0] * regions.shape[1] <= 1.2 * pixels:
-        wanted = max(regions.shape)
-    height, width = (min(side, wanted) for side in regions.shape)
-    parts = regions.best_parts((height, width), max(round(pixels / (height * width)), 1))
-    rows, columns = (
-        fast_length(side + 2 * taps // 3, step=4)
-        for side, taps in zip(parts.shape, support, strict=True)
-    )
-    usable = None if parts.usable is None else parts.usable[None] > 0.5
-    return on_canvas(parts.grey[None], parts.clipped[None] > _CLIPPED, usable, (rows, columns))
+    def polished(self, start: LevelKernel, linear: bool) -> LevelKernel:
+        """The network smooths a kernel. Plain rounds with weaker edges bring out its detail."""
+        kernel, level, constants = start.kernel, start.level, fitted("blur")
+        canvas = self.levels[level].canvas(self._support(kernel, level), _PIXELS, linear)
+        noise = canvas.noise_share()
+        weight = constants["polish_weight"] + constants["polish_weight_per_noise"] * noise
+        ridge = _PLAIN_RIDGE + constants["polish_ridge_per_noise"] * noise
+        for _ in range(constants["polish_rounds"]):
+            kernels = resampled(kernel, self._support(kernel, level))[None]
+            canvas, kernels = plain_round(canvas, kernels, weight, ridge)
+            kernel = pruned(kernels[0])
+        return LevelKernel(kernel, level)
 
-
-def _support(kernel: Tensor, most: int) -> tuple[int, int]:
-    """Room for the kernel to grow, since a coarse level may have missed a faint arm."""
-    reaches = reach(kernel)
-    margin = 3 + max(reaches) // 5
-    rows, columns = (min(max(side + margin, _FIRST_REACH), most) for side in reaches)
-    return 2 * rows + 1, 2 * columns + 1
+    def _support(self, kernel: Tensor, level: int) -> tuple[int, int]:
+        """Room for the kernel to grow, since a coarse level may have missed a faint arm."""
+        # The centre of mass of a lopsided kernel lies far from the middle of its length.
+        allowed = math.ceil(0.7 * self.max_size / _RATIO**level)
+        most = max(min(allowed, min(self.levels[level].shape) // 4), 1)
+        reaches = reach(kernel)
+        margin = 3 + max(reaches) // 5
+        rows, columns = (min(max(side + margin, _FIRST_REACH), most) for side in reaches)
+        return 2 * rows + 1, 2 * columns + 1

@@ -1,14 +1,17 @@
 """The parts of an image from which its blur is estimated."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
+from ppd_torch.core.fourier import fast_length
 from ppd_torch.core.pixels import as_floats
 from ppd_torch.estimate._extremes import extremes
+from ppd_torch.estimate.blur._canvas import Canvas, on_canvas
 from ppd_torch.imaging import fill_holes, to_linear
 
 SMALLEST_SIDE = 32
@@ -16,7 +19,8 @@ _LARGEST_SIDE = 896  # Six times the longest blur that is looked for.
 _MOST_REGIONS, _MOST_IMAGES = 3, 6
 _OVERVIEW_SIDE = 768
 _NEARLY_WHITE = 0.98  # Compression scatters clipped values this far.
-_CELL = 8
+_CLIPPED_SHARE = 0.3  # One channel of three is enough.
+_CELL, _LEAST_WINDOW = 8, 216
 
 Window = tuple[slice, slice]
 
@@ -41,6 +45,29 @@ class Regions:
     def shape(self) -> tuple[int, int]:
         return self.grey.shape[1], self.grey.shape[2]
 
+    @property
+    def doubt(self) -> Tensor:
+        """1 where a pixel is clipped or missing."""
+        return self.clipped if self.usable is None else self.clipped.maximum(1 - self.usable)
+
+    @cached_property
+    def information(self) -> Tensor:
+        """For each cell, the contrast in its weakest direction: one straight edge says little."""
+        down, right = self.grey.diff(dim=1)[:, :, 1:], self.grey.diff(dim=2)[:, 1:]
+        products = torch.stack([down * down, right * right, down * right], 1)
+        tensor = avg_pool2d(avg_pool2d(products, _CELL, ceil_mode=True), 3, stride=1, padding=1)
+        vertical, horizontal, mixed = tensor.unbind(1)
+        weakest = vertical + horizontal - torch.hypot(vertical - horizontal, 2 * mixed)
+        doubt = max_pool2d(avg_pool2d(self.doubt[:, 1:, 1:], _CELL, ceil_mode=True), 3, 1, 1)
+        return weakest.relu().sqrt() * (1 - 2 * doubt).clamp(min=0.1)
+
+    def planes(self) -> tuple[Tensor, Tensor | None, Tensor, Tensor | None]:
+        return self.grey, self.light, self.clipped, self.usable
+
+    def _each(self, change: Callable[[Tensor], Tensor]) -> "Regions":
+        light, usable = (None if part is None else change(part) for part in (self.light, self.usable))
+        return Regions(change(self.grey), light, change(self.clipped), usable)
+
     def reduced(self, zoom: float) -> "Regions":
         """Resampled by a factor of at most 1."""
         if zoom == 1:
@@ -50,23 +77,36 @@ class Regions:
         def resample(planes: Tensor) -> Tensor:
             return interpolate(planes[:, None], size, mode="bicubic", antialias=True)[:, 0]
 
-        return Regions(*(None if part is None else resample(part) for part in vars(self).values()))
+        return self._each(resample)
 
-    def in_linear_light(self) -> "Regions":
-        return self if self.light is None else replace(self, grey=self.light, light=None)
+    def values(self, linear: bool) -> Tensor:
+        return self.light if linear and self.light is not None else self.grey
 
-    def as_stored(self) -> "Regions":
-        return replace(self, light=None)
+    def canvas(self, support: tuple[int, int], pixels: int, linear: bool) -> Canvas:
+        """About this many pixels, in the best windows of several times the kernel's size."""
+        wanted = max(5 * max(support), _LEAST_WINDOW)
+        if self.shape[0] * self.shape[1] <= 1.2 * pixels:
+            wanted = max(self.shape)
+        height, width = (min(side, wanted) for side in self.shape)
+        parts = self.best_parts((height, width), max(round(pixels / (height * width)), 1))
+        rows, columns = (
+            fast_length(side + 2 * taps // 3, step=4)
+            for side, taps in zip(parts.shape, support, strict=True)
+        )
+        usable = None if parts.usable is None else parts.usable[None] > 0.5
+        clipped = parts.clipped[None] > _CLIPPED_SHARE
+        return on_canvas(parts.values(linear)[None], clipped, usable, (rows, columns))
 
     def best_parts(self, shape: tuple[int, int], count: int) -> "Regions":
         """Up to `count` windows of this shape, those that say most about the blur."""
-        trusted = 1 - self.clipped if self.usable is None else (1 - self.clipped) * self.usable
-        windows = _best_windows(_information(self.grey, trusted), _CELL, self.shape, shape, count)
+        if shape == self.shape and count >= len(self.grey):
+            return self
+        windows = _best_windows(self.information, _CELL, self.shape, shape, count)
 
         def gather(planes: Tensor) -> Tensor:
             return torch.stack([planes[index][window] for index, window in windows])
 
-        return Regions(*(None if part is None else gather(part) for part in vars(self).values()))
+        return self._each(gather)
 
 
 def read_regions(images: Sequence[Tensor], masks: Sequence[Tensor | None]) -> Regions | None:
@@ -83,7 +123,7 @@ def read_regions(images: Sequence[Tensor], masks: Sequence[Tensor | None]) -> Re
     read = [region for image in framed for region in _read(*image, (height, width), count)]
     if not read:
         return None
-    grey, light, clipped, usable = zip(*(vars(region).values() for region in read), strict=True)
+    grey, light, clipped, usable = zip(*(region.planes() for region in read), strict=True)
     whole = torch.ones_like(grey[0])
     is_whole = all(part is None for part in usable)
     return Regions(
@@ -123,8 +163,7 @@ def _read(pixels: Tensor, mask: Tensor | None, shape: tuple[int, int], count: in
         return [region((slice(None), slice(None)))]
     step = max(min(max(size) // _OVERVIEW_SIDE, min(size) // SMALLEST_SIDE), 1)
     overview = region((slice(None, None, step), slice(None, None, step)))
-    trusted = (1 - overview.clipped) * (1 if overview.usable is None else overview.usable)
-    windows = _best_windows(_information(overview.grey, trusted), _CELL * step, size, shape, count)
+    windows = _best_windows(overview.information, _CELL * step, size, shape, count)
     return [region(window) for _, window in windows]
 
 
@@ -143,17 +182,6 @@ def _without_frame(pixels: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor 
                 pixels = pixels.narrow(dim, first, last - first)
                 mask = None if mask is None else mask.narrow(dim, first, last - first)
     return pixels, mask
-
-
-def _information(grey: Tensor, trusted: Tensor) -> Tensor:
-    """For each cell, the contrast in its weakest direction: one straight edge says little."""
-    down, right = grey.diff(dim=1)[:, :, 1:], grey.diff(dim=2)[:, 1:]
-    products = torch.stack([down * down, right * right, down * right], 1)
-    tensor = avg_pool2d(avg_pool2d(products, _CELL, ceil_mode=True), 3, stride=1, padding=1)
-    vertical, horizontal, mixed = tensor.unbind(1)
-    weakest = vertical + horizontal - torch.hypot(vertical - horizontal, 2 * mixed)
-    doubt = max_pool2d(avg_pool2d(1 - trusted[:, 1:, 1:], _CELL, ceil_mode=True), 3, 1, 1)
-    return weakest.relu().sqrt() * (1 - 2 * doubt).clamp(min=0.1)
 
 
 def _best_windows(
