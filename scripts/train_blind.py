@@ -19,7 +19,8 @@ from training.soap import Soap
 
 from ppd_torch.estimate.blur._canvas import on_canvas, roughness, squared_modulus
 from ppd_torch.estimate.blur._kernels import point, resampled
-from ppd_torch.estimate.blur._network import FORMAT, WEIGHTS, KernelRound
+from ppd_torch.estimate.blur._least_squares import plain_round
+from ppd_torch.estimate.blur._network import CARTOON_WEIGHT, FORMAT, WEIGHTS, KernelRound
 from ppd_torch.operators import transfer_function
 
 # The sides of the kernel and of the grid at each level, and how many blurs go that far.
@@ -63,7 +64,7 @@ def episodes(network: KernelRound, scenes: Scenes) -> Iterator[tuple[int, Tensor
     while True:
         blurs = [
             random_blur(
-                FIRST_REACH * 8 * (uniform(0.65, 1.1) if chance(0.7) else log_uniform(0.25, 0.65))
+                FIRST_REACH * 8 * (uniform(0.55, 1.1) if chance(0.7) else log_uniform(0.2, 0.55))
             )
             for _ in range(LEVELS[0][2])
         ]
@@ -73,15 +74,17 @@ def episodes(network: KernelRound, scenes: Scenes) -> Iterator[tuple[int, Tensor
             kernel = resampled(kernel[:count], (support, support), ZOOM if level else 1.0)
             if level:  # Whole images fail less often than these small regions, so most get help.
                 for item in (kernel_loss(kernel, truth) > LOST).nonzero()[:, 0]:
-                    if chance(0.5):
+                    if chance(0.4):
                         kernel[item] = kernel[item].lerp(mismeasure(truth[item]), uniform(0.5, 1))
             side = grid - 2 * support // 3
             observed, clipped = regions(scenes, truth, side, min(0.004 * ZOOM**level, 0.02))
             canvas = on_canvas(observed[:, None], clipped[:, None], None, (grid, grid))
             for _ in range(3):
-                canvas, kernel = network(canvas, kernel, log_uniform(0.4, 1.0))
+                canvas, kernel = network(canvas, kernel, CARTOON_WEIGHT * log_uniform(0.8, 1.25))
                 yield level, kernel_loss(kernel, truth).mean()
                 kernel = resampled(kernel.detach(), (support, support))
+                if chance(0.3):
+                    canvas, kernel = plain_round(canvas, kernel, 1.0, 0.005)
 
 
 def regions(scenes: Scenes, kernels: Tensor, side: int, most_noise: float) -> list[Tensor]:
@@ -126,7 +129,7 @@ def main() -> None:
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
             optimizer.step()
         losses[level].append(loss.item())
-        if step % 180 == 0 or step == args.steps:
+        if step % 360 == 0 or step == args.steps:
             means = " ".join(f"{sum(own) / max(len(own), 1):.3f}" for own in losses)
             print(f"step {step}, {time.process_time():.0f} s, loss by level: {means}", flush=True)
             losses = [[] for _ in LEVELS]

@@ -55,11 +55,13 @@ def random_blur(reach: float, kind: str | None = None) -> RandomBlur:
         disk = still._replace(radius=reach * uniform(0.5, 0.9))
         return disk if chance(0.5) else disk._replace(sigma=reach / 14, rim=uniform(-0.7, 0.7))
     path, dwell = _line() if kind == "motion" else _tremor() if chance(0.6) else _jerks()
+    if kind == "shake":
+        dwell = _uneven(dwell)
     path = path - dwell @ path / dwell.sum()
     blur = RandomBlur(kind, path * (reach - 1) / path.abs().max(), dwell)
     if chance(0.12):
         return blur._replace(path=0.8 * blur.path, radius=reach * uniform(0.1, 0.25))
-    return blur._replace(sigma=reach * log_uniform(0.02, 0.07) if chance(0.6) else 0.0)
+    return blur._replace(sigma=reach * log_uniform(0.015, 0.06) if chance(0.5) else 0.0)
 
 
 def _line() -> tuple[Tensor, Tensor]:
@@ -83,3 +85,14 @@ def _jerks() -> tuple[Tensor, Tensor]:
     velocity = (jolts * torch.randn(_SAMPLES, 2)).cumsum(0)
     velocity = velocity - uniform(0.3, 1) * velocity.mean(0)
     return velocity.cumsum(0), torch.ones(_SAMPLES)
+
+
+def _uneven(dwell: Tensor) -> Tensor:
+    """A hand may rest, mostly at one end of its path, and lamps flicker."""
+    time = torch.linspace(0, 1, _SAMPLES)
+    if chance(0.3):
+        dwell = dwell * (1 + uniform(0.2, 0.8) * (uniform(15, 70) * time).sin())
+    if chance(0.3):
+        rest = (-(((time - (0 if chance(0.6) else uniform(0, 1))) / 0.03) ** 2)).exp()
+        dwell = dwell + log_uniform(0.15, 1.0) * dwell.sum() * rest / rest.sum()
+    return dwell

@@ -75,7 +75,7 @@ def page(side: int) -> Tensor:
 
 def photograph(scene: Tensor, kernel: Tensor, most_noise: float = 0.025) -> Photograph:
     """Blur, clip, add noise and compress. The result lacks the rim that saw past the scene."""
-    if chance(0.45):  # No lens is perfect, and that softness is not the kernel's.
+    if chance(0.55):  # No lens is perfect, and that softness is not the kernel's.
         scene = convolved(scene, gaussian_kernel(uniform(0.35, 0.8)).float())
     has_curve = chance(0.6)
     light = _with_highlights(scene**2.2) if has_curve else scene ** uniform(1, 1.6)
@@ -110,7 +110,7 @@ def photograph(scene: Tensor, kernel: Tensor, most_noise: float = 0.025) -> Phot
 
 def _with_highlights(light: Tensor) -> Tensor:
     """What is white in a photograph was brighter than white, and some scenes have lamps."""
-    light = light * (1 + uniform(0, 6) * ((light - 0.8) / 0.2).clamp(0, 1))
+    light = light * (1 + log_uniform(0.3, 6) * ((light - 0.8) / 0.2).clamp(0, 1))
     if not chance(0.12):
         return light
     lamps = (torch.rand_like(light) < log_uniform(1e-4, 1e-3)) * (4 * torch.rand_like(light)).exp()

@@ -2,47 +2,63 @@
 
 from typing import NamedTuple
 
-from ppd_torch.estimate.blur._evidence import Evidence, Support
-from ppd_torch.estimate.blur._pyramid import Pyramid
+from ppd_torch.estimate.blur._evidence import Evidence, Support, for_linear_light
+from ppd_torch.estimate.blur._pyramid import LevelKernel, Pyramid
 from ppd_torch.estimate.blur._regions import Regions
-from ppd_torch.estimate.blur._shapes import Candidate, ShapeFit, defocus, motion, shake
+from ppd_torch.estimate.blur._shapes import Shape, ShapeFit, defocus, motion, shake
+from ppd_torch.estimate.blur._streaks import light_streaks
 
-_SIMILAR = 0.12  # the misfit up to which a simple shape may stand for a free kernel
-_LEAST_DEPTH = 0.25  # of the notches from which a disk or a line is read
+_SIMILAR = 0.08  # the misfit up to which a simple shape may stand for a free kernel
+_LEAST_DEPTH = 0.45  # of the notches of a kernel that is read from the spectrum or from a light
 
 
-class Hearing(NamedTuple):
-    """Candidates that were weighed on the same pixels.
+class Candidate(NamedTuple):
+    """A blur with its support.
 
     Attributes:
-        weighed: Each candidate with its support.
-        linear_light: Positive if the blur seems to have acted in linear light, else negative.
+        misfit: For a simple shape, how far it is from the free kernel; else 0.
+        linear_light: Positive if this blur seems to have acted in linear light, else negative.
     """
 
-    weighed: list[tuple[Candidate, Support]]
+    shape: Shape
+    support: Support
+    misfit: float
     linear_light: float
 
 
-def weigh_candidates(regions: Regions, kind: str, max_size: float) -> Hearing:
-    """A free kernel, the simple shapes that resemble it, and those that the spectrum suggests."""
+def candidates(regions: Regions, kind: str, max_size: float) -> list[Candidate]:
+    """A free kernel, the simple shapes that resemble it, and those that are read directly."""
     pyramid = Pyramid(regions, max_size)
     found, linear = pyramid.search()
     fit = ShapeFit(shake(found.at(0)).kernel)
-    free = shake(pyramid.polished(found, linear).at(0))
-    fitted = [fit.motion(), fit.defocus(), fit.gaussian()]
-    candidates = [free, *(own for own, misfit in fitted if misfit < _SIMILAR or own.kind == kind)]
+    evidence = Evidence(regions, False), Evidence(regions, True)
 
-    evidence = Evidence(regions, 1)
-    # Lenses blur light itself, so the rings of a disk are looked for there too.
-    rings = (evidence.spectrum(own).disk_radius(max_size / 2) for own in (False, True))
-    radius, _ = max(rings, key=lambda ring: ring[1])
-    for read in (defocus(radius), motion(*evidence.spectrum(linear).line(max_size))):
-        depths = (evidence.spectrum(own).agreement(read.kernel)[0] for own in (False, True))
-        if max(depths) > _LEAST_DEPTH:
-            candidates.append(read)
-    candidates = [own for own in candidates if kind in ("auto", own.kind)]
+    def weighed(shape: Shape) -> Candidate:
+        support = evidence[linear].support(shape.kernel)
+        misfit = 0.0 if shape.kind == "shake" else fit.misfit(shape.kernel)
+        return Candidate(shape, support, misfit, for_linear_light(evidence, shape.kernel))
 
-    evidence = evidence.for_size(max(max(own.kernel.shape) for own in candidates))
-    weighed = [(own, evidence.support(own.kernel, linear)) for own in candidates]
-    best, _ = max(weighed, key=lambda pair: pair[1].total)
-    return Hearing(weighed, evidence.for_linear_light(best.kernel))
+    free = weighed(shake(pyramid.polished(found, linear).at(0)))
+    fitted = fit.motion(), fit.defocus(), fit.gaussian()
+    result = [free]
+    result += [
+        weighed(own) for own in fitted if own.kind == kind or fit.misfit(own.kernel) < _SIMILAR
+    ]
+
+    radius, _ = max(
+        (own.spectrum.disk_radius(max_size / 2) for own in evidence), key=lambda r: r[1]
+    )
+    read = [defocus(radius), motion(*evidence[linear].spectrum.line(max_size))]
+    if trails := [shake(kernel) for kernel in light_streaks(regions, max_size)]:
+        read.append(max(trails, key=lambda own: evidence[True].spectrum.explained(own.kernel)))
+    for shape in read:
+        if max(own.spectrum.agreement(shape.kernel)[0] for own in evidence) > _LEAST_DEPTH:
+            result.append(weighed(shape))
+
+    # If a line or a trail does far better than the search, the search was lost. It starts again.
+    best = max(result, key=lambda own: own.support.total)
+    is_lost = best.support.total > 1.5 * max(free.support.total, 0.1)
+    if is_lost and best.shape.kind in ("shake", "motion"):
+        again = pyramid.resumed(LevelKernel(best.shape.kernel.to(regions.grey), 0), linear)
+        result.append(weighed(shake(again.at(0))))
+    return [own for own in result if kind in ("auto", own.shape.kind)]

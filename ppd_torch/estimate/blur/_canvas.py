@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from ppd_torch.operators import Gradient
+from ppd_torch.operators import laplacian_spectrum
 
 _SPECTRUM_LAGS = 4.0  # The power spectrum is smoothed by a Gaussian window of lags this wide.
 _PENALTIES = (0.004, 0.016, 0.06, 0.25, 1.0, 4.0)  # of the half-quadratic splitting
@@ -98,16 +98,17 @@ def cartoon(canvas: Canvas, blurred: Tensor, transfer: Tensor, weight: float) ->
 
 def differences(images: Tensor) -> Tensor:
     """The circular gradient of (..., H, W) images, as (..., 2, H, W)."""
-    return torch.stack([images.roll(-1, dim) - images for dim in (-2, -1)], -3)
+    shifted = torch.stack([images.roll(-1, dim) for dim in (-2, -1)], -3)
+    return shifted.sub_(images.unsqueeze(-3))
 
 
 def squared_modulus(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square() + spectrum.imag.square()
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
 
 
 def roughness(shape: tuple[int, int], like: Tensor) -> Tensor:
     """How much the gradient multiplies the power at each frequency of `rfft2`."""
-    return Gradient("circular").gram_ceiling(like.new_empty(shape))
+    return laplacian_spectrum(like.new_empty(()).expand(shape), 2)
 
 
 def _bridged(images: Tensor, length: int, dim: int) -> Tensor:
@@ -121,18 +122,3 @@ def _bridged(images: Tensor, length: int, dim: int) -> Tensor:
 def _bell(length: int, like: Tensor) -> Tensor:
     lags = torch.fft.fftfreq(length, 1 / length).to(like)
     return torch.exp(-0.5 * (lags / _SPECTRUM_LAGS).square().clamp(max=60))
-
-
-def cartoon_cost(canvas: Canvas, transfer: Tensor, weight: float) -> Tensor:
-    """What the best cartoon costs at each pixel, as misfit plus edges, in units of the contrast.
-
-    The true kernel explains the image with the fewest edges (Cho and Lee, ICCV 2017).
-    """
-    for _ in range(2):  # The first pass fills in what was not seen.
-        flat = cartoon(canvas, torch.fft.rfft2(canvas.filled), transfer, weight)
-        predicted = torch.fft.irfft2(flat * transfer, s=canvas.shape)
-        canvas = canvas.refilled(predicted)
-    steepness = differences(torch.fft.irfft2(flat, s=canvas.shape)).square().sum(2)
-    scale = weight * canvas.contrast.square()
-    misfit = (canvas.filled - predicted).square()
-    return (misfit / scale + (_PENALTIES[-1] * steepness / scale).clamp(max=1)) * canvas.seen

@@ -1,28 +1,100 @@
-"""Choose among the kinds of blur, and say how far the answer can be trusted."""
+"""Choose among the candidates, and say how far the answer can be trusted."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ppd_torch.core.constants import fitted
 from ppd_torch.core.notes import Note
-from ppd_torch.estimate.blur._candidates import weigh_candidates
-from ppd_torch.estimate.blur._regions import read_regions
+from ppd_torch.estimate.blur._candidates import Candidate, candidates
+from ppd_torch.estimate.blur._kernels import moments
+from ppd_torch.estimate.blur._regions import SMALLEST_SIDE, Regions, read_regions
 from ppd_torch.estimate.blur._result import BlurEstimate
+from ppd_torch.estimate.blur._sharp_parts import sharp_cells
 
-LONGEST = 150
+LONGEST = 160  # pixels, unless the caller gives another bound
+_LEAST_SPREAD = 1.2  # the root mean square radius below which a kernel is any lens's softness
+_WIDEST_RISK = 4.0
+_LIGHT_MARGIN = 0.03
+_IN_FOCUS = {"defocus": 0.15, "gaussian": 0.15, "shake": 0.5, "motion": 0.5}  # shares of the detail
+
+_LEFT = "so the image is left as it was."
+_TOO_PLAIN = Note(
+    f"A blur cannot be estimated without detail and {SMALLEST_SIDE} pixels each way, {_LEFT}"
+)
+_NONE_FOUND = Note(f"No blur was found that is the same across the image, {_LEFT}")
+_UNSUPPORTED = Note(
+    f"The image may be blurred, but no kernel explains it well enough to be undone safely, {_LEFT} "
+    "If the blur varies from place to place, try a crop.",
+    is_warning=True,
+)
+_PARTLY_SHARP = Note(f"Part of the image is sharp and the blur of the rest may be meant, {_LEFT}")
+_UNSURE = Note(
+    "The image gives only weak evidence for the estimated blur, so it is restored gently. "
+    "Look for ringing and doubled edges.",
+    is_warning=True,
+)
 
 
 def find_blur(
     images: Sequence[Tensor], masks: Sequence[Tensor | None], kind: str, max_size: float | None
 ) -> BlurEstimate:
     """The blur that (C, H, W) images share. Each mask is (1, H, W), and False at missing pixels."""
+    # Once it has freed a block of this size, glibc reuses its memory for smaller ones. Otherwise
+    # it asks the system for fresh pages each time, which takes as long as the arithmetic.
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
     regions = read_regions(images, masks)
-    none = torch.ones(1, 1, device=images[0].device)
-    if regions is None:
-        return BlurEstimate(none, "none", 0.0, (Note("The image is too small or too plain."),))
-    hearing = weigh_candidates(regions, kind, max_size or LONGEST)
-    best, support = max(hearing.weighed, key=lambda pair: pair[1].total)
-    if support.total < 0.05 or best.kernel.square().sum() > 0.15:
-        return BlurEstimate(none, "none", 0.0, (Note("No blur was found."),))
-    return BlurEstimate(best.kernel.to(none), best.kind, best.size, (), 2.0, hearing.linear_light > 0)
+    estimate = _no_blur(_TOO_PLAIN)
+    if regions is not None:
+        estimate = verdict(candidates(regions, kind, max_size or LONGEST), max_size or math.inf)
+        if estimate.kind != "none" and _sharp_share(regions, estimate) > _IN_FOCUS[estimate.kind]:
+            estimate = _no_blur(_PARTLY_SHARP)
+    return estimate.to(images[0].device)
+
+
+def verdict(weighed: Sequence[Candidate], max_size: float = math.inf) -> BlurEstimate:
+    """The best candidate, or no blur if that is safer."""
+    constants = fitted("blur")
+    allowed = [own for own in weighed if own.shape.size <= 1.1 * max_size + 1]
+    if not allowed:
+        return _no_blur(_UNSUPPORTED)
+    best = max(allowed, key=_merit)
+    shape, support = best.shape, best.support
+    spread = math.sqrt(sum(moments(shape.kernel)[:2]))
+    if spread < _LEAST_SPREAD or support.depth < 0.25:
+        return _no_blur(_NONE_FOUND)
+    # A wide kernel can do more harm than a narrow one, so it needs more support.
+    confidence = support.total / min(spread, _WIDEST_RISK)
+    if confidence < constants["least_confidence"]:
+        return _no_blur(_UNSUPPORTED if spread > 2 * _LEAST_SPREAD else _NONE_FOUND)
+    is_sure = confidence > constants["sure_confidence"]
+    strength = constants["shake_strength" if shape.kind == "shake" else "shape_strength"]
+    return BlurEstimate(
+        *shape,
+        notes=() if is_sure else (_UNSURE,),
+        strength=strength * (1 if is_sure else constants["unsure_strength"]),
+        linear_light=best.linear_light > 0 if abs(best.linear_light) > _LIGHT_MARGIN else None,
+    )
+
+
+def _merit(candidate: Candidate) -> float:
+    """A free kernel also fits the scene's accidents, so a simple shape like it gets a bonus."""
+    constants, total = fitted("blur"), candidate.support.total
+    if candidate.shape.kind == "shake":
+        return total
+    likeness = math.exp(-candidate.misfit / constants["like_misfit"])
+    return total + constants["shape_share"] * abs(total) + constants["shape_bonus"] * likeness
+
+
+def _sharp_share(regions: Regions, estimate: BlurEstimate) -> float:
+    """How much of the detail in the regions is sharper than the estimate allows."""
+    cells = [sharp_cells(grey[None], estimate.kernel) for grey in regions.grey]
+    return sum(int(own.sharp.sum()) for own in cells) / (
+        sum(int(own.detailed.sum()) for own in cells) + 20
+    )
+
+
+def _no_blur(why: Note) -> BlurEstimate:
+    return BlurEstimate(torch.ones(1, 1, dtype=torch.float32), "none", 0.0, (why,))

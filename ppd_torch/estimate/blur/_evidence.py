@@ -1,84 +1,104 @@
 """How strongly an image speaks for a kernel, against there being no blur.
 
-Two witnesses are heard. The edges say whether the kernel explains the image with a simpler
-cartoon, which tests its phase. The spectrum says whether the image lacks the frequencies that
-the kernel removes, which tests its modulus. Each is easily fooled alone.
+A kernel's transfer function has a modulus and a phase, and each has its own test. The modulus is
+right if the image lacks the frequencies that the kernel removes. The phase is right if undoing it
+gathers the gradients into fewer places. Neither test favours a wide or a narrow kernel as such.
 """
 
-from copy import copy
+import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn.functional import avg_pool2d, interpolate
 
 from ppd_torch.core.constants import fitted
-from ppd_torch.estimate.blur._canvas import Canvas, cartoon_cost
-from ppd_torch.estimate.blur._kernels import zoomed
-from ppd_torch.estimate.blur._notches import Spectrum, power_spectrum
+from ppd_torch.core.fourier import fast_length
+from ppd_torch.estimate._regions import dilated
+from ppd_torch.estimate.blur._canvas import differences, roughness, squared_modulus
+from ppd_torch.estimate.blur._notches import Spectrum
 from ppd_torch.estimate.blur._regions import Regions
 from ppd_torch.operators import transfer_function
 
-_PIXELS = 110_000
-_LONGEST = 56  # Edges are judged in an image that is reduced until the kernels are this long.
-_CARTOON_WEIGHT = 0.4
+_SIDE, _WINDOWS, _PHASE_WINDOWS = 400, 6, 2
+_WIENER_WEIGHT = 0.03
 
 
 class Support(NamedTuple):
     """What speaks for one kernel. All is zero for no blur, and more is better.
 
     Attributes:
-        edges: The log of the factor by which the kernel makes the cartoon cheaper.
-        notches: How much of the variance of the log spectrum it explains.
+        phase: How much sparser the gradients become when the kernel's phase is undone.
+        notches: How much of the variance of the log spectrum the kernel explains.
         depth: The depth of its notches in the image, as a share of what it predicts.
     """
 
-    edges: float
+    phase: float
     notches: float
     depth: float
 
     @property
     def total(self) -> float:
-        return self.edges + fitted("blur")["notch_weight"] * self.notches
+        return self.notches + fitted("blur")["phase_weight"] * self.phase
 
 
 class Evidence:
-    """The witnesses for some regions, for kernels up to about `size` pixels long."""
+    """The best square windows of some regions, as they are stored or in linear light."""
 
-    def __init__(self, regions: Regions, size: int) -> None:
-        self.regions, self.size = regions, size
-        self._spectra: dict[bool, Spectrum] = {}
-        self._canvases: dict[bool, tuple[Canvas, Tensor]] = {}
+    def __init__(self, regions: Regions, linear: bool) -> None:
+        self.regions, self.linear = regions, linear
+        most = min(_SIDE, *regions.shape)
+        side = next(n for n in range(most, 0, -1) if fast_length(n, (2, 3, 5, 7), 2) == n)
+        self.shape = side, side
 
-    def for_size(self, size: int) -> "Evidence":
-        """The same for other kernels. The spectra are shared."""
-        other = copy(self)
-        other.size, other._canvases = size, {}
-        return other
+    @cached_property
+    def gradients(self) -> Tensor:
+        """The spectra of the windows' gradients, faded at the edge and near doubtful pixels."""
+        parts = self.regions.best_parts(self.shape, _WINDOWS)
+        doubt = dilated(avg_pool2d(parts.doubt[:, None], 8, ceil_mode=True), 1)
+        trust = 1 - 0.9 * (4 * avg_pool2d(doubt, 3, 1, 1)).clamp(max=1)
+        position = torch.linspace(0, 1, self.shape[0]).to(doubt)
+        fade = torch.sin(math.pi / 2 * (5 * position.minimum(1 - position)).clamp(max=1)).square()
+        weight = interpolate(trust, self.shape, mode="bilinear") * (fade[:, None] * fade)
+        # Gradients have a nearly flat spectrum, so little leaks from strong frequencies to weak.
+        return rfft2(differences(parts.values(self.linear)) * weight)
 
-    def spectrum(self, linear: bool) -> Spectrum:
-        if linear not in self._spectra:
-            self._spectra[linear] = power_spectrum(self.regions, linear)
-        return self._spectra[linear]
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        power = squared_modulus(self.gradients).sum(1)
+        power = (power / (power.mean((1, 2), keepdim=True).sqrt() + 1e-20)).sum(0).cpu()
+        power = power / (power.mean() + 1e-20) + 1e-9
+        lowest = (2 * math.pi / self.shape[0]) ** 2
+        return Spectrum(power / roughness(self.shape, power).clamp(min=lowest))
 
-    def support(self, kernel: Tensor, linear: bool) -> Support:
-        zoom = min(_LONGEST / self.size, 1.0)
-        if linear not in self._canvases:
-            side = round(zoom * self.size)
-            canvas = self.regions.reduced(zoom).canvas((side, side), _PIXELS, linear)
-            self._canvases[linear] = canvas, _cost(canvas, torch.ones(1, 1))
-        canvas, unblurred = self._canvases[linear]
-        edges = float((unblurred / _cost(canvas, zoomed(kernel, zoom))).log())
-        depth, predicted = self.spectrum(linear).agreement(kernel)
-        return Support(edges, predicted * (2 * depth - 1), depth)
+    def support(self, kernel: Tensor) -> Support:
+        depth, _ = self.spectrum.agreement(kernel)
+        return Support(self._phase(kernel), self.spectrum.explained(kernel), depth)
 
-    def for_linear_light(self, kernel: Tensor) -> float:
-        """Positive if the blur acted before a tone curve, which partly fills its notches again."""
-        if self.regions.light is None:
-            return -1.0
-        (stored, _), (linear, _) = (self.spectrum(own).agreement(kernel) for own in (False, True))
-        return linear - stored
+    def _phase(self, kernel: Tensor) -> float:
+        """Compare a Wiener filter's result with that of the same filter without its phase."""
+        gradients = self.gradients[:_PHASE_WINDOWS]
+        transfer = transfer_function(kernel.to(gradients.device), self.shape)
+        passed = squared_modulus(transfer)
+        inverse = (passed + _WIENER_WEIGHT * roughness(self.shape, passed)).reciprocal()
+        spreads = []
+        for response in (passed.sqrt() * inverse, transfer.conj() * inverse):
+            energy = irfft2(gradients * response, self.shape).square().sum(1)
+            energy = _neighbours_summed(_neighbours_summed(energy, 1), 2)
+            floor = 0.02 * energy.mean((1, 2), keepdim=True) + 1e-30
+            spreads.append(float((energy + floor).log().mean()))
+        return spreads[0] - spreads[1]
 
 
-def _cost(canvas: Canvas, kernel: Tensor) -> Tensor:
-    transfer = transfer_function(kernel.to(canvas.observed), canvas.shape)
-    return cartoon_cost(canvas, transfer, _CARTOON_WEIGHT).sum() + 1e-6
+def for_linear_light(both: tuple[Evidence, Evidence], kernel: Tensor) -> float:
+    """Positive if the blur acted before a tone curve, which partly fills its notches again."""
+    if both[True].regions.light is None:
+        return -1.0
+    (stored, energy), (linear, other) = (own.spectrum.agreement(kernel) for own in both)
+    return (linear - stored) * min((energy + other) / 0.4, 1.0)
+
+
+def _neighbours_summed(values: Tensor, dim: int) -> Tensor:
+    return values.roll(1, dim).add_(values).add_(values.roll(-1, dim))

@@ -4,7 +4,10 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, max_pool2d
+
+from ppd_torch.estimate._regions import connected_parts, dilated
+
+_FAINTEST, _LIGHTEST = 0.03, 0.025  # a tap by the typical height, and a part by the mass
 
 
 def offsets(side: int, like: Tensor) -> Tensor:
@@ -22,6 +25,18 @@ def centroid(kernel: Tensor) -> tuple[Tensor, Tensor]:
     """The row and column of the centre of mass, counted from the centre."""
     rows, columns = kernel.sum(-1), kernel.sum(-2)
     return rows @ offsets(rows.shape[-1], kernel), columns @ offsets(columns.shape[-1], kernel)
+
+
+def moments(kernel: Tensor) -> tuple[float, float, float]:
+    """The variances of one kernel along rows and along columns, and their covariance."""
+    row, column = centroid(kernel)
+    down = offsets(kernel.shape[0], kernel)[:, None] - row
+    right = offsets(kernel.shape[1], kernel) - column
+    return (
+        float((kernel * down**2).sum()),
+        float((kernel * right**2).sum()),
+        float((kernel * down * right).sum()),
+    )
 
 
 def resampled(kernel: Tensor, support: tuple[int, int], zoom: float = 1.0) -> Tensor:
@@ -79,14 +94,11 @@ def extent(kernel: Tensor) -> float:
 
 
 def pruned(kernel: Tensor) -> Tensor:
-    """One kernel without its specks: what is faint, or is not joined to a heavy part."""
-    taps = (kernel > 0.015 * kernel.amax()).to(kernel)[None]
-    nearby = avg_pool2d(kernel[None], 5, 1, 2)
-    kept = taps * (nearby > 0.25 * nearby.amax())
-    for _ in range(max(kernel.shape) // 2):  # A path may have gaps of one tap.
-        grown = max_pool2d(kept, 5, 1, 2) * taps
-        if torch.equal(grown, kept):
-            break
-        kept = grown
-    kernel = kernel * kept[0]
+    """One kernel without its specks: what is faint, or belongs to a small separate part."""
+    kernel = kernel / kernel.sum()
+    # Unlike the peak, this typical height is not raised much by a pause in the motion.
+    kernel = kernel * (kernel > _FAINTEST * kernel.square().sum())
+    labels, _ = connected_parts(dilated(kernel > 0, 1).cpu())  # A path may have small gaps.
+    masses = torch.bincount(labels.flatten(), kernel.flatten().cpu())
+    kernel = kernel * (masses >= masses.amax().clamp(max=_LIGHTEST))[labels].to(kernel)
     return kernel / kernel.sum()

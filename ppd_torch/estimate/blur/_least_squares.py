@@ -26,7 +26,9 @@ class NormalEquations:
         ridge: The weight of a penalty on ‖k‖².
     """
 
-    def __init__(self, auto: Tensor, descent: Tensor, kernel: Tensor, ridge: Tensor | float) -> None:
+    def __init__(
+        self, auto: Tensor, descent: Tensor, kernel: Tensor, ridge: Tensor | float
+    ) -> None:
         height, width = kernel.shape[1:]
         diagonal = auto[:, :1, :1] + 1e-12
         lags = _central_lags(auto, 2 * height - 1, 2 * width - 1) / diagonal
@@ -58,7 +60,9 @@ class NormalEquations:
         return full[:, : kernel.shape[1], : kernel.shape[2]]
 
 
-def plain_round(canvas: Canvas, kernel: Tensor, weight: float, ridge: float) -> tuple[Canvas, Tensor]:
+def plain_round(
+    canvas: Canvas, kernel: Tensor, weight: float, ridge: float
+) -> tuple[Canvas, Tensor]:
     """Fit (B, h, w) kernels to the edges of the cartoon, with no prior but k ≥ 0 and a ridge."""
     transfer = transfer_function(kernel, canvas.shape)[:, None]
     flat = cartoon(canvas, rfft2(canvas.filled), transfer, weight)

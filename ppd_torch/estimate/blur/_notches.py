@@ -5,20 +5,16 @@ notches give the radius of a disk and the length of a line, and they test any ot
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
-from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
-from ppd_torch.core.fourier import fast_length
-from ppd_torch.estimate.blur._canvas import differences, roughness, squared_modulus
-from ppd_torch.estimate.blur._regions import Regions
+from ppd_torch.estimate.blur._canvas import squared_modulus
 from ppd_torch.operators import transfer_function
 
-_SIDE, _MOST_WINDOWS = 400, 6
 _FIRST_ZERO = 0.61  # of a disk's spectrum, in cycles per radius
 _NOTCH_FLOOR = 0.03  # No real notch is deeper than this share of its surroundings.
 
@@ -28,6 +24,7 @@ class Spectrum:
     """The power spectrum of an image, on the CPU, for `rfft2` on a square of even side."""
 
     power: Tensor
+    _agreements: dict[Tensor, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -48,6 +45,11 @@ class Spectrum:
         Returns the regression slope, which is near 1 for the true kernel and near 0 for an
         unrelated one, and the mean square of the predicted ripples.
         """
+        if kernel not in self._agreements:
+            self._agreements[kernel] = self._regression(kernel)
+        return self._agreements[kernel]
+
+    def _regression(self, kernel: Tensor) -> tuple[float, float]:
         passed = squared_modulus(transfer_function(kernel.cpu().float(), self.shape))
         frequency = self.frequency.clamp(min=1 / len(self.power))
         expected = (passed + _NOTCH_FLOOR * self._smoothed(passed, 3.0).relu()) / frequency**2
@@ -61,6 +63,11 @@ class Spectrum:
         energy = float((weight * predicted.square()).sum() / weight.sum())
         return float((weight * predicted * seen).sum() / weight.sum()) / (energy + 1e-4), energy
 
+    def explained(self, kernel: Tensor) -> float:
+        """By how much the kernel lowers the variance of the ripples. It may be negative."""
+        depth, predicted = self.agreement(kernel)
+        return predicted * (2 * depth - 1)
+
     def disk_radius(self, most: float) -> tuple[float, float]:
         """The radius whose dark rings show best, and their depth, which is about 1 at most."""
         side = len(self.power)
@@ -72,7 +79,7 @@ class Spectrum:
         radii = torch.arange(math.log(min(1.8, most)), math.log(most) + 0.005, 0.005).double().exp()
         phase = 2 * math.pi * radii[:, None] * frequency
         # The second term is the mean level of the rings, which noise and depth never let go.
-        rings = ((2 * torch.special.bessel_j1(phase) / phase) ** 2 + 2 / (math.pi * phase**3)).log()
+        rings = (disk_spectrum(phase) ** 2 + 2 / (math.pi * phase**3)).log()
         order = radii[:, None] * frequency / _FIRST_ZERO
         band = ((order > 0.45) & (order < 3.2)).double()
         trends = torch.linalg.qr(band[..., None] * order.log()[..., None] ** torch.arange(4)).Q
@@ -94,7 +101,10 @@ class Spectrum:
         allowed = (distance >= 4) & (distance <= min(most, side / 2.5))
         row, column = divmod(int((cepstrum * distance**0.4 * allowed).argmin()), side)
         around = cepstrum.roll((1 - row, 1 - column), (0, 1))[:3, :3]
-        down, right = float(lags[row]) + _vertex(around[:, 1]), float(lags[column]) + _vertex(around[1])
+        down, right = (
+            float(lags[row]) + _vertex(around[:, 1]),
+            float(lags[column]) + _vertex(around[1]),
+        )
         return max(math.hypot(down, right), 1.0), math.degrees(math.atan2(-down, right))
 
     def _ripples(self, power: Tensor) -> Tensor:
@@ -107,19 +117,9 @@ class Spectrum:
         return rfft2(irfft2(values, self.shape) * (bell[:, None] * bell)).real
 
 
-def power_spectrum(regions: Regions, linear: bool) -> Spectrum:
-    """Average the periodograms of the best windows, away from clipped and missing pixels."""
-    side = max(n for n in range(min(_SIDE, *regions.shape) + 1)[2::2] if fast_length(n) == n)
-    parts = regions.best_parts((side, side), _MOST_WINDOWS)
-    doubt = avg_pool2d(max_pool2d(avg_pool2d(parts.doubt, 8, ceil_mode=True), 3, 1, 1), 3, 1, 1)
-    trust = interpolate(1 - 0.9 * (4 * doubt[:, None]).clamp(max=1), (side, side), mode="bilinear")
-    position = torch.linspace(0, 1, side).to(parts.grey)
-    fade = torch.sin(math.pi / 2 * (4 * position.minimum(1 - position)).clamp(max=1)).square()
-    # Gradients have a nearly flat spectrum, so little leaks from strong frequencies to weak ones.
-    power = squared_modulus(rfft2(differences(parts.values(linear)) * trust * (fade[:, None] * fade))).sum(1)
-    power = (power / (power.mean((1, 2), keepdim=True).sqrt() + 1e-20)).sum(0).cpu()
-    power = power / (power.mean() + 1e-20) + 1e-9
-    return Spectrum(power / roughness((side, side), power).clamp(min=(2 * math.pi / side) ** 2))
+def disk_spectrum(phase: Tensor) -> Tensor:
+    """The transfer function of a disk, at 2π times its radius times the frequency."""
+    return 2 * torch.special.bessel_j1(phase) / phase
 
 
 def _vertex(three: Tensor) -> float:

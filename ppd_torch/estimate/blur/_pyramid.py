@@ -12,7 +12,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ppd_torch.core.constants import fitted
-from ppd_torch.estimate.blur._evidence import Evidence
+from ppd_torch.estimate.blur._evidence import Evidence, for_linear_light
 from ppd_torch.estimate.blur._kernels import point, pruned, reach, resampled, zoomed
 from ppd_torch.estimate.blur._least_squares import plain_round
 from ppd_torch.estimate.blur._network import CARTOON_WEIGHT, trained_round
@@ -21,13 +21,14 @@ from ppd_torch.estimate.blur._regions import Regions
 _RATIO = math.sqrt(2)
 _FIRST_REACH, _MOST_REACH = 6, 50  # taps each way from the centre
 _COARSEST_SIDE = 44
-_ATTEMPT_PIXELS, _PIXELS = 48_000, 200_000  # that a round reads
+_ATTEMPT_PIXELS, _PIXELS = 48_000, 170_000  # that a round reads
 _PLAIN_RIDGE = 0.005
 
 # A schedule has a letter for each round of a level: n for the network's, p for a plain one.
 # The network leaves a wrong kernel sooner, whereas plain rounds invent less and keep faint arms.
 _ATTEMPTS = ((1, "npnpnp"), (0, "nnnn"), (0, "pppppppp"))  # with the coarse levels that each skips
 _ONWARD = "npn"
+TRACE = []
 
 
 class LevelKernel(NamedTuple):
@@ -48,14 +49,16 @@ class Pyramid:
         zoom = max(_FIRST_REACH / max_size, _COARSEST_SIDE / min(regions.shape))
         self.levels = [regions]
         for level in range(1, math.floor(-math.log(zoom, _RATIO)) + 1):
-            self.levels.append(self.levels[-2].reduced(0.5) if level > 1 else regions.reduced(1 / _RATIO))
+            self.levels.append(
+                self.levels[-2].reduced(0.5) if level > 1 else regions.reduced(1 / _RATIO)
+            )
 
     def search(self) -> tuple[LevelKernel, bool]:
         """The kernel, and whether it was found in linear light."""
         coarsest = len(self.levels) - 1
         small = [n for n, own in enumerate(self.levels) if math.prod(own.shape) <= _ATTEMPT_PIXELS]
         meeting = min(small, default=coarsest)
-        evidence = Evidence(self.levels[meeting], 2 * _FIRST_REACH)
+        evidence = Evidence(self.levels[meeting], False), Evidence(self.levels[meeting], True)
         attempts: list[LevelKernel] = []
         linear = False
         for skipped, schedule in _ATTEMPTS:
@@ -64,16 +67,20 @@ class Pyramid:
             for level in range(first, meeting - 1, -1):
                 found = self.improved(found, level, schedule, linear, _ATTEMPT_PIXELS)
             if not attempts:
-                linear = evidence.for_linear_light(found.kernel) > 0
+                linear = for_linear_light(evidence, found.kernel) > 0
             attempts.append(found)
-        evidence = evidence.for_size(max(max(a.kernel.shape) for a in attempts))
-        found = max(attempts, key=lambda attempt: evidence.support(attempt.kernel, linear).total)
-        linear = evidence.for_linear_light(found.kernel) > 0
+        found = max(attempts, key=lambda attempt: evidence[linear].support(attempt.kernel).total)
+        linear = for_linear_light(evidence, found.kernel) > 0
         for level in range(meeting - 1, -1, -1):
             if max(reach(found.kernel)) * _RATIO > _MOST_REACH:
                 break
             found = self.improved(found, level, _ONWARD, linear)
         return found, linear
+
+    def resumed(self, start: LevelKernel, linear: bool) -> LevelKernel:
+        """Improve a kernel that is nearly right, at the finest level that its size allows."""
+        fits = (n for n in range(len(self.levels)) if max(reach(start.at(n))) <= _MOST_REACH)
+        return self.improved(start, next(fits, len(self.levels) - 1), _ONWARD, linear)
 
     def improved(
         self, start: LevelKernel, level: int, schedule: str, linear: bool, pixels: int = _PIXELS
@@ -89,6 +96,7 @@ class Pyramid:
             else:
                 canvas, kernels = plain_round(canvas, kernels, 1.0, _PLAIN_RIDGE)
             kernel = pruned(kernels[0])
+        TRACE.append(kernel)
         return LevelKernel(kernel, level)
 
     def polished(self, start: LevelKernel, linear: bool) -> LevelKernel:

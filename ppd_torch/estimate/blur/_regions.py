@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
 from ppd_torch.core.fourier import fast_length
 from ppd_torch.core.pixels import as_floats
+from ppd_torch.estimate._bars import bar_widths
 from ppd_torch.estimate._extremes import extremes
 from ppd_torch.estimate.blur._canvas import Canvas, on_canvas
 from ppd_torch.imaging import fill_holes, to_linear
@@ -19,6 +20,7 @@ _LARGEST_SIDE = 896  # Six times the longest blur that is looked for.
 _MOST_REGIONS, _MOST_IMAGES = 3, 6
 _OVERVIEW_SIDE = 768
 _NEARLY_WHITE = 0.98  # Compression scatters clipped values this far.
+_BAR_RINGING = 4  # pixels beside a bar that compression disturbs
 _CLIPPED_SHARE = 0.3  # One channel of three is enough.
 _CELL, _LEAST_WINDOW = 8, 216
 
@@ -65,7 +67,9 @@ class Regions:
         return self.grey, self.light, self.clipped, self.usable
 
     def _each(self, change: Callable[[Tensor], Tensor]) -> "Regions":
-        light, usable = (None if part is None else change(part) for part in (self.light, self.usable))
+        light, usable = (
+            None if part is None else change(part) for part in (self.light, self.usable)
+        )
         return Regions(change(self.grey), light, change(self.clipped), usable)
 
     def reduced(self, zoom: float) -> "Regions":
@@ -169,19 +173,16 @@ def _read(pixels: Tensor, mask: Tensor | None, shape: tuple[int, int], count: in
 
 def _without_frame(pixels: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Cut off plain bars along the sides, whose sharp edges were added after the blur."""
-    for dim, other in ((1, 2), (2, 1)):
-        step = max(pixels.shape[other] // 256, 1)
-        lines = as_floats(pixels.movedim(dim, 1)[:, :, ::step]).nan_to_num(0, 0, 0).mean(0)
-        spread = lines.amax(1) - lines.amin(1)
-        varied = (spread > 0.03 * spread.amax()).nonzero()
-        if len(varied):
-            # Compression rings for a few pixels beside a bar.
-            first, last = int(varied[0]), int(varied[-1]) + 1
-            first, last = first + 4 * (first > 0), last - 4 * (last < len(lines))
-            if last - first >= max(SMALLEST_SIDE, len(lines) // 3):
-                pixels = pixels.narrow(dim, first, last - first)
-                mask = None if mask is None else mask.narrow(dim, first, last - first)
-    return pixels, mask
+    step = max(min(pixels.shape[1:]) // 64, 1)
+    sample = as_floats(pixels[:, ::step, ::step]).nan_to_num(0, 0, 0)
+    span = float(sample.amax() - sample.amin())
+    if span == 0:
+        return pixels, mask
+    # Any blur that is worth undoing is at least this wide.
+    widths = bar_widths(pixels, torch.full((7, 7), 1 / 49), span)
+    top, bottom, left, right = (width + _BAR_RINGING * (width > 0) for width in widths)
+    inside = (..., slice(top, pixels.shape[1] - bottom), slice(left, pixels.shape[2] - right))
+    return pixels[inside], None if mask is None else mask[inside]
 
 
 def _best_windows(

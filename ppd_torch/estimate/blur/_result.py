@@ -1,7 +1,8 @@
 """What is found out about the blur of an image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ppd_torch.core.notes import Note
@@ -29,3 +30,6 @@ class BlurEstimate:
     notes: tuple[Note, ...] = ()
     strength: float = 1.0
     linear_light: bool | None = None
+
+    def to(self, device: torch.device) -> "BlurEstimate":
+        return replace(self, kernel=self.kernel.to(device))

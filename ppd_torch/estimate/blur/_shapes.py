@@ -6,94 +6,92 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.fft import fftfreq, rfftfreq
 
 from ppd_torch.estimate.blur._canvas import roughness, squared_modulus
-from ppd_torch.estimate.blur._kernels import centroid, extent, offsets, trimmed
+from ppd_torch.estimate.blur._kernels import centroid, extent, moments, trimmed
+from ppd_torch.estimate.blur._notches import disk_spectrum
 from ppd_torch.operators import disk_kernel, gaussian_kernel, motion_kernel, transfer_function
 
 _FULL_WIDTH = math.sqrt(8 * math.log(2))  # at half maximum, of a Gaussian of deviation 1
 _FREQUENCIES = 24  # each way; more would lie beyond what the kernel lets through
 
 
-class Candidate(NamedTuple):
-    """A blur that the image may have. The fields are those of `BlurEstimate`."""
+class Shape(NamedTuple):
+    """A kernel on the CPU, with its kind and size as in `BlurEstimate`."""
 
     kernel: Tensor
     kind: str
     size: float
 
 
-def no_blur() -> Candidate:
-    return Candidate(torch.ones(1, 1, dtype=torch.float32), "none", 0.0)
-
-
-def shake(kernel: Tensor) -> Candidate:
+def shake(kernel: Tensor) -> Shape:
     kernel = trimmed(kernel).cpu()
-    return Candidate(kernel, "shake", extent(kernel))
+    return Shape(kernel, "shake", extent(kernel))
 
 
-def motion(length: float, angle: float) -> Candidate:
-    return Candidate(motion_kernel(length, angle).float(), "motion", length)
+def motion(length: float, angle: float) -> Shape:
+    return Shape(motion_kernel(length, angle).float(), "motion", length)
 
 
-def defocus(radius: float) -> Candidate:
-    return Candidate(disk_kernel(radius).float(), "defocus", 2 * radius)
+def defocus(radius: float) -> Shape:
+    return Shape(disk_kernel(radius).float(), "defocus", 2 * radius)
 
 
-def gaussian(sigma: float) -> Candidate:
-    return Candidate(gaussian_kernel(sigma).float(), "gaussian", _FULL_WIDTH * sigma)
+def gaussian(sigma: float) -> Shape:
+    return Shape(gaussian_kernel(sigma).float(), "gaussian", _FULL_WIDTH * sigma)
 
 
 class ShapeFit:
     """Compares kernels by their spectra, weighted by what an error costs a restoration."""
 
     def __init__(self, kernel: Tensor) -> None:
-        side = 2 * max(*kernel.shape, _FREQUENCIES)
-        rows = torch.arange(-_FREQUENCIES, _FREQUENCIES)
-        low = (rows[:, None], torch.arange(_FREQUENCIES + 1))
-        self.down, self.right = fftfreq(side)[low[0]].float(), rfftfreq(side)[low[1]].float()
-        middle = centroid(kernel)
-        turns = self.down * middle[0] + self.right * middle[1]
-        self.target = transfer_function(kernel, (side, side))[low] * torch.exp(2j * math.pi * turns)
-        rough = roughness((side, side), kernel)[low]
-        self.weight = 1 / ((squared_modulus(self.target) + 0.02) * (rough + 10 / side**2))
-        down = offsets(kernel.shape[0], kernel)[:, None] - middle[0]
-        right = offsets(kernel.shape[1], kernel) - middle[1]
-        self.moments = [float((kernel * m).sum()) for m in (down**2, right**2, down * right)]
-
-    def gaussian(self) -> tuple[Candidate, float]:
-        """The closest Gaussian and its misfit, which is 0 for a match and 1 for no blur."""
-        squared = 2 * math.pi**2 * (self.down**2 + self.right**2)
-        sigma, misfit = self._best(self._sizes(0.5), lambda s: torch.exp(-squared * s**2))
-        return gaussian(sigma), misfit
-
-    def defocus(self) -> tuple[Candidate, float]:
-        phase = 2 * math.pi * torch.hypot(self.down, self.right) + 1e-6
-        radius, misfit = self._best(
-            self._sizes(2), lambda r: 2 * torch.special.bessel_j1(phase * r) / (phase * r)
+        self.side = 2 * max(*kernel.shape, _FREQUENCIES)
+        self.low = (
+            torch.arange(-_FREQUENCIES, _FREQUENCIES)[:, None],
+            torch.arange(_FREQUENCIES + 1),
         )
-        return defocus(radius), misfit
+        self.down, self.right = (index.float() / self.side for index in self.low)
+        self.target, self.moments = self._spectrum(kernel), moments(kernel)
+        rough = roughness((self.side, self.side), kernel)[self.low]
+        self.weight = 1 / ((squared_modulus(self.target) + 0.02) * (rough + 10 / self.side**2))
 
-    def motion(self) -> tuple[Candidate, float]:
+    def misfit(self, kernel: Tensor) -> float:
+        """0 for the kernel itself, and 1 for the kernel that does not blur."""
+        return float(self._errors(self._spectrum(kernel)) / (self._errors(torch.ones(())) + 1e-12))
+
+    def gaussian(self) -> Shape:
+        squared = 2 * math.pi**2 * (self.down**2 + self.right**2)
+        return gaussian(self._best(self._sizes(0.5), lambda sigma: torch.exp(-squared * sigma**2)))
+
+    def defocus(self) -> Shape:
+        phase = 2 * math.pi * torch.hypot(self.down, self.right) + 1e-6
+        return defocus(self._best(self._sizes(2), lambda radius: disk_spectrum(phase * radius)))
+
+    def motion(self) -> Shape:
         down, right, mixed = self.moments
         angle = math.atan2(2 * mixed, right - down) / 2
 
         def line(length: Tensor | float, angle: Tensor) -> Tensor:
             return torch.sinc(length * (self.down * angle.sin() + self.right * angle.cos()))
 
-        length, _ = self._best(self._sizes(12), lambda n: line(n, torch.tensor(angle)))
-        angle, _ = self._best(angle + torch.linspace(-0.15, 0.15, 61), lambda a: line(length, a))
-        length, misfit = self._best(self._sizes(12), lambda n: line(n, torch.tensor(angle)))
-        return motion(length, -math.degrees(angle)), misfit
+        length = self._best(self._sizes(12), lambda own: line(own, torch.tensor(angle)))
+        angle = self._best(angle + torch.linspace(-0.15, 0.15, 61), lambda own: line(length, own))
+        length = self._best(self._sizes(12), lambda own: line(own, torch.tensor(angle)))
+        return motion(length, -math.degrees(angle))
+
+    def _spectrum(self, kernel: Tensor) -> Tensor:
+        """At low frequencies, about the centre of mass."""
+        row, column = centroid(kernel)
+        ramp = torch.exp(2j * math.pi * (self.down * row + self.right * column))
+        return transfer_function(kernel, (self.side, self.side))[self.low] * ramp
 
     def _sizes(self, per_variance: float) -> Tensor:
         """Sizes around the one that has the kernel's second moment."""
         size = math.sqrt(per_variance * (self.moments[0] + self.moments[1] + 0.01))
         return size * torch.linspace(-0.7, 0.25, 96).exp()
 
-    def _best(self, values: Tensor, spectrum: Callable[[Tensor], Tensor]) -> tuple[float, float]:
-        errors = squared_modulus(self.target - spectrum(values[:, None, None])) * self.weight
-        scale = (squared_modulus(self.target - 1) * self.weight).sum() + 1e-12
-        least, index = errors.sum((1, 2)).min(0)
-        return float(values[index]), float(least / scale)
+    def _errors(self, spectra: Tensor) -> Tensor:
+        return (squared_modulus(self.target - spectra) * self.weight).sum((-2, -1))
+
+    def _best(self, values: Tensor, spectrum: Callable[[Tensor], Tensor]) -> float:
+        return float(values[self._errors(spectrum(values[:, None, None])).argmin()])

@@ -1,12 +1,15 @@
 """Find the parts of an image that are sharper than a kernel allows, and hand them back."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
-from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from ppd_torch.core.fourier import fast_length
 from ppd_torch.core.pixels import as_floats, store
+from ppd_torch.estimate._regions import dilated
 from ppd_torch.estimate.blur._canvas import differences, roughness, squared_modulus
 from ppd_torch.estimate.blur._kernels import extent, zoomed
 from ppd_torch.estimate.blur._result import BlurEstimate
@@ -21,19 +24,27 @@ _TOO_SHARP = 0.17  # the share of a cell's gradients in the stop band
 _ABOVE_NOISE = 10.0
 
 
+class Cells(NamedTuple):
+    """Which square cells of an image are too sharp, which have any detail, and their side."""
+
+    sharp: Tensor
+    detailed: Tensor
+    side: int
+
+
 def keep_sharp_parts(observed: Tensor, restored: Tensor, estimate: BlurEstimate) -> Tensor:
     """Undo the restoration where the image never had this blur, as in a subject in focus.
 
     Both images are (C, H, W) of one dtype. `restored` is overwritten and returned.
     """
-    sharp, decided, cell = sharp_cells(observed, estimate.kernel)
+    sharp, detailed, cell = sharp_cells(observed, estimate.kernel)
     if not sharp.any():
         return restored
     # The ringing of a sharp edge spreads about one kernel length. Plain areas say nothing
     # themselves, so they go with what surrounds them.
-    near = max_pool2d(sharp[None, None].float(), 5, 1, 2)
-    kept = (2 * fill_holes(near, decided | (near > 0)) - 0.5).clamp(0, 1)
-    kept = avg_pool2d(max_pool2d(kept, 3, 1, 1), 3, 1, 1, count_include_pad=False)
+    near = dilated(sharp, 2)[None, None].float()
+    kept = (2 * fill_holes(near, detailed | (near > 0)) - 0.5).clamp(0, 1)
+    kept = _smoothed(dilated(kept, 1))
     height, width = observed.shape[1:]
     count = max(_STRIP // (width * cell), 1)
     for first in range(0, kept.shape[2], count):
@@ -50,11 +61,8 @@ def keep_sharp_parts(observed: Tensor, restored: Tensor, estimate: BlurEstimate)
     return restored
 
 
-def sharp_cells(pixels: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor, int]:
-    """For the cells of a (C, H, W) image: which are too sharp, which have detail, and their side.
-
-    A cell is too sharp if much of its detail lies at frequencies that the kernel removes.
-    """
+def sharp_cells(pixels: Tensor, kernel: Tensor) -> Cells:
+    """A cell of a (C, H, W) image is too sharp if much of its detail is in the stop band."""
     factor = max(min(round(extent(kernel) / _LENGTH), min(pixels.shape[1:]) // 8), 1)
     grey = _reduced_grey(pixels, factor)
     kernel = zoomed(kernel.to(grey), 1 / factor)
@@ -62,15 +70,15 @@ def sharp_cells(pixels: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor, int]:
     count = max(_STRIP // grey.shape[1] // _CELL, 16) * _CELL
     strips = (padded[top : top + count + 2 * _MARGIN] for top in range(0, len(grey), count))
     energies = torch.cat([_energies(strip, kernel) for strip in strips], 1)
-    stopped, total = avg_pool2d(energies, 3, 1, 1, count_include_pad=False) if min(energies.shape[1:]) >= 3 else energies
+    stopped, total = _smoothed(energies[None])[0]
     varying = stopped[total > 1e-4 * total.mean()]
     noise = varying.kthvalue(len(varying) // 3 + 1).values if len(varying) else torch.inf
     # The outline of a clipped light is sharp whatever the blur.
     white = (grey >= grey.amax() - 0.03 * (grey.amax() - grey.amin()))[None].float()
-    near_white = max_pool2d(max_pool2d(white, _CELL, ceil_mode=True), 5, 1, 2)[0] > 0
-    decided = (total > _ABOVE_NOISE / _TOO_SHARP * noise) & ~near_white
+    near_white = dilated(avg_pool2d(white, _CELL, ceil_mode=True)[0] > 0, 2)
+    detailed = (total > _ABOVE_NOISE / _TOO_SHARP * noise) & ~near_white
     sharp = (stopped > _TOO_SHARP * total) & (stopped > _ABOVE_NOISE * noise) & ~near_white
-    return sharp, decided | sharp, factor * _CELL
+    return Cells(sharp, detailed | sharp, factor * _CELL)
 
 
 def _reduced_grey(pixels: Tensor, factor: int) -> Tensor:
@@ -86,9 +94,15 @@ def _energies(strip: Tensor, kernel: Tensor) -> Tensor:
     """For each cell inside the margin, the squared gradient in the stop band and in all."""
     shape = fast_length(strip.shape[0], step=2), fast_length(strip.shape[1], step=2)
     inside = (..., *(slice(_MARGIN, side - _MARGIN) for side in strip.shape))
-    strip = pad(strip[None], (0, shape[1] - strip.shape[1], 0, shape[0] - strip.shape[0]), "replicate")[0]
+    strip = pad(
+        strip[None], (0, shape[1] - strip.shape[1], 0, shape[0] - strip.shape[0]), "replicate"
+    )[0]
     stop_band = _STOPPED / (squared_modulus(transfer_function(kernel, shape)) + _STOPPED)
     # The finest detail is left out, since it is mostly noise.
     spectrum = rfft2(strip) * torch.exp(-roughness(shape, strip) / 8)
     bands = irfft2(torch.stack([spectrum * stop_band, spectrum]), shape)
     return avg_pool2d(differences(bands)[inside].square().sum(1), _CELL, ceil_mode=True)
+
+
+def _smoothed(cells: Tensor) -> Tensor:
+    return avg_pool2d(pad(cells, (1, 1, 1, 1), "replicate"), 3, 1)

@@ -1,0 +1,140 @@
+"""Fit the constants with which an estimated kernel is polished, chosen and trusted.
+
+Each is chosen from a short list, in turn, for the PSNR that `deblur` gains on simulated
+photographs. These are made from the photographs that the network was not trained on.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import cycle, islice
+from pathlib import Path
+from statistics import fmean
+
+import torch
+from blind.blurs import random_blur
+from blind.photographs import Photograph, page, photo_paths, photograph, read_grey
+from blind.scores import aligned_psnr
+from training.kernels import log_uniform, uniform
+
+import ppd_torch as ppd
+from ppd_torch.core.constants import fitted, store
+from ppd_torch.estimate.blur import BlurEstimate
+from ppd_torch.estimate.blur._candidates import candidates
+from ppd_torch.estimate.blur._estimate import LONGEST, verdict
+from ppd_torch.estimate.blur._pyramid import Pyramid
+from ppd_torch.estimate.blur._regions import Regions, read_regions
+from ppd_torch.estimate.blur._shapes import shake
+
+SIDE, MARGIN = 320, 20
+HARM = 3.0  # A decibel that is lost counts this many times as much as one that is gained.
+POLISH = {
+    "polish_rounds": (2, 3, 5),
+    "polish_weight": (0.15, 0.3),
+    "polish_weight_per_noise": (1.0, 3.0),
+    "polish_ridge_per_noise": (0.03, 0.1, 0.3),
+}
+VERDICT = {
+    "phase_weight": (2.0, 5.0, 10.0),
+    "shape_share": (0.0, 0.1, 0.2, 0.35),
+    "shape_bonus": (0.03, 0.1, 0.3),
+    "like_misfit": (0.01, 0.02, 0.04),
+    "least_confidence": (0.005, 0.01, 0.02, 0.035),
+    "sure_confidence": (0.04, 0.06, 0.1),
+    "shake_strength": (1.0, 2.0),
+    "shape_strength": (1.0, 2.0),
+    "unsure_strength": (2.0, 4.0),
+}
+
+
+def simulated(photos: Path, kinds: Sequence[str], count: int) -> Iterator[Photograph]:
+    """Photographs with these kinds of blur in turn. One in 21 is a printed page."""
+    sources = [*photo_paths(photos, held_out=True), None]
+    for source, kind in islice(zip(cycle(sources), cycle(kinds)), count):
+        reach = round(log_uniform(4, 12 if kind in ("defocus", "gaussian") else 18))
+        kernel = random_blur(reach, kind).kernel(2 * reach + 3)
+        side = SIDE + len(kernel) - 1
+        scene = page(side) if source is None else read_grey(source)
+        if source is not None:
+            scene = read_grey(source, max(uniform(0.4, 1), (side + 1) / min(scene.shape)))
+        top, left = ((length - side) // 2 for length in scene.shape)
+        yield photograph(scene[top : top + side, left : left + side], kernel, most_noise=0.012)
+
+
+def regions_of(case: Photograph) -> Regions:
+    regions = read_regions([case.observed[None]], [None])
+    assert regions is not None
+    return regions
+
+
+def gain(case: Photograph, estimate: BlurEstimate) -> float:
+    restored = ppd.deblur((255 * case.observed).round().byte(), estimate) / 255
+    before, after = (
+        aligned_psnr(x[None], case.truth[None], MARGIN) for x in (case.observed, restored)
+    )
+    return after - before
+
+
+def choose(choices: dict[str, tuple[float, ...]], score: Callable[[], float], sweeps: int) -> None:
+    """Set each constant in turn to its best value, in the dictionary that the estimator reads."""
+    constants = fitted("blur")
+
+    @cache
+    def scored(values: tuple[float, ...]) -> float:
+        return score()
+
+    for name in sweeps * list(choices):
+        scores = {}
+        for value in choices[name]:
+            constants[name] = value
+            scores[value] = scored(tuple(constants.values()))
+        constants[name] = max(scores, key=scores.__getitem__)
+        print(name, {value: round(own, 2) for value, own in scores.items()}, flush=True)
+
+
+def fit_polish(photos: Path) -> None:
+    searches = []
+    for case in simulated(photos, ["shake"], 16):
+        pyramid = Pyramid(regions_of(case), LONGEST)
+        searches.append((case, pyramid, *pyramid.search()))
+
+    def score() -> float:
+        return fmean(
+            gain(case, BlurEstimate(*shake(pyramid.polished(found, linear).at(0)), (), 1.0, linear))
+            for case, pyramid, found, linear in searches
+        )
+
+    choose(POLISH, score, sweeps=1)
+
+
+def fit_verdict(photos: Path) -> None:
+    kinds = ["shake", "defocus", "none", "shake", "gaussian", "motion", "shake", "none"]
+    cases = [
+        (case, candidates(regions_of(case), "auto", LONGEST))
+        for case in simulated(photos, kinds, 64)
+    ]
+    gains: dict[tuple[object, ...], float] = {}
+
+    def worth(case: Photograph, estimate: BlurEstimate) -> float:
+        if estimate.kind == "none":
+            return 0.0
+        key = estimate.kernel, estimate.strength, estimate.linear_light
+        if key not in gains:
+            gains[key] = gain(case, replace(estimate, notes=()))
+        return min(gains[key], HARM * gains[key])
+
+    choose(
+        VERDICT, lambda: fmean(worth(case, verdict(weighed)) for case, weighed in cases), sweeps=2
+    )
+
+
+def fit(photos: Path) -> None:
+    """Write the section "blur" of the constants."""
+    torch.manual_seed(0)
+    fitted("blur").update({name: own[len(own) // 2] for name, own in (POLISH | VERDICT).items()})
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ppd.RestorationWarning)
+        fit_polish(photos)
+        fit_verdict(photos)
+    store("blur", dict(fitted("blur")))
