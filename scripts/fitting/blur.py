@@ -39,7 +39,7 @@ VERDICT = {
     "phase_weight": (2.0, 5.0, 10.0),
     "shape_share": (0.0, 0.1, 0.2, 0.35),
     "shape_bonus": (0.03, 0.1, 0.3),
-    "like_misfit": (0.01, 0.02, 0.04),
+    "like_misfit": (0.003, 0.006, 0.012),
     "least_confidence": (0.005, 0.01, 0.02, 0.035),
     "sure_confidence": (0.04, 0.06, 0.1),
     "shake_strength": (1.0, 2.0),

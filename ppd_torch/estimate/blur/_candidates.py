@@ -8,8 +8,7 @@ from ppd_torch.estimate.blur._regions import Regions
 from ppd_torch.estimate.blur._shapes import Shape, ShapeFit, defocus, motion, shake
 from ppd_torch.estimate.blur._streaks import light_streaks
 
-_SIMILAR = 0.08  # the misfit up to which a simple shape may stand for a free kernel
-_LEAST_DEPTH = 0.45  # of the notches of a kernel that is read from the spectrum or from a light
+_SIMILAR = 0.012  # the misfit up to which a simple shape may stand for a free kernel
 
 
 class Candidate(NamedTuple):
@@ -34,7 +33,7 @@ def candidates(regions: Regions, kind: str, max_size: float) -> list[Candidate]:
     evidence = Evidence(regions, False), Evidence(regions, True)
 
     def weighed(shape: Shape) -> Candidate:
-        support = evidence[linear].support(shape.kernel)
+        support = evidence[linear].support(shape.kernel, is_free=shape.kind == "shake")
         misfit = 0.0 if shape.kind == "shake" else fit.misfit(shape.kernel)
         return Candidate(shape, support, misfit, for_linear_light(evidence, shape.kernel))
 
@@ -52,7 +51,9 @@ def candidates(regions: Regions, kind: str, max_size: float) -> list[Candidate]:
     if trails := [shake(kernel) for kernel in light_streaks(regions, max_size)]:
         read.append(max(trails, key=lambda own: evidence[True].spectrum.explained(own.kernel)))
     for shape in read:
-        if max(own.spectrum.agreement(shape.kernel)[0] for own in evidence) > _LEAST_DEPTH:
+        # The phase takes longer to test, and only matters if the notches are in the running.
+        explained = max(own.spectrum.explained(shape.kernel) for own in evidence)
+        if shape.kind == kind or explained > max(0.6 * free.support.total, 0):
             result.append(weighed(shape))
 
     # If a line or a trail does far better than the search, the search was lost. It starts again.

@@ -24,6 +24,7 @@ from ppd_torch.operators import transfer_function
 
 _SIDE, _WINDOWS, _PHASE_WINDOWS = 400, 6, 2
 _WIENER_WEIGHT = 0.03
+_CHANCE_PER_TAP = 12.0  # over the number of pixels
 
 
 class Support(NamedTuple):
@@ -73,9 +74,12 @@ class Evidence:
         lowest = (2 * math.pi / self.shape[0]) ** 2
         return Spectrum(power / roughness(self.shape, power).clamp(min=lowest))
 
-    def support(self, kernel: Tensor) -> Support:
+    def support(self, kernel: Tensor, is_free: bool) -> Support:
+        """A free kernel was fitted tap by tap, and explains some of any image by chance."""
+        taps = int((kernel > 0.1 * kernel.square().sum()).sum()) if is_free else 0
+        chance = _CHANCE_PER_TAP * taps / (len(self.gradients) * math.prod(self.shape))
         depth, _ = self.spectrum.agreement(kernel)
-        return Support(self._phase(kernel), self.spectrum.explained(kernel), depth)
+        return Support(self._phase(kernel), self.spectrum.explained(kernel) - chance, depth)
 
     def _phase(self, kernel: Tensor) -> float:
         """Compare a Wiener filter's result with that of the same filter without its phase."""

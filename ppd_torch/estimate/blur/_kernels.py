@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ppd_torch.estimate._regions import connected_parts, dilated
 
-_FAINTEST, _LIGHTEST = 0.03, 0.025  # a tap by the typical height, and a part by the mass
+_LIGHTEST = 0.025  # the least mass of a separate part
 
 
 def offsets(side: int, like: Tensor) -> Tensor:
@@ -93,11 +93,9 @@ def extent(kernel: Tensor) -> float:
     return float((last - first).max()) + 1
 
 
-def pruned(kernel: Tensor) -> Tensor:
-    """One kernel without its specks: what is faint, or belongs to a small separate part."""
-    kernel = kernel / kernel.sum()
-    # Unlike the peak, this typical height is not raised much by a pause in the motion.
-    kernel = kernel * (kernel > _FAINTEST * kernel.square().sum())
+def pruned(kernel: Tensor, faintest: float = 0.01) -> Tensor:
+    """One kernel without its specks: taps below a share of the peak, and small separate parts."""
+    kernel = kernel * (kernel > faintest * kernel.amax()) / kernel.sum()
     labels, _ = connected_parts(dilated(kernel > 0, 1).cpu())  # A path may have small gaps.
     masses = torch.bincount(labels.flatten(), kernel.flatten().cpu())
     kernel = kernel * (masses >= masses.amax().clamp(max=_LIGHTEST))[labels].to(kernel)

@@ -22,13 +22,12 @@ _RATIO = math.sqrt(2)
 _FIRST_REACH, _MOST_REACH = 6, 50  # taps each way from the centre
 _COARSEST_SIDE = 44
 _ATTEMPT_PIXELS, _PIXELS = 48_000, 170_000  # that a round reads
-_PLAIN_RIDGE = 0.005
+_PLAIN_RIDGE, _PLAIN_FAINTEST = 0.005, 0.018  # Plain rounds leave more noise to be pruned.
 
 # A schedule has a letter for each round of a level: n for the network's, p for a plain one.
 # The network leaves a wrong kernel sooner, whereas plain rounds invent less and keep faint arms.
 _ATTEMPTS = ((1, "npnpnp"), (0, "nnnn"), (0, "pppppppp"))  # with the coarse levels that each skips
 _ONWARD = "npn"
-TRACE = []
 
 
 class LevelKernel(NamedTuple):
@@ -69,7 +68,9 @@ class Pyramid:
             if not attempts:
                 linear = for_linear_light(evidence, found.kernel) > 0
             attempts.append(found)
-        found = max(attempts, key=lambda attempt: evidence[linear].support(attempt.kernel).total)
+        found = max(
+            attempts, key=lambda attempt: evidence[linear].support(attempt.kernel, True).total
+        )
         linear = for_linear_light(evidence, found.kernel) > 0
         for level in range(meeting - 1, -1, -1):
             if max(reach(found.kernel)) * _RATIO > _MOST_REACH:
@@ -93,10 +94,10 @@ class Pyramid:
             kernels = resampled(kernel, self._support(kernel, level))[None]
             if letter == "n":
                 canvas, kernels = network(canvas, kernels, CARTOON_WEIGHT)
+                kernel = pruned(kernels[0])
             else:
                 canvas, kernels = plain_round(canvas, kernels, 1.0, _PLAIN_RIDGE)
-            kernel = pruned(kernels[0])
-        TRACE.append(kernel)
+                kernel = pruned(kernels[0], _PLAIN_FAINTEST)
         return LevelKernel(kernel, level)
 
     def polished(self, start: LevelKernel, linear: bool) -> LevelKernel:
