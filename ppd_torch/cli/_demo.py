@@ -45,7 +45,7 @@ def run(options: Namespace) -> int:
     shaken, steadied, info, seconds = _blur_and_restore(original, shake, psf="auto")
     (estimate,) = info.blur
     found = blur_caption(estimate.kind, estimate.size)
-    print(f"\nA blur that was not told ({found}), found and undone in {seconds:.1f} s")
+    print(f"\nAn unknown blur, found ({found}) and undone in {seconds:.1f} s")
     print(f"shaken to steadied: the PSNR rises from {psnr(shaken):.2f} to {psnr(steadied):.2f}")
     unknown = [(f"shaken: PSNR {psnr(shaken):.2f} dB", shaken)]
     unknown.append((f"steadied, with the blur unknown: PSNR {psnr(steadied):.2f} dB", steadied))
