@@ -18,7 +18,7 @@ _BELONGS_TO = {
     "sample_index": _OPTICS,
 }
 # The width of each kernel, as a multiple of the first number after its flag.
-_WIDTHS = {"gaussian": 6, "disk": 2, "motion": 1, "moffat": 4}
+_WIDTHS = {"gaussian": 6, "disk": 2, "motion": 1, "moffat": 16}
 
 
 def flag(name: str) -> str:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ppd_torch import restore
 from ppd_torch.cli._combinations import flag
 from ppd_torch.cli._console import UsageError
-from ppd_torch.cli.kernels._known import PsfSource, centred_on_pixels, check_narrower
+from ppd_torch.cli.kernels._known import PsfSource, centred_on_pixels, within_reason
 from ppd_torch.cli.kernels._unknown import BlurSearch, as_record
 from ppd_torch.cli.pipeline._items import ItemResult, Traits, WorkItem
 from ppd_torch.core.notes import Note
@@ -25,6 +25,8 @@ _DEBLUR_OPTIONS = (
     *("noise", "weight", "strength", "prior", "boundary", "method", "iterations"),
     *("likelihood", "linear_light", "scale", *_CAMERA_OPTIONS),
 )
+# With any of these, the user has chosen a model, or asked for what the photon model lacks.
+_MODEL_OPTIONS = set(_DEBLUR_OPTIONS) - {"strength", "iterations", *_CAMERA_OPTIONS}
 _FLAG_NAMES = {"kind": "blur", "max_size": "max_blur"} | {n: n for n in (*_DEBLUR_OPTIONS, "tile")}
 _PYTHON_ARGUMENT = re.compile(rf"""\b({"|".join(_FLAG_NAMES)})=["']?(\w+(?:[.-]\w+)*)["']?""")
 
@@ -54,6 +56,8 @@ class Restore:
         self.psf_for = psf_for
         given = {name: getattr(options, name) for name in _DEBLUR_OPTIONS}
         self.given = {name: value for name, value in given.items() if value is not None}
+        self.has_instrument = bool(options.widefield or options.confocal or options.moffat)
+        self.has_model = any(self.given.get(name, False) is not False for name in _MODEL_OPTIONS)
 
     def __call__(
         self, images: Tensor, mask: Tensor | None, items: Sequence[WorkItem], tile: int | None
@@ -62,9 +66,9 @@ class Restore:
         if traits.is_blank:
             enlarged = images.repeat_interleave(scale, -1).repeat_interleave(scale, -2)
             return enlarged, [ItemResult() for _ in items]
-        psf, arguments = self.psf_for(traits), self._arguments(traits) | {"tile": tile}
+        psf, arguments = self.psf_for(traits), self._arguments(items[0]) | {"tile": tile}
         if isinstance(psf, Tensor):
-            check_narrower(psf, tuple(scale * side for side in traits.shape))
+            psf = within_reason(psf, tuple(scale * side for side in traits.shape))
         if not isinstance(psf, BlurSearch):
             return _deblur(images, centred_on_pixels(psf, scale), mask, arguments)
         masks: Sequence[Tensor | None] = [None] * len(images) if mask is None else mask.split(1)
@@ -77,9 +81,15 @@ class Restore:
         )
         return torch.cat(restored) if restored[1:] else restored[0], [r for (r,) in results]
 
-    def _arguments(self, traits: Traits) -> dict[str, Any]:
+    def _arguments(self, item: WorkItem) -> dict[str, Any]:
         """The arguments of `deblur`: the flags, and what the file says where they are silent."""
+        traits = item.traits
         arguments = self.given | {"ndim": len(traits.shape)}
+        is_eight_bit_image = item.pixels.dtype == np.uint8 and len(traits.shape) == 2
+        is_photograph = is_eight_bit_image and traits.may_be_srgb
+        is_measurement = traits.holds_counts or (self.has_instrument and not is_photograph)
+        if is_measurement and not self.has_model:
+            arguments["likelihood"] = "photons"
         if not traits.may_be_srgb:
             arguments.setdefault("linear_light", False)
         # The camera is described in the file's own numbers, which --depth may have rescaled.
@@ -96,6 +106,7 @@ def _deblur(
     try:
         restored, info = restore.deblur(images, psf, mask=mask, return_info=True, **arguments)
     except ValueError as error:
+        _refuse_overflowing_flags(images, arguments)
         is_about_flags = _refuses_any_image(error, images, psf, arguments)
         raise (UsageError if is_about_flags else ValueError)(with_flags(str(error))) from None
     numbers = {
@@ -112,6 +123,14 @@ def _deblur(
             result.estimate = as_record(estimate)
         results.append(result)
     return restored, results
+
+
+def _refuse_overflowing_flags(images: Tensor, arguments: dict[str, Any]) -> None:
+    """Blame a level that is out of all proportion to the pixels for the failure of a solve."""
+    white = float(images.nan_to_num(0, 0, 0).abs().max()) if images.is_floating_point() else 1
+    for name in ("noise", "weight"):
+        if arguments.get(name, 0) > 1e9 * white > 0:
+            raise UsageError(f"{flag(name)} is far too large for values of up to {white:g}")
 
 
 def _refuses_any_image(

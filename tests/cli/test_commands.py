@@ -60,6 +60,7 @@ def test_no_flag_disappears():
         ("denoise in out --noise 1e300", "--noise"),
         ("denoise in out --strength 1e300", "--strength"),
         ("denoise in out --weight 1e300", "--weight"),
+        ("deblur in out --disk 1 --noise 1e38", "--noise"),
         ("denoise in out --scale 5", "--scale"),
         ("deblur in out --gaussian 1 --disk 2", "exactly one of"),
         ("deblur in out --disk 2 --size 3", "belongs to --gaussian"),
@@ -107,6 +108,7 @@ assert "torchvision" not in sys.modules
         ("deblur --motion 5,-30 --prior tv", motion_kernel(5, -30), {"prior": "tv"}),
         ("denoise --noise 0.05 --linear-light", None, {"noise": 0.05, "linear_light": True}),
         ("deblur --disk 2 --no-linear-light", disk_kernel(2), {"linear_light": False}),
+        ("deblur --gaussian 0.8 --size 1023", gaussian_kernel(0.8, 11), {}),
         ("deblur --moffat 2,3", moffat_kernel(2, 3), {}),
         ("denoise --likelihood poisson", None, {"likelihood": "poisson"}),
         (
@@ -135,7 +137,7 @@ def test_names_may_start_with_a_hyphen(command, folder):
 
 @pytest.mark.parametrize("blur", ["--gaussian 170", "--disk 400", "--motion 900,30"])
 def test_a_blur_wider_than_the_image_is_refused_without_a_solve(command, folder, blur):
-    assert "wider than its 32x32 pixels" in command(f"deblur in/0.png a.png {blur}", status=1).err
+    assert "32x32 pixels or wider" in command(f"deblur in/0.png a.png {blur}", status=1).err
 
 
 def test_a_mask_fills_dead_pixels(command):

@@ -8,17 +8,19 @@ import pytest
 import pywt.data
 import torch
 from PIL import Image
+from scipy import ndimage
 
 from ppd_torch.cli.kernels import _unknown
 from ppd_torch.cli.views import _preview
 from ppd_torch.core.notes import Note
+from ppd_torch.operators import motion_kernel
 from ppd_torch.restore import BlurEstimate
 
 SHARP = pywt.data.camera()[60:252, 160:352].astype(float)
 
 
-def error(path):
-    return np.sqrt(np.mean((np.asarray(Image.open(path), float) - SHARP) ** 2))
+def pixels(path):
+    return np.asarray(Image.open(path), float)
 
 
 @pytest.fixture
@@ -34,6 +36,26 @@ def estimates(monkeypatch):
 
     monkeypatch.setattr(_unknown, "estimate_blur", estimate)
     return calls
+
+
+def test_each_blur_is_found_reported_and_saved(command):
+    Path("in").mkdir()
+    for name, angle in (("a", 0), ("b", 90)):
+        blurred = ndimage.convolve(SHARP, motion_kernel(11, angle))
+        Image.fromarray(blurred.round().astype(np.uint8)).save(f"in/{name}.png")
+    done = command("deblur in out --report report.json").files
+    # The kernels come from the records, so they can be asked for afterwards.
+    skipped = command("deblur in out --report report.json --save-psf kernels").files
+    for first, second, name in zip(done, skipped, "ab", strict=True):
+        assert second["status"] == "skipped" and second["blur"] == first["blur"]
+        assert first["blur"]["kind"] in ("motion", "shake") and 9 < first["blur"]["size"] < 14
+        command(f"deblur in/{name}.png known.png --psf kernels/{name}.npy --strength 2")
+        result = pixels(f"out/{name}.png")
+        change = np.abs(result - pixels(f"in/{name}.png")).mean()
+        assert np.abs(result - pixels("known.png")).mean() < 0.4 * change
+    across, down = np.load("kernels/a.npy"), np.load("kernels/b.npy")
+    assert across.sum(1).max() > 2 * across.sum(0).max()
+    assert down.sum(0).max() > 2 * down.sum(1).max()
 
 
 def test_the_kind_and_the_limit_reach_the_estimator(command, folder, estimates):

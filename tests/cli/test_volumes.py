@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import tifffile
+import torch
 from PIL import Image
 from scipy import ndimage, signal
 
-from ppd_torch.operators import confocal_kernel, widefield_kernel
+import ppd_torch as ppd
+from ppd_torch.operators import confocal_kernel, moffat_kernel, widefield_kernel
 
 VOXEL = (0.5, 0.2, 0.2)
 rng = np.random.default_rng(0)
@@ -55,6 +57,22 @@ def test_the_voxel_size_comes_from_the_flag_or_the_file(command):
     np.testing.assert_allclose(np.load("kernels/a.npy"), expected, atol=1e-9)
 
 
+def test_a_kernel_of_several_pages_restores_volumes_as_in_python(command):
+    kernel = gaussian((5, 7, 7), 1.0)
+    stack = stars((10, 20, 22), kernel, 3000)
+    tifffile.imwrite("k.tif", kernel)
+    tifffile.imwrite("a.tif", stack)
+    camera = {"gain": 2, "offset": 100, "read_noise": 1}
+    expected = ppd.deblur(torch.from_numpy(stack), kernel, ndim=3, **camera).numpy()
+    assert expected.max() > 2 * stack.max()
+    flags = "--psf k.tif --gain 2 --offset 100 --read-noise 1 --report report.json"
+    assert command(f"deblur a.tif b.tif {flags}").files[0]["likelihood"] == "photons"
+    np.testing.assert_allclose(tifffile.imread("b.tif").astype(int), expected, atol=1)
+    # The camera's numbers are those of the file, whatever the depth of the result.
+    command(f"deblur a.tif c.tif {flags} --depth float")
+    np.testing.assert_allclose(65535 * tifffile.imread("c.tif"), expected, rtol=0.01, atol=2)
+
+
 def test_a_kernel_is_resampled_to_the_voxels_of_the_image(command):
     write_stack("k.tif", gaussian((25, 41, 41), (3, 4, 4)), "ZYX", voxel=(0.25, 0.1, 0.1))
     write_stack("a.tif", gaussian((13, 21, 21), 0), "ZYX")
@@ -69,6 +87,19 @@ def test_a_single_plane_takes_the_kernel_in_focus(command):
     tifffile.imwrite("a.tif", gaussian((9, 9), 0))
     assert "in focus" in command("degrade a.tif b.tif --psf k.tif --boundary zeros").err
     np.testing.assert_allclose(tifffile.imread("b.tif"), kernel[3] / kernel[3].sum(), atol=1e-6)
+
+
+def test_a_star_that_outgrows_its_type_is_never_cut_in_silence(command):
+    fits = pytest.importorskip("astropy.io.fits")
+    kernel = moffat_kernel(3, 3).numpy()
+    field = stars((48, 48), kernel, 2e5)
+    fits.writeto("a.fits", field)
+    fits.writeto("k.fits", kernel)
+    result = command("deblur a.fits b.fits --psf k.fits --report report.json")
+    assert "warning: a.fits" in result.err and "--depth float" in result.files[0]["warnings"][0]
+    assert "--depth" not in command("deblur a.fits c.fits --moffat 3,3 --depth float").err
+    whole = fits.getdata("c.fits")
+    assert whole.max() > 65535 and whole.sum() == pytest.approx(field.sum(), rel=0.03)
 
 
 def test_the_preview_of_a_stack_shows_xy_above_xz(command):

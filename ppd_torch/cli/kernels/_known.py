@@ -144,19 +144,26 @@ def centred_on_pixels(psf: Any, scale: int) -> Any:
     return kernel.clamp(min=0) + background
 
 
-def check_narrower(kernel: Tensor, shape: tuple[int, ...]) -> None:
-    """Refuse a blur that spreads each point over more than the whole image.
+def within_reason(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Crop the empty rim of a large kernel, and refuse one that is about as wide as the image.
 
-    Nothing can be recovered then, and the solver would take minutes to find that out.
+    Nothing can be recovered from such a blur, and the solver would take minutes to find that out.
     """
     if max(kernel.shape[-2:]) <= _QUICK_SIDE:
-        return
-    # The width is that of the middle half of the light, so a faint, wide rim does not count.
-    light = (kernel - kernel.min()).reshape(-1, *kernel.shape[-2:]).sum(0)
-    shares = [light.sum(axis).cumsum(0) / light.sum() for axis in (0, 1)]
-    width = max(int(((share > 0.25) & (share <= 0.75)).sum()) for share in shares)
-    if width > max(shape[-2:]):
-        raise ValueError(
-            f"the blur is wider than its {shape[-1]}x{shape[-2]} pixels, so nothing can be "
-            "restored; check that the blur is given in pixels"
-        )
+        return kernel
+    for axis in (-2, -1):
+        # The least tap stands for a measured kernel's background, unless all taps are equal.
+        light = kernel - kernel.min() if kernel.min() < kernel.max() else kernel
+        profile = light.movedim(axis, 0).flatten(1).sum(1) / light.sum()
+        share = profile.cumsum(0)
+        if ((share > 0.25) & (share <= 0.75)).sum() > max(shape[-2:]) / 2:
+            raise ValueError(
+                f"the blur is as wide as its {shape[-1]}x{shape[-2]} pixels or wider, so nothing "
+                "can be restored; check that the blur is given in pixels"
+            )
+        centre = len(profile) // 2
+        is_lit = kernel.abs().movedim(axis, 0).flatten(1).amax(1) > 1e-12 * kernel.max()
+        reach = int((is_lit.nonzero() - centre).abs().max())
+        if reach < centre:
+            kernel = kernel.narrow(axis, centre - reach, 2 * reach + 1)
+    return kernel

@@ -21,6 +21,7 @@ class Traits:
     voxel_size: VoxelSize = (None, None, None)
     file_units: float = 1  # A sample times this is the number that the file stored.
     may_be_srgb: bool = True
+    holds_counts: bool = False  # Its format is one for measurements, as FITS is.
     is_blank: bool = False  # None of its pixels is usable.
 
 
@@ -76,6 +77,7 @@ def work_items(
                     volume.voxel_size,
                     first.file_units,
                     may_be_srgb=first.tone_curve in ("srgb", None),
+                    holds_counts=first.keeps_counts,
                     is_blank=usable is not None and not usable.any(),
                 )
                 place = name, numbers[first], part.start
