@@ -10,7 +10,14 @@ __version__ = "0.1.0"
 accept_old_module_paths()
 
 if TYPE_CHECKING:
-    from ppd_torch.restore import DeblurInfo, Prior, deblur, estimate_noise, estimate_psf
+    from ppd_torch.restore import (
+        DeblurInfo,
+        Prior,
+        deblur,
+        estimate_noise,
+        estimate_psf,
+        reconstruct,
+    )
     from ppd_torch.solvers import (
         ADMM,
         PPD,
@@ -51,10 +58,11 @@ __all__ = [
     "estimate_noise",
     "estimate_psf",
     "plot_history",
+    "reconstruct",
     "solve",
 ]
 
-_RESTORING = ("DeblurInfo", "Prior", "deblur", "estimate_noise", "estimate_psf")
+_RESTORING = ("DeblurInfo", "Prior", "deblur", "estimate_noise", "estimate_psf", "reconstruct")
 _SUBPACKAGES = ("datasets", "functions", "nn", "operators")
 
 

@@ -10,6 +10,9 @@ from ppd_torch.estimate._lights import NEAR_WHITE as NEAR_WHITE
 from ppd_torch.estimate._lights import LightFit as LightFit
 from ppd_torch.estimate._measured_kernel import without_background as without_background
 from ppd_torch.estimate._noise import is_dithered as is_dithered
+from ppd_torch.estimate._operator import check_linear_pair as check_linear_pair
+from ppd_torch.estimate._operator import fourier_ceiling as fourier_ceiling
+from ppd_torch.estimate._operator import white_noise as white_noise
 from ppd_torch.estimate._parameters import ImageParameters as ImageParameters
 from ppd_torch.estimate._parameters import choose_parameters as choose_parameters
 from ppd_torch.estimate._regions import closed as closed

@@ -36,16 +36,26 @@ def check_linear_pair(operator: LinearOperator, like: Tensor, name: str) -> None
             f"{name} is not linear: A(x - 2z) differs from A(x) - 2 A(z); leave any noise, "
             "offset or clipping out of the operator"
         )
-    # With y = Ax both sides are large, so a wrong factor shows. A wrong sign in a part of the
-    # adjoint could cancel there, but not in the symmetry of A*A.
-    back, other_back = operator.adjoint(image), operator.adjoint(other)
-    energy, echo = float(image.square().sum()), float((first * back).sum())
-    skew = float((second * back).sum() - (first * other_back).sum()) / energy
-    if not max(abs(echo / energy - 1), abs(skew)) <= _ADJOINT_TOLERANCE:
+    # Autograd gives the true adjoint of most operators, and shows even a small error.
+    with torch.inference_mode(False), torch.enable_grad():
+        x = first.clone().requires_grad_()
+        try:
+            (true,) = torch.autograd.grad(operator(x), x, image.clone())
+        except (RuntimeError, TypeError):
+            true = None
+    back = operator.adjoint(image)
+    if true is not None and (true - back).norm() <= _ADJOINT_TOLERANCE * true.norm():
+        return
+    # A wrong factor shows in <x, A*Ax> = ‖Ax‖², and a wrong direction in <Az, Ax> = <z, A*Ax>,
+    # most clearly for the z along which the adjoint seems to err.
+    probe = second if true is None else (true - back) * (first.norm() / (true - back).norm())
+    errors = [(operator(z) * image).sum() - (z * back).sum() for z in (first, probe)]
+    error = float(torch.stack(errors).abs().amax() / image.square().sum())
+    if not error <= _ADJOINT_TOLERANCE:
         raise ValueError(
-            f"the adjoint of {name} is not its adjoint: for a random x, <x, A*Ax> is {echo:.4g} "
-            f"but ‖Ax‖² is {energy:.4g}; it must be the exact (conjugate) transpose, not an "
-            "inverse or a filtered back-projection"
+            f"the adjoint of {name} is not its adjoint: <Ax, y> and <x, A*y> differ by "
+            f"{error:.0%}; it must be the exact (conjugate) transpose, not an inverse or a "
+            "filtered back-projection"
         )
 
 

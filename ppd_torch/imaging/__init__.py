@@ -3,11 +3,15 @@
 from ppd_torch.core.choices import BOUNDARIES as BOUNDARIES
 from ppd_torch.imaging._colour import Colours as Colours
 from ppd_torch.imaging._colour import opponent_basis as opponent_basis
+from ppd_torch.imaging._enlargement import Subsampled as Subsampled
+from ppd_torch.imaging._enlargement import bicubic_reduction as bicubic_reduction
 from ppd_torch.imaging._grid import Grid as Grid
 from ppd_torch.imaging._grid import fill_holes as fill_holes
 from ppd_torch.imaging._likelihoods import GaussianLikelihood as GaussianLikelihood
 from ppd_torch.imaging._likelihoods import Likelihood as Likelihood
 from ppd_torch.imaging._likelihoods import PoissonLikelihood as PoissonLikelihood
+from ppd_torch.imaging._measurements import ImageLayout as ImageLayout
+from ppd_torch.imaging._measurements import MeasuredScene as MeasuredScene
 from ppd_torch.imaging._observation import Degradation as Degradation
 from ppd_torch.imaging._observation import Observation as Observation
 from ppd_torch.imaging._observation import Pixels as Pixels
@@ -32,5 +36,6 @@ from ppd_torch.imaging._terms import Term as Term
 from ppd_torch.imaging._tone import ToneCurve as ToneCurve
 from ppd_torch.imaging._tone import to_encoded as to_encoded
 from ppd_torch.imaging._tone import to_linear as to_linear
+from ppd_torch.imaging._varying_blur import BlurField as BlurField
 
 __all__: list[str] = []

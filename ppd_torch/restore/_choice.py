@@ -1,68 +1,28 @@
-"""From the argument `psf` to a degradation for each image, and from that to the image's model."""
+"""Which model restores an image."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ppd_torch.core.choices import AUTO
-from ppd_torch.core.notes import Note
+from ppd_torch.core.constants import fitted
 from ppd_torch.estimate import ImageParameters, extremes
-from ppd_torch.estimate.blur import BlurEstimate
 from ppd_torch.imaging import (
+    BlurField,
     Degradation,
     FramePrior,
     GaussianLikelihood,
     Pixels,
-    UniformBlur,
+    Subsampled,
     Units,
     fill_holes,
 )
-from ppd_torch.operators import check_fit
-from ppd_torch.restore._blind import estimate_blur
-from ppd_torch.restore._kernel import normalised_kernel
+from ppd_torch.restore._blurs import KnownBlur
 from ppd_torch.restore._model import ImageModel, Restored, Restorer
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._photograph import photograph_model
 from ppd_torch.restore._photons import CameraSettings, photon_model
-
-
-@dataclass(frozen=True)
-class KnownBlur:
-    """The blur of one image, the notes on it, and the estimate if it was not given."""
-
-    degradation: Degradation
-    notes: Sequence[Note] = ()
-    estimate: BlurEstimate | None = None
-
-
-def known_blurs(
-    psf: Any, pixels: Tensor, masks: Sequence[Tensor | None], options: DeblurOptions
-) -> list[KnownBlur]:
-    """Check or estimate the blur of each of the (B, C, ...) images."""
-    ndim = pixels.ndim - 2
-    if isinstance(psf, str) and psf != AUTO:
-        raise ValueError(f'psf must be a kernel, None or "auto", not {psf!r}; read a file first')
-    if isinstance(psf, str | BlurEstimate) and ndim != 2:
-        raise ValueError(
-            "the blur of a volume cannot be estimated; give psf, as widefield_kernel makes it"
-        )
-    if isinstance(psf, BlurEstimate):
-        return [_estimated(psf)] * len(pixels)
-    if isinstance(psf, str):
-        return [_estimated(estimate_blur(x, mask=m)) for x, m in zip(pixels, masks, strict=True)]
-    is_verbatim = options.prior is not None and options.prior.is_verbatim
-    kernels, notes = normalised_kernel(psf, ndim, clean=not is_verbatim)
-    check_fit(kernels, pixels, ndim)
-    kernels = kernels.expand(len(pixels), *kernels.shape[1:])
-    return [KnownBlur(UniformBlur(kernel[None]), notes) for kernel in kernels]
-
-
-def _estimated(estimate: BlurEstimate) -> KnownBlur:
-    kernel = normalised_kernel(estimate.kernel, 2, clean=False)[0]
-    return KnownBlur(UniformBlur(kernel), estimate.notes, estimate)
 
 
 def choose_model(
@@ -78,10 +38,32 @@ def choose_model(
     if blur.estimate is not None and blur.estimate.kind == "none":
         model = _unchanged_model(*image)
     else:
-        model = photon_model(*image, given, camera) or photograph_model(
-            *image, given, blur.estimate
+        model = photon_model(*image, given, camera) or _adapted(
+            photograph_model(*image, given, blur.estimate), given
         )
     return replace(model, notes=(*blur.notes, *model.notes))
+
+
+def _adapted(model: ImageModel, given: GivenNumbers) -> ImageModel:
+    """Correct parameters that were chosen as if one kernel had blurred the image at its scale."""
+    parameters = model.parameters
+    for name in _corrections(model.degradation):
+        factors = fitted("reconstruct")["forward_models"][name]
+        heavier = factors["weight"] if given.weight is None else 1.0
+        parameters = parameters._replace(
+            weight=parameters.weight * heavier,
+            coarse_share=min(parameters.coarse_share * factors["coarse_share"], 1.0),
+            data_delta=parameters.data_delta * factors["data_delta"],
+            prior_delta=parameters.prior_delta * factors["threshold"] / heavier,
+            updates=max(parameters.updates, round(factors["updates"])),
+        )
+    return replace(model, parameters=parameters)
+
+
+def _corrections(degradation: Degradation) -> list[str]:
+    if isinstance(degradation, Subsampled):
+        return [f"scale {degradation.scale}", *_corrections(degradation.fine)]
+    return ["varying"] if isinstance(degradation, BlurField) else []
 
 
 class _Unchanged(Restorer):

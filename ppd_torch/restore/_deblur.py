@@ -1,18 +1,18 @@
 """The one call."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ppd_torch.core.notes import Note, RestorationWarning
+from ppd_torch.core.notes import Note
 from ppd_torch.estimate.blur import BlurEstimate, keep_sharp_parts
 from ppd_torch.restore._batches import restore_all
-from ppd_torch.restore._choice import KnownBlur, choose_model, known_blurs
+from ppd_torch.restore._blurs import KnownBlur, known_blurs
+from ppd_torch.restore._calls import plain_torch, warn_of
+from ppd_torch.restore._choice import choose_model
 from ppd_torch.restore._inputs import as_batch
 from ppd_torch.restore._kernel import is_identity, stacked_kernels
 from ppd_torch.restore._model import ImageModel
@@ -89,6 +89,7 @@ def deblur(
     offset: Any = None,
     read_noise: Any = None,
     background: Any = None,
+    scale: int = 1,
 ) -> Any:
     """Undo a blur, by minimising ‖psf ∗ x - image‖² / 2 + weight R(x).
 
@@ -104,12 +105,14 @@ def deblur(
         image: A tensor (HW, CHW or BCHW), a NumPy array (HW or HWC) or a PIL image.
         psf: The blur, centred on the index `size // 2`: (h, w), (C, h, w) per channel or
             (B, 1, h, w) per image. It is scaled to sum 1, and a measured one is freed of its
-            background. "auto" estimates it, and None only removes noise.
+            background. "auto" estimates it, and None only removes noise. A `VaryingBlur` gives a
+            blur that changes over the image.
         noise: The noise's standard deviation, or one per image. Estimated by default.
         weight: Of the prior, or one per image. By default it follows from the noise.
         prior: R is "frame" (shift-invariant Haar details), "tv" (total variation), "wavelet"
             (orthogonal Haar, the paper's model) or a `Prior`. "learned" runs a trained network
-            instead. "auto" takes "frame" for photographs.
+            instead, and a callable `denoiser(image, sigma)` takes the place of R's prox. "auto"
+            takes "frame" for photographs.
         boundary: What the blur saw past the edge: "unknown", or as for `Blur`, "circular",
             "symmetric", "reflect", "replicate" or "zeros".
         method: As for `solve`. The default is ADMM with steps chosen for the image.
@@ -128,9 +131,12 @@ def deblur(
             the standard deviation of that value, in the image's units (counts, for integers).
             Each is a number or one per channel, is estimated by default, and implies "photons".
         background: Likewise, the level that the result stays above, offset included.
+        scale: 2, 3 or 4 gives a result that many times as large. `psf` then lies on its grid, and
+            the image is (psf ∗ x)[::scale, ::scale]. Without a kernel, the image is taken for a
+            bicubic reduction of a result that covers the same area.
 
     Returns:
-        An image of the same type, shape, dtype and device.
+        An image of the same type, dtype and device and, unless `scale` is given, the same shape.
 
     Example:
         >>> import torch
@@ -157,8 +163,8 @@ def deblur(
     masks = [None] * len(pixels) if usable is None else list(usable)
     numbers = given_numbers(len(pixels), noise, weight, strength)
 
-    with _plain_torch(pixels.device):
-        blurs = known_blurs(psf, pixels, masks, options)
+    with plain_torch(pixels.device):
+        blurs = known_blurs(psf, pixels, masks, options, scale)
         images = list(zip(pixels, masks, blurs, strict=True))
         models = [
             choose_model(*own, options, given, camera)
@@ -168,20 +174,8 @@ def deblur(
         for item, (own, model) in enumerate(zip(images, models, strict=True)):
             _keep_what_was_sharp(restored[item], *own, model)
         info = _info(models, blurs, updates.cpu(), status.cpu(), lost, options)
-    _warn(info.notes)
+    warn_of(info.notes)
     return (rebuild(restored), info) if return_info else rebuild(restored)
-
-
-@contextmanager
-def _plain_torch(device: torch.device) -> Iterator[None]:
-    """Suspend the caller's autograd, autocast and default device. Estimates are made on the CPU."""
-    with ExitStack() as stack:
-        stack.enter_context(torch.no_grad())
-        for kind in {"cpu", device.type}:
-            stack.enter_context(torch.autocast(kind, enabled=False))
-        if torch.get_default_device().type != "cpu":  # This context slows every call of torch.
-            stack.enter_context(torch.device("cpu"))
-        yield
 
 
 def _keep_what_was_sharp(
@@ -221,18 +215,6 @@ def _info(
     )
 
 
-def _warn(notes: Sequence[Sequence[Note]]) -> None:
-    """Raise each warning once, and say which images of a batch it is about."""
-    concerned: dict[str, list[str]] = {}
-    for item, own in enumerate(notes):
-        for note in own:
-            if note.is_warning:
-                concerned.setdefault(note, []).append(str(item))
-    for text, items in concerned.items():
-        which = "" if len(items) == len(notes) else f" (In the batch: {', '.join(items)}.)"
-        warnings.warn(text + which, RestorationWarning, stacklevel=3)
-
-
 def estimate_noise(image: Any, psf: Any = None) -> Any:
     """The standard deviation of the noise, as `deblur` estimates it for a photograph.
 
@@ -253,7 +235,7 @@ def estimate_noise(image: Any, psf: Any = None) -> Any:
         0.1
     """
     pixels, options = as_batch(image).pixels, DeblurOptions()
-    with _plain_torch(pixels.device):
+    with plain_torch(pixels.device):
         blurs = known_blurs(psf, pixels, [None] * len(pixels), options)
         levels = [
             photograph_model(one, None, blur.degradation, options, GivenNumbers()).noise

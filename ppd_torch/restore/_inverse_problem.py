@@ -10,19 +10,20 @@ from ppd_torch.core.constants import fitted
 from ppd_torch.core.fourier import fourier_multiply
 from ppd_torch.core.items import dot, item_norm, or_one, per_item
 from ppd_torch.core.krylov import conjugate_gradients
-from ppd_torch.estimate._operator import check_linear_pair, fourier_ceiling, white_noise
+from ppd_torch.estimate import check_linear_pair, fourier_ceiling, white_noise
 from ppd_torch.imaging import (
     BuiltInPrior,
     Colours,
     GaussianLikelihood,
     Grid,
+    ImageLayout,
+    MeasuredScene,
     ModelParameters,
     Observation,
     Pixels,
     StatedProblem,
     state_problem,
 )
-from ppd_torch.imaging._measurements import ImageLayout, MeasuredScene
 from ppd_torch.operators import Gradient, LinearOperator
 
 RELAXATION = 1.8

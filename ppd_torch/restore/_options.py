@@ -47,6 +47,10 @@ def as_prior(prior: Any) -> BuiltInPrior | None:
         return prior if isinstance(prior, BuiltInPrior) else UserPrior(prior)
     if isinstance(prior, type) and issubclass(prior, Prior):
         raise TypeError(f"prior must be an instance; write {prior.__name__}()")
+    if callable(prior) and not isinstance(prior, type):
+        from ppd_torch.restore._denoiser import DenoiserPrior  # It imports this module.
+
+        return DenoiserPrior(prior)
     check_choice(prior, [AUTO, *PRIORS], "prior")
     return None if prior == AUTO else instantiate(PRIORS, prior)
 

@@ -12,10 +12,17 @@ from ppd_torch.core.complex import matched
 from ppd_torch.core.items import per_item
 from ppd_torch.core.notes import Note
 from ppd_torch.core.precision import widened
-from ppd_torch.imaging import BuiltInPrior, FramePrior, GaussianLikelihood, Levels, Units
-from ppd_torch.imaging._measurements import ImageLayout
+from ppd_torch.imaging import (
+    BuiltInPrior,
+    FramePrior,
+    GaussianLikelihood,
+    ImageLayout,
+    Levels,
+    Units,
+)
 from ppd_torch.operators import LinearOperator, Stack, check_operator
-from ppd_torch.restore._deblur import DeblurInfo, _plain_torch, _warn
+from ppd_torch.restore._calls import plain_torch, warn_of
+from ppd_torch.restore._deblur import DeblurInfo
 from ppd_torch.restore._denoiser import DenoiserPrior
 from ppd_torch.restore._inverse_problem import RELAXATION, InverseProblem
 from ppd_torch.restore._model import Restored, Restorer
@@ -82,7 +89,7 @@ def reconstruct(
             f"prior={prior!r} was trained for blur alone; choose another, or pass a denoiser"
         )
     given = _as_measurements(measurements)
-    with _plain_torch(given.device):
+    with plain_torch(given.device):
         y, layout = _fitted_to(A, widened(given), ndim)
         numbers = given_numbers(layout.batch_shape[0], noise, weight, strength)
         problem = InverseProblem(y, A, layout, _wraps(A, y, layout))
@@ -98,7 +105,7 @@ def reconstruct(
             linear_light=[False] * len(numbers),
             blur=[None] * len(numbers),
         )
-    _warn(info.notes)
+    warn_of(info.notes)
     result = image.cpu().numpy() if isinstance(measurements, np.ndarray) else image
     return (result, info) if return_info else result
 

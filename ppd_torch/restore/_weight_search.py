@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ppd_torch.core.constants import fitted
 from ppd_torch.core.items import dot, item_sum, select
-from ppd_torch.estimate._operator import white_noise
+from ppd_torch.estimate import white_noise
 from ppd_torch.imaging import BuiltInPrior
 from ppd_torch.restore._inverse_problem import RELAXATION, InverseProblem
 from ppd_torch.solvers import ADMM, solve

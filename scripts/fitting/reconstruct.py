@@ -27,8 +27,7 @@ from torch.nn.functional import interpolate
 import ppd_torch as ppd
 from fitting.observations import log_uniform, random_scene
 from ppd_torch.core.constants import fitted, store
-from ppd_torch.imaging import FramePrior
-from ppd_torch.imaging._measurements import ImageLayout
+from ppd_torch.imaging import FramePrior, ImageLayout
 from ppd_torch.operators import Blur, VaryingBlur, gaussian_kernel, motion_kernel
 from ppd_torch.restore._inverse_problem import InverseProblem
 from ppd_torch.restore._weight_search import best_weight, risk, weight_path

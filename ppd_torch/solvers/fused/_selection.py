@@ -8,13 +8,14 @@ from torch import Tensor
 from ppd_torch import backends
 from ppd_torch.core.torch_internals import is_readable, is_recorded
 from ppd_torch.solvers.fused._fallback import FAILED, WithFallback
+from ppd_torch.solvers.fused._linearised import FusedLinearised
 from ppd_torch.solvers.fused._self_check import agrees, step_trial
 from ppd_torch.solvers.fused._splitting import FusedSplitting
 from ppd_torch.solvers.fused._tables import needs_gradient
 from ppd_torch.solvers.fused._wavelet import FusedClosedForm, FusedWaveletADMM
 from ppd_torch.solvers.steps._step import Step
 
-KINDS = FusedClosedForm, FusedWaveletADMM, FusedSplitting
+KINDS = FusedClosedForm, FusedWaveletADMM, FusedSplitting, FusedLinearised
 
 
 def fused_step(plain: Step, x: Tensor, y: Tensor | None) -> Step | None:

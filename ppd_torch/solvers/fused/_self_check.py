@@ -22,6 +22,7 @@ from ppd_torch.operators import (
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._residual import Residual
 from ppd_torch.solvers.steps._exact import ClosedForm, Explicit, Splitting
+from ppd_torch.solvers.steps._linearised import Linearised
 from ppd_torch.solvers.steps._step import Coefficients, FourierAlpha, Step
 
 SHAPE = 2, 3, 13, 18
@@ -92,6 +93,10 @@ def _trials(x: Tensor, random: Random) -> Iterator[tuple[Step, Coefficients]]:
     split = frozen(SaddleProblem(stack, g=[term.conjugate() for term in terms]))
     delta = 3.0, 1.0, 2.0
     yield Splitting(split), Coefficients(FourierAlpha(split, delta, x), delta, 0.0, 2.0, 1.8)
+
+    stack = Stack([Gradient("replicate"), HaarDetails(2)], SHAPE[1:])
+    split = frozen(SaddleProblem(stack, g=[L1(0.05).conjugate(), terms[1].conjugate()]))
+    yield Linearised(split), Coefficients(FourierAlpha(split, 2.0, x), 2.0, 0.0, 2.0, 1.8)
 
 
 def _outcome(step: Step, x: Tensor, c: Coefficients) -> tuple[Tensor, Tensor, Tensor]:

@@ -88,7 +88,11 @@ class FusedSplitting(Step):
         for block in self.spectral:
             u = fourier.transform(block.split.u.view_as(state.x))
             fourier.multiply(self.transform, u, block.spectra[1], add=True)
-        return _HalfStep(fourier.invert(self.transform), is_first=False)
+        return _HalfStep(self._next_x(), is_first=False)
+
+    def _next_x(self) -> Tensor:
+        assert self.transform is not None
+        return self.fourier.invert(self.transform)
 
     def primal(self, state: Any) -> Tensor:
         return state.x.clone()  # The caller may change it before asking for y.
