@@ -13,6 +13,7 @@ from ppd_torch.imaging import (
     Degradation,
     FramePrior,
     GaussianLikelihood,
+    PhotonLikelihood,
     Pixels,
     Subsampled,
     Units,
@@ -37,6 +38,13 @@ def choose_model(
     image = pixels, mask, blur.degradation, options
     if blur.estimate is not None and blur.estimate.kind == "none":
         model = _unchanged_model(*image)
+    elif blur.degradation.scale > 1:
+        if camera.is_given or isinstance(options.likelihood, PhotonLikelihood):
+            raise ValueError(
+                "the photon model restores an image at its own scale; leave out scale, or "
+                'subtract the offset and use likelihood="poisson"'
+            )
+        model = _adapted(photograph_model(*image, given), given)
     else:
         model = photon_model(*image, given, camera) or _adapted(
             photograph_model(*image, given, blur.estimate), given

@@ -88,11 +88,10 @@ def test_an_enlargement_ignores_masked_pixels_and_works_in_tiles():
     assert whole.shape == (48, 1024) and (whole - tiled).abs().max() < 0.03
 
 
-@pytest.mark.parametrize("scale", [1, 2])
-def test_photons_are_restored_under_a_varying_blur(scale):
+def test_photons_are_restored_under_a_varying_blur():
     sharp = 2000 * FACE[:, :64, :64]
-    counts = torch.poisson(lens()(sharp))[:, ::scale, ::scale]
-    restored = deblur(counts, lens(), gain=1.0, offset=0.0, read_noise=0.0, scale=scale)
+    counts = torch.poisson(lens()(sharp))
+    restored = deblur(counts, lens(), gain=1.0, offset=0.0, read_noise=0.0)
     assert psnr(restored, sharp) > psnr(lens()(sharp), sharp) + 1
 
 
@@ -129,6 +128,7 @@ def test_a_denoiser_sees_unit_values_whatever_the_images_units():
     ("arguments", "message"),
     [
         ({"scale": 5}, "at most 4"),
+        ({"scale": 2, "gain": 2.0}, "poisson"),
         ({"scale": 1.5}, "whole number"),
         ({"scale": 2, "prior": "learned"}, "own scale"),
         ({"prior": lambda image, sigma: image[0]}, "shape that it is given"),

@@ -86,11 +86,8 @@ def test_units_do_not_matter_and_each_item_gets_its_own_weight():
 def test_black_measurements_and_volumes():
     assert not reconstruct(torch.zeros(8, 8), Mask(torch.rand(8, 8) < 0.5)).any()
     mask, volume = Mask(torch.rand(6, 12, 12) < 0.5), SHARP[:12, 18:30].expand(6, -1, -1)
-    planes = Mask(mask.mask[:, None])
-    flat = reconstruct(planes(volume[:, None]), planes, weight=1e-3)[:, 0]
-    assert (
-        psnr(reconstruct(mask(volume), mask, weight=1e-3, ndim=3), volume) > psnr(flat, volume) + 1
-    )
+    restored = reconstruct(mask(volume), mask, weight=1e-3, ndim=3)
+    assert psnr(restored, volume) > psnr(mask(volume), volume) + 10
 
 
 def test_a_denoiser_takes_the_priors_place():
