@@ -19,7 +19,8 @@ from ppd_torch.restore._tiles import TileSpan, cut
 from ppd_torch.solvers import CountedPhotons, Status, multiplicative_updates
 
 _OVERSTEP = 1.25  # With full momentum, steps are stable up to 4/3 times Richardson-Lucy's.
-_UNSEEN = 1e-4  # Keeps the quotients finite for samples of which no light is recorded.
+_UNSEEN = 1e-3  # Keeps the quotients finite for samples of which no light is recorded.
+_LASTING_MOMENTUM = 0.8
 _TOLERANCE = 0.1  # On the relative change in one update, of the light above the floor.
 
 
@@ -115,16 +116,22 @@ def _solve(
     weights = weights_for(start, 0.0)
     updates = multiplicative_updates(data, start, curvature, weights)
     period = math.ceil(law["updates"] / law["reweightings"])
+    before = scene.crop(start)
     for k in range(count - 1):
         if k % period == 0 and 0 < k < law["updates"]:
             weights = weights_for(updates.x, k / law["updates"])
-        updates.advance(weights, k / (k + law["momentum_delay"]) if k < count - 2 else 0.0)
+        # Kept up for long, a momentum near one makes multiplicative updates oscillate.
+        momentum = k / (k + law["momentum_delay"]) if k < law["updates"] else _LASTING_MOMENTUM
+        if k == count - 2:
+            before, momentum = scene.crop(updates.x).clone(), 0.0
+        updates.advance(weights, momentum)
+    after = scene.crop(updates.x)
+    change = item_norm(after - before) / item_norm(
+        after + scene.crop(variance.sqrt().expand_as(start))
+    )
     # The prior takes a little light from whatever it smooths. A step without it gives that back.
-    before = scene.crop(updates.x).clone()
     updates.advance(None, 0.0)
     light = scene.crop(updates.x)
 
-    scale = item_norm(light + scene.crop(variance.expand_as(start)).sqrt())
-    change = item_norm(light - before) / scale
     unfinished = torch.where(change.isfinite(), Status.MAX_ITER, Status.DIVERGED)
     return light, torch.where(change < _TOLERANCE, Status.CONVERGED, unfinished)

@@ -63,8 +63,7 @@ class _WithoutSlack(LinearOperator):
 def scene_for(degradation: Degradation, pixels: Pixels, boundary: str) -> Scene:
     """State how a scene becomes these pixels."""
     size, ndim = tuple(pixels.values.shape[2:]), pixels.values.ndim - 2
-    kernel = degradation.kernel.clamp(min=0)
-    kernel = kernel / kernel.sum(tuple(range(-ndim, 0)), keepdim=True)
+    kernel = without_negative_taps(degradation.kernel)
     if type(degradation) is UniformBlur and boundary == "unknown":
         kernel = _trimmed(kernel, size).to(pixels.values, non_blocking=True)
         # Opposite faces get margins of their own, or a bright body beyond one would show at both.
@@ -79,6 +78,19 @@ def scene_for(degradation: Degradation, pixels: Pixels, boundary: str) -> Scene:
     shape = tuple(side + _SLACK for side in inner.shape)
     grid = Grid(shape, inner.size, inner.origin, False, inner.scale)
     return Scene(observation.operator @ _WithoutSlack(), grid, sensor, kernel.to(pixels.values))
+
+
+def without_negative_taps(kernel: Tensor) -> Tensor:
+    """(B, C, ...) kernels that sum to one and that light could have made.
+
+    Negative taps are the noise of a measurement. Setting them to zero would leave the positive
+    half of that noise as a false haze, so taps that are no stronger are averaged first.
+    """
+    if kernel.min() < 0:
+        noise, planes = kernel[kernel < 0].square().mean().sqrt(), kernel.flatten(0, -3)
+        smooth = torch.nn.functional.avg_pool2d(planes, 5, 1, 2).view_as(kernel)
+        kernel = torch.where(kernel > 3 * noise, kernel, smooth.clamp(0, float(3 * noise)))
+    return kernel / kernel.sum(tuple(range(2, kernel.ndim)), keepdim=True)
 
 
 def _reach(kernel: Tensor, dim: int, lost: float) -> int:

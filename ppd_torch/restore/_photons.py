@@ -11,10 +11,13 @@ from ppd_torch.core.constants import fitted
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate import Camera, ChannelSurvey, Extremes, ImageParameters, survey_photons
 from ppd_torch.imaging import AdaptiveSmoothness, Degradation, PhotonLikelihood, Units
+from ppd_torch.restore._flux import FluxKeepingRestorer
 from ppd_torch.restore._model import ImageModel
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._photograph import photograph_model
 from ppd_torch.restore._photon_restorer import PhotonModel, PhotonRestorer
+from ppd_torch.restore._photon_scene import without_negative_taps
+from ppd_torch.restore._variational import VariationalRestorer
 
 
 @dataclass(frozen=True)
@@ -70,17 +73,16 @@ def photon_model(
     is_variational = any(value is not None for value in (options.prior, options.method, *given[:2]))
     if is_asked:
         _check_arguments(options)
+    elif options.likelihood and options.likelihood.counts_photons:
+        model = photograph_model(pixels, mask, degradation, options, given)
+        return _keeping_flux(model, options, given)
     elif is_variational or options.likelihood or options.linear_light or given.strength == 0:
         return None
-    kernel = degradation.kernel[0].cpu()
-    if not is_asked and (
-        kernel.clamp(max=0).sum() < -0.1 * len(kernel) or pixels.dtype == torch.bool
-    ):
-        return None  # No light makes such a kernel, or such an image.
-    is_certain = is_asked or pixels.ndim == 4
-    channels = survey_photons(
-        pixels, mask, kernel.clamp(min=0), camera.for_channels(pixels), is_certain
+    kernel, cameras = (
+        without_negative_taps(degradation.kernel.cpu())[0],
+        camera.for_channels(pixels),
     )
+    channels = survey_photons(pixels, mask, kernel, cameras, is_asked or pixels.ndim == 4)
     if channels is None:
         return None
     if is_variational:
@@ -119,14 +121,23 @@ def _variational_model(
     channels: list[ChannelSurvey],
 ) -> ImageModel:
     """The user's own prior or method, with the counts taken from the camera's pedestal."""
-    likelihood = PhotonLikelihood()
-    gaussian = replace(options, likelihood=None, linear_light=False)
-    model = photograph_model(pixels, mask, degradation, gaussian, given)
-    model.restorer.check(replace(options, likelihood=likelihood), given)
+    options = replace(options, likelihood=PhotonLikelihood())
+    model = photograph_model(pixels, mask, degradation, options, given)
     pedestal = min(min(c.law.pedestal, float(c.floor.min())) for c in channels)
-    scale = max(channel.law.dark - pedestal for channel in channels) or 1.0
-    scale = max(scale, model.units.offset - pedestal)
-    return replace(model, likelihood=likelihood, units=Units(pedestal, scale), has_lights=False)
+    mean = max(model.units.scale, *(channel.law.dark for channel in channels))
+    return _keeping_flux(
+        replace(model, units=Units(pedestal, mean - pedestal or 1.0)), options, given
+    )
+
+
+def _keeping_flux(model: ImageModel, options: DeblurOptions, given: GivenNumbers) -> ImageModel:
+    """Whoever gives a weight or a method gets the minimiser itself, and others their photons."""
+    is_exact = given.weight is not None or options.method is not None or model.prior.is_verbatim
+    if is_exact or type(model.restorer) is not VariationalRestorer:
+        return model
+    # An area without counts is no solid black that could be put back: it has its share of light.
+    limits = replace(model.limits, share_low=0.0)
+    return replace(model, restorer=FluxKeepingRestorer(), limits=limits)
 
 
 def _notes(channels: list[ChannelSurvey], full_scale: float) -> tuple[Note, ...]:

@@ -1,7 +1,7 @@
 """Fit the prior for photon counts, by gradient descent through the whole restoration.
 
-The images are generated specimens and skies, and parts of photographs. The aim is the gain in
-PSNR over Richardson-Lucy at its best stopping point, with a loss counting three times as much.
+The images are generated specimens and skies, and parts of photographs. The aim is a gain in PSNR
+over Richardson-Lucy at its best stopping point: above all on each image, and then in the mean.
 """
 
 from pathlib import Path
@@ -21,26 +21,26 @@ from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._photons import CameraSettings, photon_model
 
 # These are budgets of time, and are not fitted.
-SCHEDULES = {2: {"updates": 60, "reweightings": 6}, 3: {"updates": 36, "reweightings": 4}}
-EPOCHS = 5
+SCHEDULES = {2: {"updates": 50, "reweightings": 5}, 3: {"updates": 40, "reweightings": 4}}
+EPOCHS = 3
 
 # Typical values of the logarithms in the power law. The descent works with differences from them.
 LEVEL_SLOPE_CURVATURE, LIGHT_COVERAGE = torch.tensor([2.0, 1.5, 1.5]), torch.tensor([2.0, 0.0])
 SHARPNESS, PROGRESS = -2.5, 0.4
 # A table has a row for the first differences and a row for the second.
 FIRST_GUESS = {
-    "scale": [[-3.6], [-4.1]],
-    "scale_by_sharpness": [[0.5], [1.0]],
-    "scale_by_progress": [[1.2], [1.3]],
-    "fixed_exponents": [[0.5, 0.7], [0.6, 1.2]],
-    "exponents": [[0.1, 0.5, 0.0], [0.4, -0.1, 0.4]],
-    "exponents_by_sharpness": [[0.0, -0.2, 0.0], [0.0, -0.2, 0.0]],
-    "exponents_by_slope": [[-0.05, -0.05, 0.0], [-0.05, -0.05, 0.0]],
+    "scale": [[-3.7], [-3.9]],
+    "scale_by_sharpness": [[0.4], [1.2]],
+    "scale_by_progress": [[3.0], [2.4]],
+    "fixed_exponents": [[0.8, 0.5], [0.8, 1.5]],
+    "exponents": [[-0.3, 0.7, -0.1], [0.3, 0.0, 0.2]],
+    "exponents_by_sharpness": [[-0.3, -0.1, -0.1], [-0.5, -0.2, -0.1]],
+    "exponents_by_slope": [[-0.06, 0.02, -0.05], [-0.03, 0.05, 0.05]],
 }
 POSITIVE = {
-    "least_level": 0.25,
-    "least_roughness": 0.03,
-    "isotropy": [0.06, 0.1],
+    "least_level": 0.33,
+    "least_roughness": 0.12,
+    "isotropy": [0.04, 0.09],
     "momentum_delay": 1.2,
 }
 
@@ -71,10 +71,10 @@ def advantage(case: Case) -> tuple[Tensor, Tensor]:
     estimate, truth = restored(case.exposure), torch.from_numpy(case.exposure.truth).float()
     gain = 10 * torch.log10(truth.max() ** 2 / (estimate - truth).square().mean()) - case.best_peer
     if case.exposure.name != "stars":
-        return gain, 2 * torch.nn.functional.softplus(-gain, 2) - gain
+        return gain, 3 * torch.nn.functional.softplus(0.5 - gain, 2) - 0.3 * gain
     # The brightest star alone decides the PSNR. On a scale of roots the faint ones count too.
     roots = (estimate.clamp(min=0) + 1).sqrt() - (truth + 1).sqrt()
-    return gain, 10 * torch.log10(roots.square().mean())
+    return gain, 2 * torch.log10(roots.square().mean())
 
 
 def first_guess() -> dict[str, Tensor]:

@@ -1,6 +1,6 @@
 """The smooth background under an image, found from the means of its blocks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -9,6 +9,7 @@ from ppd_torch.estimate.photons._blocks import SIDE
 from ppd_torch.estimate.photons._noise_law import NoiseLaw
 
 _ROUNDS = 10
+_PEERS = 4
 _MOST_KNOTS = 12
 _SLAB = 4  # The blocks of this many planes of a volume are averaged.
 # Where no empty part of the scene is in view, the darkest blocks hold blurred light too. The
@@ -75,8 +76,6 @@ def _lower_surface(means: np.ndarray, deviation: float, spacing: float) -> np.nd
     reference = np.nanmin(means)
     values = np.where(is_known, means, np.nanmedian(means)) - reference
     typical = np.median(_neighbourhoods(values), (2, 3))
-    roughness = _neighbourhoods((values - _neighbourhoods(values).mean((2, 3))) ** 2).mean((2, 3))
-    attraction = is_known * np.where(roughness < tolerance**2, 1, 1e-3)
     # A dead column must not pull the whole surface down.
     repaired = np.where(values < typical - 3 * tolerance, typical, values)
 
@@ -86,20 +85,30 @@ def _lower_surface(means: np.ndarray, deviation: float, spacing: float) -> np.nd
     penalty += np.kron(np.eye(rows.shape[1]), bending[1].T @ bending[1])
     penalty = 0.05 * penalty + 1e-9 * np.eye(len(penalty))
     pairs = [np.einsum("ia,ib->abi", basis, basis) for basis in (rows, columns)]
-    surface = np.full_like(values, np.median(values))
-    for _ in range(_ROUNDS):
-        weights = np.where(repaired < surface - tolerance, is_known, attraction)
-        weights = weights * (repaired < surface + tolerance)
+    surface = np.zeros_like(values)
+    for turn in range(_ROUNDS):
+        # A block is flat if several of its neighbours lie as far above the surface as it does.
+        above = repaired - surface
+        peers = (np.abs(_neighbourhoods(above) - above[..., None, None]) < tolerance).sum((2, 3))
+        weights = is_known * np.where(peers > _PEERS, 1, 1e-3)
+        if turn:
+            weights = np.where(above < -tolerance, is_known, weights * (above < tolerance))
         normal = np.tensordot(pairs[0] @ weights, pairs[1], (2, 2)).transpose(0, 2, 1, 3)
         pull = rows.T @ (weights * repaired) @ columns
         coefficients = np.linalg.solve(normal.reshape(penalty.shape) + penalty, pull.ravel())
         surface = rows @ coefficients.reshape(pull.shape) @ columns.T
-    ceiling = _neighbourhoods(np.where(is_known, values, np.inf)).min((2, 3)) + 2 * tolerance
-    return reference + np.minimum(surface, ceiling).clip(0)
+    # Under a specimen that hides the background, the spline must not go on rising.
+    is_sky = is_known & (peers > _PEERS) & (np.abs(repaired - surface) < tolerance)
+    surface = surface.clip(max=repaired[is_sky].max(initial=0))
+    # Where the spline is too stiff to follow the image down, it is lowered block by block.
+    least = _neighbourhoods(np.where(is_known, values - surface, np.inf), False).min((2, 3))
+    return reference + (surface + (least + 2 * tolerance).clip(max=0)).clip(0)
 
 
-def _neighbourhoods(values: np.ndarray) -> np.ndarray:
-    return sliding_window_view(np.pad(values, 1, "edge"), (3, 3))
+def _neighbourhoods(values: np.ndarray, continues_slopes: bool = True) -> np.ndarray:
+    """The 3 × 3 values around each one."""
+    rule: Any = {"mode": "reflect", "reflect_type": "odd"} if continues_slopes else {"mode": "edge"}
+    return sliding_window_view(np.pad(values, 1, **rule), (3, 3))
 
 
 def _splines(length: int, spacing: float) -> np.ndarray:

@@ -18,6 +18,8 @@ class NoiseLaw(NamedTuple):
         significance: The slope, in standard errors.
         rise: The variance at the brightest block over that at the darkest, on the line.
         scatter: How widely the blocks scatter about the line, over what chance explains.
+        bend: The logarithm of the factor by which dim blocks lie higher on the line than bright
+            ones. Gaussian noise that is clipped at black also rises at first, but then levels off.
     """
 
     gain: float
@@ -26,6 +28,7 @@ class NoiseLaw(NamedTuple):
     significance: float = 0.0
     rise: float = 1.0
     scatter: float = np.inf
+    bend: float = 0.0
 
     @property
     def pedestal(self) -> float:
@@ -49,7 +52,7 @@ def fit_noise_law(
     is_plausible = variance < _OUTLIER * base + excess.clip(0) ** 2
     excess, variance = excess[is_plausible], variance[is_plausible]
     is_bright = excess >= np.quantile(excess, 1 - min(0.1, 40 / len(excess)))
-    slopes = (variance - base)[is_bright] / excess[is_bright].clip(1e-30)
+    slopes = (variance - base)[is_bright] / excess[is_bright].clip(1e-3 * base**0.5)
     slope, error = max(np.median(slopes), 0.0) if gain is None else gain, np.inf
 
     for _ in range(_ROUNDS):
@@ -67,12 +70,15 @@ def fit_noise_law(
 
     ratios = np.log(variance / (base + slope * excess).clip(base / 4))
     spread = np.subtract(*np.quantile(ratios, [0.9, 0.1])) / (2.56 * (2 / WEAKEST) ** 0.5)
+    height = excess / max(excess.max(), np.finfo(float).tiny)
+    groups = ratios[(height > 0.05) & (height < 0.3)], ratios[height > 0.5]
+    bend = np.median(groups[0]) - np.median(groups[1]) if min(map(len, groups)) >= 4 else 0.0
     rise, significance = 1 + slope * excess.max() / base, slope / error
     if gain is None:
         # Where the levels span too little to show the slope, any small one serves.
         slope = max(slope, min(error, base**0.5 / 5))
     scale = 1.0 if gain is not None or anchor else _correlation(blocks, is_dark)
-    numbers = scale * slope, dark, scale * base, significance, rise, spread
+    numbers = scale * slope, dark, scale * base, significance, rise, spread, bend
     return NoiseLaw(*map(float, numbers))
 
 

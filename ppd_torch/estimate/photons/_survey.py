@@ -53,11 +53,11 @@ class ChannelSurvey:
         for dim, span in enumerate((rows, columns)):
             samples = torch.arange(scale * span.start, scale * span.stop, device=like.device)
             blocks, pixel = floor.shape[dim], (samples + 0.5) / scale % self.size[dim]
-            place = (pixel / SIDE - 0.5).clamp(0, blocks - 1)
-            below = place.long()
+            place = pixel / SIDE - 0.5  # Past the outermost centres, the slope is continued.
+            below = place.long().clamp(max=max(blocks - 2, 0))
             ends = (floor.index_select(dim, i) for i in (below, (below + 1).clamp(max=blocks - 1)))
             floor = torch.lerp(*ends, (place - below).to(like).unsqueeze(1 - dim))
-        return floor
+        return floor.clamp(min=min(self.limits.low, float(self.floor.min())))
 
     def variance_at(self, floor: Tensor) -> Tensor:
         """The variance of the noise at the floor, in photons."""
@@ -123,16 +123,18 @@ def _counts_photons(found: _Measured, dtype: torch.dtype) -> bool:
         return False
     low, middle, high = np.nanquantile(found.means, [0.02, 0.5, 1])
     is_dark = middle - low < 0.25 * (high - low)
-    if law.significance > 8 and law.rise > 3.5 and law.scatter < 1.5 and is_dark:
+    # No other kind of noise grows thirtyfold with the level, so less is asked of such a line.
+    is_straight = law.scatter < 2 if law.rise > 30 else law.scatter < 1.5 and law.bend < 0.3
+    if law.significance > 6 and law.rise > 2 and is_straight and is_dark:
         return True
-    # Eight bits and the range from 0 to 1 are those of pictures with a tone curve.
+    # Eight bits and the range from 0 to 1 are those of images with a tone curve.
     deviation = law.dark_variance**0.5
     if dtype.itemsize == 1 or (dtype.is_floating_point and 0.05 < high < 1.5):
         return False
     are_sources_small = np.nanmean(found.means > (middle + high) / 2) < 0.02
-    if not (are_sources_small and 1e-6 * (high - low) < deviation < high - middle):
+    if not (are_sources_small and 1e-6 * (high - low) < 0.75 * deviation < high - middle):
         return False
-    return law.significance > 8 or estimate_background(found.means, law, 0).share > 0.5
+    return law.significance > 4 or estimate_background(found.means, law, 0).share > 0.5
 
 
 def _survey(
