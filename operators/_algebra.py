@@ -31,11 +31,15 @@ class Compound(LinearOperator):
 
 
 class Adjoint(Compound):
-    """`operator.H`."""
+    """`operator.H`. `output_shape` is that of one item, and saves a trial run if it is known."""
 
-    def __init__(self, operator: LinearOperator) -> None:
+    output_shape: tuple[int, ...] | None = None
+
+    def __init__(
+        self, operator: LinearOperator, output_shape: tuple[int, ...] | None = None
+    ) -> None:
         super().__init__()
-        self.operator = operator
+        self.operator, self.output_shape = operator, output_shape
         self.orthonormal_rows = operator.orthonormal_columns
         self.orthonormal_columns = operator.orthonormal_rows
 
@@ -48,6 +52,9 @@ class Adjoint(Compound):
     @property
     def H(self) -> LinearOperator:
         return self.operator
+
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self.output_shape or super().output_shape_for(input_shape)
 
     def norm_bounds(self, like: Tensor) -> Tensor:
         return self.operator.item_norms(self(like))

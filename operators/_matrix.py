@@ -11,6 +11,7 @@ from ppd_torch.core.caching import hold
 from ppd_torch.core.checks import check_broadcast, check_input, data_tensor
 from ppd_torch.core.complex import matched
 from ppd_torch.core.items import item_maxima
+from ppd_torch.core.precision import widened
 from ppd_torch.core.torch_internals import is_readable, is_recorded
 from ppd_torch.operators._base import LinearOperator
 
@@ -104,9 +105,9 @@ class Matrix(LinearOperator):
     def norm_bounds(self, like: Tensor) -> Tensor:
         if self.matrix.is_sparse or min(self.matrix.shape[-2:]) > MOST_ROWS_FOR_EXACT_NORM:
             return super().norm_bounds(like)
-        matrix = self._fitted(like, transposed=False)
+        matrix = widened(self._fitted(like, transposed=False))
         gram = matrix @ matrix.mH if matrix.shape[-2] < matrix.shape[-1] else matrix.mH @ matrix
-        return item_maxima(torch.linalg.eigvalsh(gram), like).sqrt()
+        return item_maxima(torch.linalg.eigvalsh(gram), like).sqrt().to(like.real.dtype)
 
     def dense_matrices(self, like: Tensor) -> Tensor:
         if like[0].numel() != like.shape[-1]:

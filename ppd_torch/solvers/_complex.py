@@ -110,6 +110,12 @@ class _RealOperator(LinearOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.primal.to_real(self.operator.adjoint(self.dual.from_real(y)))
 
+    def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
+        shape = self.operator.output_shape_for(
+            input_shape[1:] if self.primal is PAIRS else input_shape
+        )
+        return (2, *shape) if self.dual is PAIRS else shape
+
     def norm_bounds(self, like: Tensor) -> Tensor:
         return self.operator.item_norms(_real_like(self.primal, like))
 

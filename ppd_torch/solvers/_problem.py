@@ -7,7 +7,7 @@ from torch import Tensor
 from ppd_torch.core.caching import Memoising
 from ppd_torch.core.items import dot
 from ppd_torch.functions import Function, Separable, Zero, added, summands
-from ppd_torch.operators import LinearOperator, Stack, ZeroOperator, check_operator
+from ppd_torch.operators import Adjoint, LinearOperator, Stack, ZeroOperator, check_operator
 
 
 class SaddleProblem(Memoising):
@@ -70,9 +70,10 @@ class SaddleProblem(Memoising):
         coupling = dot(self.A(x), y)
         return self.f.value(x) + self.F.value(x) + coupling - self.g.value(y) - self.G.value(y)
 
-    def mirrored(self) -> "SaddleProblem":
-        """The same problem with x and y exchanged."""
-        return self.with_terms(A=-self.A.H, f=self.g, F=self.G, g=self.f, G=self.F)
+    def mirrored(self, like: Tensor) -> "SaddleProblem":
+        """The same problem with x and y exchanged. `like` has the shape of x."""
+        A = -Adjoint(self.A, tuple(like.shape[1:]))
+        return self.with_terms(A=A, f=self.g, F=self.G, g=self.f, G=self.F)
 
     def with_terms(self, **changes: object) -> "SaddleProblem":
         """A problem in which the named ones of A, f, F, g and G are replaced."""

@@ -37,7 +37,9 @@ class Stopping:
         self.next_review = FIRST_REVIEW
         self.least = x0.new_full((len(x0),), torch.inf)  # The least error so far.
         self.reviewed = self.least  # And what that was at the last review.
-        self.is_close = self.status != RUNNING  # Whether the residual has ever been within tol.
+        self.is_close = self.status != RUNNING  # Whether the residual has ever been small.
+        eps = torch.finfo(x0.dtype).eps
+        self.noise = max(eps**0.6, 1e4 * eps)  # An error that stalls below this is rounding.
         self.entrywise, self.diagnosis = EntrywiseError(run.kkt), Diagnosis(run.problem, x0)
 
     @property
@@ -73,11 +75,13 @@ class Stopping:
             verdict.masked_fill_(~(item_norm(run.x) + item_norm(run.y)).isfinite(), Status.DIVERGED)
 
     def _error(self) -> Tensor:
-        """The KKT residual, joined by the entrywise error once it has been within the tolerance."""
+        """The KKT residual, joined by the entrywise error once it has been small."""
         residual = self.run.residual
         if self.round_length is not None or not self.entrywise.applies:
             return residual
-        is_newly_close = (residual <= self.tol) & ~self.is_close
+        # A badly scaled matrix can make a poor point look as if only rounding were left.
+        near = max(self.tol, self.noise) if self.x0.ndim == 2 else self.tol
+        is_newly_close = (residual <= near) & ~self.is_close
         self.is_close = self.is_close | is_newly_close
         if not (self.is_close & self.running).any():
             return residual
@@ -93,7 +97,7 @@ class Stopping:
         k, eps = self.run.k, torch.finfo(self.least.dtype).eps
         stalled = self.running & (self.least > self.tol) & (self.least >= STALLED * self.reviewed)
         if k >= max(self.next_review, 4 * FIRST_REVIEW):
-            is_noise = self.least < max(eps**0.6, 1e4 * eps)
+            is_noise = self.least < self.noise
             verdict.masked_fill_((stalled & is_noise) | (self.least < 8 * eps), Status.ROUNDING)
         if k > FIRST_REVIEW:
             self._diagnose(verdict, stalled, k)

@@ -66,21 +66,27 @@ def compare(case: Case, limit: float, clock: Clock) -> None:
         total = cp.sum_squares(M @ x - b) / 2 + case.weight * variation
         return cp.Problem(cp.Minimize(total)).solve("CLARABEL")
 
-    def ours() -> ppd.Result:
+    def ours(**options: Any) -> ppd.Result:
         target = torch.from_numpy(b).view(1, *case.operator.output_shape_for((side, side)))
         fit, prior = LeastSquares(case.operator, target), GroupL1(case.weight)
-        return ppd.solve(ppd.SaddleProblem(Gradient(), F=fit, g=prior.conjugate()))
+        return ppd.solve(ppd.SaddleProblem(Gradient(), F=fit, g=prior.conjugate()), **options)
 
-    best, result = clarabel(), ours()
+    best, reached = clarabel(), []
+    result = ours(callback=lambda _, x, __: reached.append(objective(x.numpy().ravel())))
+    needed = 1 + sum(np.minimum.accumulate(reached) > (1 + ERROR) * best)
     error = objective(result.x.numpy().ravel()) / best - 1
     peer = _tuned_primal_dual(
         case, D, b, lambda x: objective(x) <= (1 + ERROR) * best, limit, clock
     )
-    times = clock.medians(ours, clarabel, *([peer] if peer else []), rounds=1)
-    print(f"{case.name} at {side} x {side}, to an error of {ERROR:g}")
-    print(f"  automatic  {times[0]:6.2f} s, {int(result.iterations)} updates, error {error:.0e}")
-    print(f"  Clarabel   {times[1]:6.2f} s")
-    print(f"  PrimalDual {times[2]:6.2f} s" if peer else f"  PrimalDual not within {limit:g} s")
+    times = clock.medians(
+        ours, clarabel, partial(ours, max_iter=int(needed)), *([peer] if peer else []), rounds=1
+    )
+    print(f"{case.name} at {side} x {side}")
+    print(
+        f"  With defaults: automatic {times[0]:.2f} s (error {error:.0e}), Clarabel {times[1]:.2f} s"
+    )
+    theirs = f"{times[3]:.2f} s" if peer else f"not within {limit:g} s"
+    print(f"  To an error of {ERROR:g}: automatic {times[2]:.2f} s, tuned PrimalDual {theirs}")
 
 
 class _Finished(Exception):

@@ -124,6 +124,14 @@ def test_complex_basis_pursuit(method):
     assert_minimises(problem, x, cp.norm1(x), [A @ x == b], method=method, tol=1e-7)
 
 
+def test_each_item_of_a_complex_batch_may_have_its_own_mask():
+    sampled, k_space = torch.rand(2, 8, 8) < 0.6, torch.randn(2, 8, 8, dtype=torch.complex128)
+    stack = Stack([Mask(sampled) @ Fourier(), Identity()], (8, 8))
+    g = [Linear(sampled * k_space), SquaredNorm().conjugate()]
+    result = ppd.solve(ppd.SaddleProblem(stack, g=g))
+    assert_close(Fourier()(result.x), sampled * k_space, atol=1e-4, rtol=0)
+
+
 def test_a_complex_solve_takes_and_gives_complex_iterates():
     b, seen = torch.randn(2, 4, 4, dtype=torch.complex64), []
     problem = ppd.SaddleProblem(

@@ -188,6 +188,19 @@ def test_each_item_of_a_batch_has_its_own_verdict():
     assert "CONVERGED, UNBOUNDED, INFEASIBLE" in str(result)
 
 
+def test_each_item_may_have_its_own_matrix():
+    A = torch.tensor([[[1.0, 1], [-1, 0]], [[1, 1], [-1, -1]], [[-1, 0], [-1, 1]]]).double()
+    F = Quadratic([[0.0, 0], [0, 1]], [-1.0, 0])
+    result = ppd.solve(ppd.SaddleProblem(Matrix(A), F=F, g=Box(upper=[1.0, -2]).conjugate()))
+    assert result.status.tolist() == [Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED]
+    assert result.x[0].tolist() == pytest.approx([2, -1], abs=1e-4)
+
+
+def test_a_program_whose_data_is_all_zero_converges():
+    result = ppd.solve(boxed([[1.0, 2], [1, -1]], [-math.inf] * 2, [0.0, 0], F=SquaredNorm()))
+    assert result.converged.all() and not result.x.any()
+
+
 @pytest.mark.parametrize(("radius", "status"), [(1.0, Status.INFEASIBLE), (1.5, Status.CONVERGED)])
 def test_a_ball_is_infeasible_only_if_it_misses_the_plane(radius, status):
     problem = ppd.SaddleProblem(

@@ -56,7 +56,11 @@ def first_progress(program: Program) -> Progress:
     s = program.b.abs().clamp(min=1) * program.is_inequality
     z = program.is_inequality / s.clamp(min=1)
     point = Point(torch.zeros_like(program.q), z, s, one, one)
-    return Progress(point, point, one * torch.inf, 0 * one, one < 0)
+    # If x = 0 is feasible and nothing pulls it away, the iterations would only creep towards it.
+    is_met = (program.b == 0) | (program.is_inequality & (program.b > 0))
+    is_solved = flat(is_met).all(1) & (program.q == 0).all(1)
+    best = point._replace(z=torch.zeros_like(z))
+    return Progress(point, best, (one * torch.inf).masked_fill(is_solved, 0), 0 * one, is_solved)
 
 
 def advance(program: Program, progress: Progress) -> Progress:

@@ -30,9 +30,9 @@ class InteriorPoint(Step):
 
     @torch.no_grad()
     def advance(self, state: State, c: Coefficients) -> State:
-        progress = state.guess or interior_point.first_progress(self.program)
-        if progress.has_stalled.all():
+        if state.guess is not None and state.guess.has_stalled.all():
             return state
+        progress = state.guess or interior_point.first_progress(self.program)
         progress = interior_point.advance(self.program, progress)
         x, y = interior_point.solution(self.program, progress.best)[
             :: -1 if self.is_mirrored else 1
@@ -57,7 +57,7 @@ def interior_point_step(problem: SaddleProblem, x: Tensor) -> Step | None:
         return None
     if (program := _as_program(problem, x)) is not None:
         return InteriorPoint(problem, program, is_mirrored=False)
-    if (program := _as_program(problem.mirrored(), dual_like(problem, x))) is not None:
+    if (program := _as_program(problem.mirrored(x), dual_like(problem, x))) is not None:
         return InteriorPoint(problem, program, is_mirrored=True)
     return None
 

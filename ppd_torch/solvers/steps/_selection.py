@@ -108,7 +108,7 @@ def implicit_step(context: SolveContext) -> Step:
     if named is not None:
         check_choice(named, WAYS, "step")
     y = dual_like(problem, x)
-    sides = [_Side(problem, x, y, limits), _Side(frozen(problem.mirrored()), y, x, limits)]
+    sides = [_Side(problem, x, y, limits), _Side(frozen(problem.mirrored(x)), y, x, limits)]
     for name in [named] if named else WAYS:
         for side in sides:
             factorised = {"direct": (side.x, side.y), "newton": (side.y, side.x)}.get(name)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ppd_torch.core.caching import frozen
 from ppd_torch.core.items import dot, flat, item_norm, item_sum, per_item, safe_divide
 from ppd_torch.functions import Function, Separable, Zero, added, summands
-from ppd_torch.operators import LinearOperator, Stack
+from ppd_torch.operators import Adjoint, LinearOperator, Stack
 from ppd_torch.solvers._equilibration import Hessian, Units, equilibrate, find_entries
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers.verdicts._domain import Domain
@@ -51,10 +51,20 @@ class Constraints:
         """The same without curvature, which must be quadratic: w joins x as a free unknown."""
         if self.curvature.is_zero:
             return self
-        stack = Stack([self.A.H, Hessian(self.curvature)], self.offset.shape[1:])
+        stack = Stack(
+            [Adjoint(self.A, tuple(self.like.shape[1:])), Hessian(self.curvature)],
+            self.offset.shape[1:],
+        )
         like = torch.zeros_like(stack.output_like(self.offset))
         unknowns = Domain(Separable([self.unknowns.function, Zero()], stack), like)
-        return Constraints(frozen(stack.H), unknowns, self.rows, self.offset, Zero(), like)
+        return Constraints(
+            frozen(Adjoint(stack, stack.input_shape)),
+            unknowns,
+            self.rows,
+            self.offset,
+            Zero(),
+            like,
+        )
 
     @property
     def is_linear(self) -> bool:

@@ -38,7 +38,7 @@ class EntrywiseError:
     @cached_property
     def _dual(self) -> Constraints:
         y = torch.zeros_like(dual_like(self.problem, self.like))
-        return Constraints.of(frozen(self.problem.mirrored()), y)
+        return Constraints.of(frozen(self.problem.mirrored(self.like)), y)
 
     @cached_property
     def applies(self) -> bool:

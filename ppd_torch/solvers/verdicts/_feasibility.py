@@ -46,7 +46,7 @@ class Diagnosis:
     @cached_property
     def _dual(self) -> "_Search":
         y = torch.zeros_like(dual_like(self.problem, self.like))
-        return _Search(Constraints.of(frozen(self.problem.mirrored()), y))
+        return _Search(Constraints.of(frozen(self.problem.mirrored(self.like)), y))
 
     @torch.no_grad()
     def examine(self, effort: int) -> tuple[Tensor, Tensor]:
@@ -109,7 +109,7 @@ def _by_interior_point(given: Constraints) -> Finding:
     constraints = Constraints(frozen(as_operator(A)), *domains, 0 * offset, Zero(), zero)
 
     progress, eps = interior_point.first_progress(program), torch.finfo(given.like.dtype).eps
-    is_feasible = is_infeasible = progress.has_stalled
+    is_feasible, is_infeasible = progress.error == 0, torch.zeros_like(progress.has_stalled)
     while not (progress.has_stalled | is_feasible | is_infeasible).all():
         progress = interior_point.advance(program, progress)
         point, x = progress.point, interior_point.solution(program, progress.best)[0]
