@@ -11,22 +11,13 @@ from ppd_torch.core.items import Scalar, dot
 from ppd_torch.functions._base import Bounds, Function
 
 
-class Transformed(Function):
-    """factor h(x - centre), which keeps all the structure that h declares."""
+class Restated(Function):
+    """Another function in other variables or units, which leaves its kind as it was."""
 
-    factor: Tensor
-    centre: Tensor
-
-    def __init__(self, function: Function, factor: Any = 1.0, centre: Any = 0.0) -> None:
+    def __init__(self, function: Function) -> None:
         super().__init__()
-        self.function = function
-        hold(self, "factor", real_tensor(factor, "the factor of a function"))
-        hold(self, "centre", data_tensor(centre, "the centre"))
-        check_positive(self.factor, "the factor of a function")
-        if self.factor.ndim > 1:
-            raise ValueError("a function scales by one number, or one for each item; use a weight")
+        self.function, self.fourier_ndim = function, function.fourier_ndim
         self.is_quadratic, self.is_affine = function.is_quadratic, function.is_affine
-        self.is_elementwise, self.fourier_ndim = function.is_elementwise, function.fourier_ndim
         self.is_bounded_below = function.is_bounded_below
 
     @property
@@ -44,6 +35,22 @@ class Transformed(Function):
     @property
     def is_finite_everywhere(self) -> bool:
         return self.function.is_finite_everywhere
+
+
+class Transformed(Restated):
+    """factor h(x - centre), which keeps all the structure that h declares."""
+
+    factor: Tensor
+    centre: Tensor
+
+    def __init__(self, function: Function, factor: Any = 1.0, centre: Any = 0.0) -> None:
+        super().__init__(function)
+        self.is_elementwise = function.is_elementwise
+        hold(self, "factor", real_tensor(factor, "the factor of a function"))
+        hold(self, "centre", data_tensor(centre, "the centre"))
+        check_positive(self.factor, "the factor of a function")
+        if self.factor.ndim > 1:
+            raise ValueError("a function scales by one number, or one for each item; use a weight")
 
     def value(self, x: Tensor) -> Tensor:
         return self._factor(x).reshape(-1) * self.function.value(x - self._centre(x))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ppd_torch.core.caching import frozen
 from ppd_torch.core.complex import from_pairs, to_pairs
 from ppd_torch.core.items import Scalar, broadcast_items, flat
-from ppd_torch.functions import Function, Separable
+from ppd_torch.functions import Function, Restated, Separable
 from ppd_torch.operators import Fourier, LinearOperator, Stack
 from ppd_torch.solvers._problem import SaddleProblem
 
@@ -97,6 +97,8 @@ def _real_like(layout: Layout, like: Tensor) -> Tensor:
 
 
 class _RealOperator(LinearOperator):
+    """An operator between the real forms of its input and its output."""
+
     def __init__(self, operator: LinearOperator, primal: Layout, dual: Layout) -> None:
         super().__init__()
         self.operator, self.primal, self.dual = operator, primal, dual
@@ -132,28 +134,12 @@ def _real_function(function: Function, layout: Layout) -> Function:
     return function if function.is_zero or layout is UNCHANGED else _RealFunction(function, layout)
 
 
-class _RealFunction(Function):
+class _RealFunction(Restated):
+    """A function of the real form of its argument. Its prox takes one step for each item."""
+
     def __init__(self, function: Function, layout: Layout) -> None:
-        super().__init__()
-        self.function, self.layout, self.fourier_ndim = function, layout, function.fourier_ndim
-        self.is_quadratic, self.is_affine = function.is_quadratic, function.is_affine
-        self.is_bounded_below = function.is_bounded_below
-
-    @property
-    def display_name(self) -> str:
-        return self.function.display_name
-
-    @property
-    def has_prox(self) -> bool:
-        return self.function.has_prox
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.function.is_smooth
-
-    @property
-    def is_finite_everywhere(self) -> bool:
-        return self.function.is_finite_everywhere
+        super().__init__(function)
+        self.layout = layout
 
     def _mapped(self, apply: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         return self.layout.to_real(apply(self.layout.from_real(x)))

@@ -115,7 +115,7 @@ def _from_shapes(problem: SaddleProblem) -> Tensor:
         examples = [problem.A.adjoint(bound.nan_to_num(0, 0, 0)) for bound in _bounds(problem.g)]
     if not examples:
         raise ValueError("no term of this problem shows the shape of x; pass x0")
-    shape = torch.broadcast_shapes(*(example.shape for example in examples))
+    shape = torch.broadcast_tensors(*examples)[0].shape
     return examples[-1].new_zeros(shape, dtype=dtype)
 
 

@@ -82,9 +82,7 @@ def compare(case: Case, limit: float, clock: Clock) -> None:
         ours, clarabel, partial(ours, max_iter=int(needed)), *([peer] if peer else []), rounds=1
     )
     print(f"{case.name} at {side} x {side}")
-    print(
-        f"  With defaults: automatic {times[0]:.2f} s (error {error:.0e}), Clarabel {times[1]:.2f} s"
-    )
+    print(f"  Defaults: automatic {times[0]:.2f} s (error {error:.0e}), Clarabel {times[1]:.2f} s")
     theirs = f"{times[3]:.2f} s" if peer else f"not within {limit:g} s"
     print(f"  To an error of {ERROR:g}: automatic {times[2]:.2f} s, tuned PrimalDual {theirs}")
 

@@ -34,9 +34,8 @@ class InteriorPoint(Step):
             return state
         progress = state.guess or interior_point.first_progress(self.program)
         progress = interior_point.advance(self.program, progress)
-        x, y = interior_point.solution(self.program, progress.best)[
-            :: -1 if self.is_mirrored else 1
-        ]
+        x, y = interior_point.solution(self.program, progress.best)
+        x, y = (y, x) if self.is_mirrored else (x, y)
         return State(
             x.to(state.x).view_as(state.x), y.to(state.y).reshape(state.y.shape), guess=progress
         )

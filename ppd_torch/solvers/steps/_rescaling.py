@@ -8,7 +8,7 @@ from torch import Tensor
 from ppd_torch.core.caching import frozen
 from ppd_torch.core.items import Scalar, flat, item_maxima, per_item, select
 from ppd_torch.core.krylov import DENSE_LIMIT
-from ppd_torch.functions import Function, Separable, added, summands
+from ppd_torch.functions import Function, Restated, Separable, added, summands
 from ppd_torch.operators import Mask, Matrix, Stack
 from ppd_torch.solvers._equilibration import Hessian, Units, equilibrate, find_entries
 from ppd_torch.solvers._problem import SaddleProblem
@@ -18,18 +18,12 @@ from ppd_torch.solvers.steps._step import Step, View
 TOLERATED_SPREAD = 16  # Between the units of one item.
 
 
-class Dilated(Function):
+class Dilated(Restated):
     """h(scale x). Unless h is elementwise, its prox needs a scale that is equal within an item."""
 
     def __init__(self, function: Function, scale: Tensor) -> None:
-        super().__init__()
-        self.function, self.scale = function, scale
-        self.is_elementwise = function.is_elementwise
-        self.is_quadratic, self.is_affine = function.is_quadratic, function.is_affine
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.function.is_smooth
+        super().__init__(function)
+        self.scale, self.is_elementwise = scale, function.is_elementwise
 
     @property
     def has_prox(self) -> bool:
@@ -38,10 +32,6 @@ class Dilated(Function):
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return self.function.prox(self.scale * v, self.scale**2 * step) / self.scale
-
-    @property
-    def is_finite_everywhere(self) -> bool:
-        return self.function.is_finite_everywhere
 
     def project_to_domain(self, v: Tensor) -> Tensor:
         return self.function.project_to_domain(self.scale * v) / self.scale
