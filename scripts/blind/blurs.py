@@ -37,6 +37,11 @@ class RandomBlur(NamedTuple):
             kernel = convolved(kernel, gaussian_kernel(zoom * self.sigma).float())
         return kernel / kernel.sum()
 
+    def drifted(self, drift: Tensor) -> "RandomBlur":
+        """The path as another part of the frame sees it, if the camera also turned."""
+        path = self.path + torch.linspace(-1, 1, len(self.path))[:, None] * drift
+        return self._replace(path=path - self.dwell @ path / self.dwell.sum())
+
 
 def convolved(image: Tensor, symmetric: Tensor) -> Tensor:
     padded = pad(image[None], 4 * [len(symmetric) // 2], "replicate")

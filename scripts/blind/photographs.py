@@ -73,8 +73,13 @@ def page(side: int) -> Tensor:
     return torch.from_numpy(np.array(turned.reduce(2))) / 255
 
 
-def photograph(scene: Tensor, kernel: Tensor, most_noise: float = 0.025) -> Photograph:
-    """Blur, clip, add noise and compress. The result lacks the rim that saw past the scene."""
+def photograph(
+    scene: Tensor, kernel: Tensor, most_noise: float, right: Tensor | None = None
+) -> Photograph:
+    """Blur, clip, add noise and compress. The result lacks the rim that saw past the scene.
+
+    With `right`, the blur changes across the frame from `kernel` to that kernel.
+    """
     if chance(0.55):  # No lens is perfect, and that softness is not the kernel's.
         scene = convolved(scene, gaussian_kernel(uniform(0.35, 0.8)).float())
     has_curve = chance(0.6)
@@ -90,7 +95,11 @@ def photograph(scene: Tensor, kernel: Tensor, most_noise: float = 0.025) -> Phot
     rows, columns = (
         slice(k // 2, n - k // 2) for k, n in zip(kernel.shape, scene.shape, strict=True)
     )
-    blurred = fourier_multiply(light, transfer_function(kernel, light.shape))[rows, columns]
+    blurred = fourier_multiply(light, transfer_function(kernel, light.shape))
+    if right is not None:
+        other = fourier_multiply(light, transfer_function(right, light.shape))
+        blurred = blurred.lerp(other, torch.linspace(0, 1, light.shape[1]))
+    blurred = blurred[rows, columns]
     grain = torch.randn_like(blurred)
     if chance(0.5):
         grain = convolved(grain, gaussian_kernel(uniform(0.4, 0.9)).float())

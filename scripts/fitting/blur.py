@@ -36,15 +36,15 @@ POLISH = {
     "polish_ridge_per_noise": (0.03, 0.1, 0.3),
 }
 VERDICT = {
-    "phase_weight": (2.0, 5.0, 10.0),
+    "phase_weight": (2.0, 4.0, 8.0),
     "shape_share": (0.0, 0.1, 0.2, 0.35),
     "shape_bonus": (0.03, 0.1, 0.3),
     "like_misfit": (0.003, 0.006, 0.012),
     "least_confidence": (0.005, 0.01, 0.02, 0.035),
     "sure_confidence": (0.04, 0.06, 0.1),
-    "shake_strength": (1.0, 2.0),
-    "shape_strength": (1.0, 2.0),
-    "unsure_strength": (2.0, 4.0),
+    "shake_strength": (1.5, 2.5, 4.0),
+    "shape_strength": (1.0, 1.6),
+    "unsure_strength": (2.0, 3.0),
 }
 
 
@@ -53,13 +53,16 @@ def simulated(photos: Path, kinds: Sequence[str], count: int) -> Iterator[Photog
     sources = [*photo_paths(photos, held_out=True), None]
     for source, kind in islice(zip(cycle(sources), cycle(kinds)), count):
         reach = round(log_uniform(4, 12 if kind in ("defocus", "gaussian") else 18))
-        kernel = random_blur(reach, kind).kernel(2 * reach + 3)
+        blur = random_blur(reach, kind)
+        # A hand also rolls the camera, so real shake is not the same across the frame.
+        drift = uniform(0, 0.15) * reach * torch.randn(2) if kind == "shake" else torch.zeros(2)
+        kernel, right = (blur.drifted(sign * drift).kernel(2 * reach + 7) for sign in (-1, 1))
         side = SIDE + len(kernel) - 1
         scene = page(side) if source is None else read_grey(source)
         if source is not None:
             scene = read_grey(source, max(uniform(0.4, 1), (side + 1) / min(scene.shape)))
         top, left = ((length - side) // 2 for length in scene.shape)
-        yield photograph(scene[top : top + side, left : left + side], kernel, most_noise=0.012)
+        yield photograph(scene[top : top + side, left : left + side], kernel, 0.008, right)
 
 
 def regions_of(case: Photograph) -> Regions:

@@ -42,7 +42,8 @@ class Support(NamedTuple):
 
     @property
     def total(self) -> float:
-        return self.notches + fitted("blur")["phase_weight"] * self.phase
+        """The phase only scales the evidence, as a kernel that is nearly right may fail its test."""
+        return self.notches * math.exp(fitted("blur")["phase_weight"] * self.phase)
 
 
 class Evidence:

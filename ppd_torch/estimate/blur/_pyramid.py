@@ -12,7 +12,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ppd_torch.core.constants import fitted
-from ppd_torch.estimate.blur._evidence import Evidence, for_linear_light
+from ppd_torch.estimate.blur._evidence import Evidence, Support, for_linear_light
 from ppd_torch.estimate.blur._kernels import point, pruned, reach, resampled, zoomed
 from ppd_torch.estimate.blur._least_squares import plain_round
 from ppd_torch.estimate.blur._network import CARTOON_WEIGHT, trained_round
@@ -21,12 +21,15 @@ from ppd_torch.estimate.blur._regions import Regions
 _RATIO = math.sqrt(2)
 _FIRST_REACH, _MOST_REACH = 6, 50  # taps each way from the centre
 _COARSEST_SIDE = 44
-_ATTEMPT_PIXELS, _PIXELS = 48_000, 170_000  # that a round reads
-_PLAIN_RIDGE, _PLAIN_FAINTEST = 0.005, 0.018  # Plain rounds leave more noise to be pruned.
+_ATTEMPT_PIXELS, _PIXELS, _POLISH_PIXELS = 48_000, 170_000, 550_000  # that a round reads
+_PLAIN_RIDGE, _PLAIN_FAINTEST = 0.005, 0.03  # Plain rounds leave more noise to be pruned.
 
 # A schedule has a letter for each round of a level: n for the network's, p for a plain one.
 # The network leaves a wrong kernel sooner, whereas plain rounds invent less and keep faint arms.
-_ATTEMPTS = ((1, "npnpnp"), (0, "nnnn"), (0, "pppppppp"))  # with the coarse levels that each skips
+# Each attempt comes with the number of coarse levels that it skips.
+_ATTEMPTS = ((1, "npnpnp"), (0, "nnnn"), (0, "ppnppn"), (2, "nnpnnp"), (1, "ppppnp"))
+_USUAL_ATTEMPTS = 3  # The others are made only while the best kernel has a doubtful phase.
+_DOUBTFUL_PHASE = -0.04
 _ONWARD = "npn"
 
 
@@ -58,7 +61,7 @@ class Pyramid:
         small = [n for n, own in enumerate(self.levels) if math.prod(own.shape) <= _ATTEMPT_PIXELS]
         meeting = min(small, default=coarsest)
         evidence = Evidence(self.levels[meeting], False), Evidence(self.levels[meeting], True)
-        attempts: list[LevelKernel] = []
+        attempts: list[tuple[LevelKernel, Support]] = []
         linear = False
         for skipped, schedule in _ATTEMPTS:
             first = max(coarsest - skipped, meeting)
@@ -67,10 +70,10 @@ class Pyramid:
                 found = self.improved(found, level, schedule, linear, _ATTEMPT_PIXELS)
             if not attempts:
                 linear = for_linear_light(evidence, found.kernel) > 0
-            attempts.append(found)
-        found = max(
-            attempts, key=lambda attempt: evidence[linear].support(attempt.kernel, True).total
-        )
+            attempts.append((found, evidence[linear].support(found.kernel, is_free=True)))
+            found, support = max(attempts, key=lambda attempt: attempt[1].total)
+            if len(attempts) >= _USUAL_ATTEMPTS and support.phase > _DOUBTFUL_PHASE:
+                break
         linear = for_linear_light(evidence, found.kernel) > 0
         for level in range(meeting - 1, -1, -1):
             if max(reach(found.kernel)) * _RATIO > _MOST_REACH:
@@ -103,7 +106,7 @@ class Pyramid:
     def polished(self, start: LevelKernel, linear: bool) -> LevelKernel:
         """The network smooths a kernel. Plain rounds with weaker edges bring out its detail."""
         kernel, level, constants = start.kernel, start.level, fitted("blur")
-        canvas = self.levels[level].canvas(self._support(kernel, level), _PIXELS, linear)
+        canvas = self.levels[level].canvas(self._support(kernel, level), _POLISH_PIXELS, linear)
         noise = canvas.noise_share()
         weight = constants["polish_weight"] + constants["polish_weight_per_noise"] * noise
         ridge = _PLAIN_RIDGE + constants["polish_ridge_per_noise"] * noise
