@@ -4,10 +4,11 @@ Each is chosen from a short list, in turn, for the PSNR that `deblur` gains on s
 photographs. These are made from the photographs that the network was not trained on.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import cycle, islice
 from pathlib import Path
 from statistics import fmean
@@ -21,7 +22,7 @@ from training.kernels import log_uniform, uniform
 import ppd_torch as ppd
 from ppd_torch.core.constants import fitted, store
 from ppd_torch.estimate.blur import BlurEstimate
-from ppd_torch.estimate.blur._candidates import candidates
+from ppd_torch.estimate.blur._candidates import candidates, noise_to_contrast
 from ppd_torch.estimate.blur._estimate import LONGEST, verdict
 from ppd_torch.estimate.blur._pyramid import Pyramid
 from ppd_torch.estimate.blur._regions import Regions, read_regions
@@ -30,21 +31,22 @@ from ppd_torch.estimate.blur._shapes import shake
 SIDE, MARGIN = 320, 20
 HARM = 3.0  # A decibel that is lost counts this many times as much as one that is gained.
 POLISH = {
-    "polish_rounds": (2, 3, 5),
+    "polish_rounds": (2, 3),
     "polish_weight": (0.15, 0.3),
     "polish_weight_per_noise": (1.0, 3.0),
-    "polish_ridge_per_noise": (0.03, 0.1, 0.3),
+    "polish_ridge_per_noise": (0.1, 0.3),
 }
 VERDICT = {
     "phase_weight": (2.0, 4.0, 8.0),
     "shape_share": (0.0, 0.1, 0.2, 0.35),
     "shape_bonus": (0.03, 0.1, 0.3),
     "like_misfit": (0.003, 0.006, 0.012),
-    "least_confidence": (0.005, 0.01, 0.02, 0.035),
-    "sure_confidence": (0.04, 0.06, 0.1),
-    "shake_strength": (1.5, 2.5, 4.0),
-    "shape_strength": (1.0, 1.6),
-    "unsure_strength": (2.0, 3.0),
+    "least_confidence": (0.01, 0.02, 0.035),
+    "least_phase": (-0.09, -0.13, -0.2),
+    "shake_error": (0.04, 0.08, 0.14),
+    "shape_error": (0.02, 0.05, 0.1),
+    "error_per_phase": (4.0, 8.0, 14.0),
+    "most_strength": (4.0, 6.5),
 }
 
 
@@ -79,7 +81,7 @@ def gain(case: Photograph, estimate: BlurEstimate) -> float:
     return after - before
 
 
-def choose(choices: dict[str, tuple[float, ...]], score: Callable[[], float], sweeps: int) -> None:
+def choose(choices: dict[str, tuple[float, ...]], score: Callable[[], float]) -> None:
     """Set each constant in turn to its best value, in the dictionary that the estimator reads."""
     constants = fitted("blur")
 
@@ -87,49 +89,56 @@ def choose(choices: dict[str, tuple[float, ...]], score: Callable[[], float], sw
     def scored(values: tuple[float, ...]) -> float:
         return score()
 
-    for name in sweeps * list(choices):
+    for name in choices:
         scores = {}
         for value in choices[name]:
             constants[name] = value
             scores[value] = scored(tuple(constants.values()))
-        constants[name] = max(scores, key=scores.__getitem__)
+        start = choices[name][len(choices[name]) // 2]  # It stays unless another is better.
+        constants[name] = max(scores, key=lambda value: (scores[value], value == start))
         print(name, {value: round(own, 2) for value, own in scores.items()}, flush=True)
 
 
 def fit_polish(photos: Path) -> None:
     searches = []
-    for case in simulated(photos, ["shake"], 16):
+    for case in simulated(photos, ["shake"], 12):
         pyramid = Pyramid(regions_of(case), LONGEST)
         searches.append((case, pyramid, *pyramid.search()))
 
     def score() -> float:
         return fmean(
-            gain(case, BlurEstimate(*shake(pyramid.polished(found, linear).at(0)), (), 1.0, linear))
+            gain(case, BlurEstimate(*shake(pyramid.polished(found, linear).at(0)), (), 1.5, linear))
             for case, pyramid, found, linear in searches
         )
 
-    choose(POLISH, score, sweeps=1)
+    choose(POLISH, score)
 
 
 def fit_verdict(photos: Path) -> None:
     kinds = ["shake", "defocus", "none", "shake", "gaussian", "motion", "shake", "none"]
-    cases = [
-        (case, candidates(regions_of(case), "auto", LONGEST))
-        for case in simulated(photos, kinds, 64)
-    ]
+    cases = []
+    for case in simulated(photos, kinds, 56):
+        regions = regions_of(case)
+        noise = cache(partial(noise_to_contrast, regions))
+        cases.append((case, candidates(regions, "auto", LONGEST), noise))
     gains: dict[tuple[object, ...], float] = {}
 
     def worth(case: Photograph, estimate: BlurEstimate) -> float:
         if estimate.kind == "none":
             return 0.0
-        key = estimate.kernel, estimate.strength, estimate.linear_light
+        # Strengths are rounded, so that most restorations can be looked up.
+        key = estimate.kernel, 1.6 ** round(math.log(estimate.strength, 1.6))
         if key not in gains:
-            gains[key] = gain(case, replace(estimate, notes=()))
+            gains[key] = gain(case, replace(estimate, strength=key[1]))
         return min(gains[key], HARM * gains[key])
 
-    choose(
-        VERDICT, lambda: fmean(worth(case, verdict(weighed)) for case, weighed in cases), sweeps=2
-    )
+    def score() -> float:
+        return fmean(worth(case, verdict(weighed, noise)) for case, weighed, noise in cases)
+
+    choose(VERDICT, score)
+    for kind in dict.fromkeys(kinds):
+        own = [(c, verdict(*rest)) for (c, *rest), true in zip(cases, cycle(kinds)) if true == kind]
+        print(kind, *(f"{found.kind} {worth(case, found):.1f}" for case, found in own), sep=", ")
 
 
 def fit(photos: Path) -> None:

@@ -74,7 +74,8 @@ def test_pruning_keeps_a_faint_arm_and_drops_a_speck():
 def test_weaker_evidence_gives_a_gentler_restoration_and_then_none():
     shape = shake(torch.from_numpy(hook()).float())
     sure, unsure, refused = (
-        verdict([Candidate(shape, Support(0, own, 0.8), 0, 0)]) for own in (1, 0.15, 0.01)
+        verdict([Candidate(shape, Support(0, own, 0.8), 0, 0)], lambda _: 0.3)
+        for own in (1, 0.15, 0.01)
     )
     assert (sure.kind, sure.notes) == ("shake", ())
     assert unsure.strength > sure.strength

@@ -2,6 +2,10 @@
 
 from typing import NamedTuple
 
+from torch import Tensor
+
+from ppd_torch.estimate._statistics import image_statistics
+from ppd_torch.estimate._windows import sample_windows
 from ppd_torch.estimate.blur._evidence import Evidence, Support, for_linear_light
 from ppd_torch.estimate.blur._pyramid import LevelKernel, Pyramid
 from ppd_torch.estimate.blur._regions import Regions
@@ -62,4 +66,19 @@ def candidates(regions: Regions, kind: str, max_size: float) -> list[Candidate]:
     if is_lost and best.shape.kind in ("shake", "motion"):
         again = pyramid.resumed(LevelKernel(best.shape.kernel.to(regions.grey), 0), linear)
         result.append(weighed(shake(again.at(0))))
-    return [own for own in result if kind in ("auto", own.shape.kind)]
+    # A Gaussian has no phase that could fail the test, so it shares the doubt about the free kernel.
+    doubt = min(free.support.phase, 0.0)
+    return [
+        own._replace(support=own.support._replace(phase=doubt))
+        if own.shape.kind == "gaussian"
+        else own
+        for own in result
+        if kind in ("auto", own.shape.kind)
+    ]
+
+
+def noise_to_contrast(regions: Regions, kernel: Tensor) -> float:
+    """The noise as the restoration will measure it, over the contrast of the sharp scene."""
+    windows, valid, taps = sample_windows(regions.grey[:1], None, kernel[None].double())
+    found = image_statistics(windows.numpy(), valid, taps)
+    return max(found.noise / (found.contrast or 1.0), 0.01)

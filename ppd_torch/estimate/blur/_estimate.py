@@ -1,14 +1,15 @@
 """Choose among the candidates, and say how far the answer can be trusted."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ppd_torch.core.constants import fitted
 from ppd_torch.core.notes import Note
-from ppd_torch.estimate.blur._candidates import Candidate, candidates
+from ppd_torch.estimate.blur._candidates import Candidate, candidates, noise_to_contrast
 from ppd_torch.estimate.blur._kernels import moments
 from ppd_torch.estimate.blur._regions import SMALLEST_SIDE, Regions, read_regions
 from ppd_torch.estimate.blur._result import BlurEstimate
@@ -16,8 +17,10 @@ from ppd_torch.estimate.blur._sharp_parts import sharp_cells
 
 LONGEST = 160  # pixels, unless the caller gives another bound
 _LEAST_SPREAD = 1.2  # the root mean square radius below which a kernel is any lens's softness
-_WIDEST_RISK = 4.0
-_LIGHT_MARGIN = 0.03
+_WIDEST_RISK = 4.0  # the radius beyond which a wrong kernel does no more harm
+_SURE_CONFIDENCE, _SURE_PHASE, _UNSURE_STRENGTH = 0.04, -0.05, 1.5
+_WEIGHT_EXPONENT = 1.7  # with which the restoration's weight grows with the noise
+_LIGHT_MARGIN = 0.03  # Weaker evidence for or against linear light is left to the restoration.
 _IN_FOCUS = {"defocus": 0.15, "gaussian": 0.15, "shake": 0.5, "motion": 0.5}  # shares of the detail
 
 _LEFT = "so the image is left as it was."
@@ -48,14 +51,17 @@ def find_blur(
     regions = read_regions(images, masks)
     estimate = _no_blur(_TOO_PLAIN)
     if regions is not None:
-        estimate = verdict(candidates(regions, kind, max_size or LONGEST), max_size or math.inf)
+        weighed = candidates(regions, kind, max_size or LONGEST)
+        estimate = verdict(weighed, partial(noise_to_contrast, regions), max_size or math.inf)
         if estimate.kind != "none" and _sharp_share(regions, estimate) > _IN_FOCUS[estimate.kind]:
             estimate = _no_blur(_PARTLY_SHARP)
     return estimate.to(images[0].device)
 
 
-def verdict(weighed: Sequence[Candidate], max_size: float = math.inf) -> BlurEstimate:
-    """The best candidate, or no blur if that is safer."""
+def verdict(
+    weighed: Sequence[Candidate], noise: Callable[[Tensor], float], max_size: float = math.inf
+) -> BlurEstimate:
+    """The best candidate, or no blur if that is safer. `noise` is as `noise_to_contrast`."""
     constants = fitted("blur")
     allowed = [own for own in weighed if own.shape.size <= 1.1 * max_size + 1]
     if not allowed:
@@ -67,14 +73,19 @@ def verdict(weighed: Sequence[Candidate], max_size: float = math.inf) -> BlurEst
         return _no_blur(_NONE_FOUND)
     # A wide kernel can do more harm than a narrow one, so it needs more support.
     confidence = support.total / min(spread, _WIDEST_RISK)
-    if confidence < constants["least_confidence"]:
+    if confidence < constants["least_confidence"] or support.phase < constants["least_phase"]:
         return _no_blur(_UNSUPPORTED if spread > 2 * _LEAST_SPREAD else _NONE_FOUND)
-    is_sure = confidence > constants["sure_confidence"]
-    strength = constants["shake_strength" if shape.kind == "shake" else "shape_strength"]
+    is_sure = confidence > _SURE_CONFIDENCE and support.phase > _SURE_PHASE
+    # The error of the kernel acts like more noise, and so matters most in a clean image.
+    error = constants["shake_error" if shape.kind == "shake" else "shape_error"]
+    error = math.hypot(error, constants["error_per_phase"] * min(support.phase, 0))
+    strength = math.hypot(1, error / noise(shape.kernel)) ** _WEIGHT_EXPONENT
     return BlurEstimate(
         *shape,
         notes=() if is_sure else (_UNSURE,),
-        strength=strength * (1 if is_sure else constants["unsure_strength"]),
+        strength=min(
+            max(strength, 1.0 if is_sure else _UNSURE_STRENGTH), constants["most_strength"]
+        ),
         linear_light=best.linear_light > 0 if abs(best.linear_light) > _LIGHT_MARGIN else None,
     )
 

@@ -19,9 +19,12 @@ from ppd_torch.operators import transfer_function
 _LENGTH = 9  # The image is reduced until the kernel is about this long, which also lowers noise.
 _CELL, _MARGIN = 4, 16  # pixels of the reduced image
 _STRIP = 2**20  # pixels
-_STOPPED = 0.02  # |K|² at the edge of the stop band
-_TOO_SHARP = 0.17  # the share of a cell's gradients in the stop band
+_STOPPED = 0.003  # |K|² at the edge of the stop band
+_TOO_SHARP = 0.1  # the share of a cell's gradients in the stop band
 _ABOVE_NOISE = 10.0
+# A blur leaks at most this squared gradient into its stop band, from a scene whose gradients are
+# under a third of its range.
+_MOST_LEAK = _STOPPED / 4 / 3**2
 
 
 class Cells(NamedTuple):
@@ -76,8 +79,10 @@ def sharp_cells(pixels: Tensor, kernel: Tensor) -> Cells:
     # The outline of a clipped light is sharp whatever the blur.
     white = (grey >= grey.amax() - 0.03 * (grey.amax() - grey.amin()))[None].float()
     near_white = dilated(avg_pool2d(white, _CELL, ceil_mode=True)[0] > 0, 2)
-    detailed = (total > _ABOVE_NOISE / _TOO_SHARP * noise) & ~near_white
-    sharp = (stopped > _TOO_SHARP * total) & (stopped > _ABOVE_NOISE * noise) & ~near_white
+    detailed = (total > 5 * _ABOVE_NOISE * noise) & ~near_white
+    sharp = (
+        (stopped > _TOO_SHARP * total) & (stopped > _ABOVE_NOISE * noise + _MOST_LEAK) & ~near_white
+    )
     return Cells(sharp, detailed | sharp, factor * _CELL)
 
 
