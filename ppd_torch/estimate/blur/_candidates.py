@@ -66,7 +66,7 @@ def candidates(regions: Regions, kind: str, max_size: float) -> list[Candidate]:
     if is_lost and best.shape.kind in ("shake", "motion"):
         again = pyramid.resumed(LevelKernel(best.shape.kernel.to(regions.grey), 0), linear)
         result.append(weighed(shake(again.at(0))))
-    # A Gaussian has no phase that could fail the test, so it shares the doubt about the free kernel.
+    # A Gaussian has no phase that could fail the test, so it shares the free kernel's doubt.
     doubt = min(free.support.phase, 0.0)
     return [
         own._replace(support=own.support._replace(phase=doubt))

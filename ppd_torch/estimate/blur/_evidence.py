@@ -42,7 +42,7 @@ class Support(NamedTuple):
 
     @property
     def total(self) -> float:
-        """The phase only scales the evidence, as a kernel that is nearly right may fail its test."""
+        """The phase only scales the evidence, as a nearly right kernel may fail its test."""
         return self.notches * math.exp(fitted("blur")["phase_weight"] * self.phase)
 
 
