@@ -1,7 +1,7 @@
-"""Learn a blur kernel from pairs of sharp and blurred pictures.
+"""Learn a blur kernel from pairs of sharp and blurred images.
 
 First minimise ‖k * sharp - blurred‖² over kernels k, which finds the blur. Then minimise
-‖x(k, weight) - sharp‖², where x is the exact wavelet restoration of the blurred pictures, which
+‖x(k, weight) - sharp‖², where x is the exact wavelet restoration of the blurred images, which
 finds the kernel and the weight that restore best.
 """
 
@@ -13,8 +13,8 @@ from ppd_torch.nn import ImplicitDeblur
 from ppd_torch.operators import Blur, motion_kernel
 
 torch.manual_seed(0)
-picture = torch.tensor(pywt.data.camera()) / 255
-sharp = torch.stack([picture[120:168, 220:268], picture[300:348, 250:298]])[:, None]
+image = torch.tensor(pywt.data.camera()) / 255
+sharp = torch.stack([image[120:168, 220:268], image[300:348, 250:298]])[:, None]
 truth = motion_kernel(length=4, angle=30).float()
 blurred = Blur(truth)(sharp) + 0.005 * torch.randn_like(sharp)
 

@@ -2,8 +2,9 @@
 
     python scripts/benchmark_layers.py speed     a training step, against deepinv's unfolded network
     python scripts/benchmark_layers.py memory    peak memory against the number of iterations
+    python scripts/benchmark_layers.py onnx      onnxruntime against PyTorch, at full depth
 
-With no argument, both run. `speed` needs the "peers" extra, and `memory` Linux or macOS.
+With no argument, the first two run. `speed` needs the "peers" extra, and `memory` Linux or macOS.
 """
 
 import argparse
@@ -18,7 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ppd_torch.nn import ImplicitDeblur, UnrolledPPD
+from ppd_torch.nn import ImplicitDeblur, LearnedDeblur, UnrolledPPD
 from ppd_torch.operators import Blur, gaussian_kernel, motion_kernel
 
 STAGES, WEIGHT = 10, 1e-2
@@ -115,17 +116,40 @@ def memory() -> None:
         print(f"{'ImplicitDeblur' if implicit else 'UnrolledPPD':15} {iterations:10} {peak:6.0f}")
 
 
+def onnx() -> None:
+    """Export with a batch of two, and compare on a batch of three."""
+    import onnxruntime
+
+    blurred = Blur(MOTION, "reflect")(torch.rand(3, 3, 16, 16).kron(torch.ones(1, 1, 8, 8)))
+    blurred, batch = blurred + 0.01 * torch.randn_like(blurred), {0: torch.export.Dim.DYNAMIC}
+    print("layer          export, s  largest difference")
+    for layer, noise in [(LearnedDeblur.pretrained(), [0.01]), (UnrolledPPD(STAGES).eval(), [])]:
+        rest, start = [MOTION, *map(torch.tensor, noise)], time.process_time()
+        shapes = batch, *[None] * len(rest)
+        program = torch.onnx.export(
+            layer, (blurred[:2], *rest), dynamic_shapes=shapes, verbose=False
+        )
+        seconds = time.process_time() - start
+        session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+        pairs = zip(session.get_inputs(), [blurred, *rest], strict=True)
+        (restored,) = session.run(None, {entry.name: value.numpy() for entry, value in pairs})
+        difference = (torch.from_numpy(restored) - layer(blurred, *rest)).abs().max().item()
+        print(f"{type(layer).__name__:14} {seconds:9.0f} {difference:19.1e}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("part", nargs="?", choices=["speed", "memory"])
+    parser.add_argument("part", nargs="?", choices=["speed", "memory", "onnx"])
     parser.add_argument("--rounds", type=int, default=7, help="timed steps of each network (7)")
     args = parser.parse_args()
-    if args.part != "speed":  # First, because a child inherits its parent's peak.
+    if args.part in (None, "memory"):  # First, because a child inherits its parent's peak.
         memory()
-    if args.part != "memory":
+    if args.part in (None, "speed"):
         speed(args.rounds)
+    if args.part == "onnx":
+        onnx()
 
 
 if __name__ == "__main__":

@@ -3,8 +3,8 @@
 from ppd_torch.core.choices import BOUNDARIES as BOUNDARIES
 from ppd_torch.imaging._colour import Colours as Colours
 from ppd_torch.imaging._colour import opponent_basis as opponent_basis
+from ppd_torch.imaging._enlargement import BicubicReduction as BicubicReduction
 from ppd_torch.imaging._enlargement import Subsampled as Subsampled
-from ppd_torch.imaging._enlargement import bicubic_reduction as bicubic_reduction
 from ppd_torch.imaging._grid import Grid as Grid
 from ppd_torch.imaging._grid import fill_holes as fill_holes
 from ppd_torch.imaging._likelihoods import GaussianLikelihood as GaussianLikelihood

@@ -6,9 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ppd_torch.core.constants import fitted
+from ppd_torch.core.fourier import fast_length, fourier_multiply
+from ppd_torch.core.items import squared_modulus
 from ppd_torch.imaging._grid import fill_holes
 from ppd_torch.imaging._observation import Degradation, Observation, Pixels, UniformBlur
-from ppd_torch.operators import resample_kernel, source_index
+from ppd_torch.operators import Gradient, pad, transfer_function
+
+_CORNER = 0.01  # The power law levels off below this squared frequency, in radians a pixel.
 
 
 class Subsampled(Degradation):
@@ -23,12 +28,17 @@ class Subsampled(Degradation):
 
     def __init__(self, fine: Degradation, scale: int) -> None:
         self.fine, self.scale = fine, scale
-        self.kernel = resample_kernel(fine.kernel, (1, 1), to=(scale, scale))
+        # Aliasing fills the frequencies that the blur empties, so the noise must be measured as
+        # in a sharp image. The size of the kernel still tells the tiles how far to overlap.
+        rows, columns = (side // (2 * scale) for side in fine.kernel.shape[-2:])
+        impulse = torch.ones_like(fine.kernel[:, :1, :1, :1])
+        self.kernel = pad(pad(impulse, -2, rows, rows, "zeros"), -1, columns, columns, "zeros")
 
     def observe(self, pixels: Pixels, boundary: str, split: bool) -> Observation:
         values, mask, step = pixels.values, pixels.mask, self.scale
         seen = torch.ones_like(values[:1, :1], dtype=torch.bool) if mask is None else mask
-        guess = _enlarged(values if mask is None else fill_holes(values, mask), step)
+        filled = values if mask is None else fill_holes(values, mask)
+        guess = _interpolated(filled, self.fine.kernel, step)
         region = pixels.region and tuple(
             range(step * r.start, step * r.stop) for r in pixels.region
         )
@@ -49,17 +59,19 @@ class Subsampled(Degradation):
         return Subsampled(self.fine.joined(blurs), self.scale) if others else self
 
 
-def bicubic_reduction(scale: int) -> UniformBlur:
+class BicubicReduction(UniformBlur):
     """The blur with which image editors shrink an image by `scale`.
 
     It is centred on the middle of each `scale` × `scale` block, so an enlargement covers the
     same area as the image.
     """
-    offsets = torch.arange(-3 * scale, 3 * scale + 1, dtype=torch.float64, device="cpu")
-    taps = _cubic((offsets + (scale - 1) / 2) / scale)
-    spare = int(taps.nonzero()[0])
-    taps = taps[spare : len(taps) - spare] / taps.sum()
-    return UniformBlur(torch.outer(taps, taps)[None, None])
+
+    def __init__(self, scale: int) -> None:
+        offsets = torch.arange(-3 * scale, 3 * scale + 1, dtype=torch.float64, device="cpu")
+        taps = _cubic((offsets + (scale - 1) / 2) / scale)
+        spare = int(taps.nonzero()[0])
+        taps = taps[spare : len(taps) - spare] / taps.sum()
+        super().__init__(torch.outer(taps, taps)[None, None])
 
 
 def _cubic(distance: Tensor) -> Tensor:
@@ -69,16 +81,31 @@ def _cubic(distance: Tensor) -> Tensor:
     return torch.where(t < 1, near, torch.where(t < 2, far, 0))
 
 
-def _enlarged(image: Tensor, step: int) -> Tensor:
-    """Interpolate linearly, keeping sample i at the index `step` i."""
-    for dim in (-1, -2):
-        size = image.shape[dim]
-        following = image.index_select(
-            dim, source_index(1, size + 1, size, "replicate", image.device)
-        )
-        phases = [image.lerp(following, phase / step) for phase in range(step)]
-        image = torch.stack(phases, dim).flatten(dim - 1, dim)
-    return image
+def _interpolated(image: Tensor, kernel: Tensor, step: int) -> Tensor:
+    """The expected scene, if scenes were Gaussian with a power that falls as a power law.
+
+    This is Wiener's filter for samples: each frequency of the image is shared among the
+    frequencies of the scene that alias to it, in proportion to the power that they contribute.
+    """
+    size, margin = image.shape[-2:], max(kernel.shape[-2:]) // step + 4
+    for dim in (-2, -1):
+        after = fast_length(size[dim] + 2 * margin) - size[dim] - margin
+        image = pad(image, dim, margin, after, "symmetric")
+    samples = _spread(image, step)
+    transfer = transfer_function(kernel.to(image), samples.shape[-2:])
+    roughness = step**2 * Gradient("circular").gram_ceiling(samples)
+    scene = (roughness + _CORNER) ** -fitted("reconstruct")["guess"]["slope"]
+    # Summing a spectrum over its aliases is the same as subsampling its autocorrelation.
+    lags = torch.fft.irfft2(scene * squared_modulus(transfer), samples.shape[-2:])
+    seen = torch.fft.rfft2(_spread(lags[..., ::step, ::step], step)).real
+    gain = (
+        scene
+        * transfer.conj()
+        / (seen.clamp(min=0) + fitted("reconstruct")["guess"]["noise"] / step**2)
+    )
+    start = step * margin
+    estimate = fourier_multiply(samples, gain)
+    return estimate[..., start : start + step * size[0], start : start + step * size[1]]
 
 
 def _spread(planes: Tensor, step: int) -> Tensor:

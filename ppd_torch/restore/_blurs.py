@@ -10,7 +10,7 @@ from ppd_torch.core.checks import check_count
 from ppd_torch.core.choices import AUTO
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate.blur import BlurEstimate
-from ppd_torch.imaging import BlurField, Degradation, Subsampled, UniformBlur, bicubic_reduction
+from ppd_torch.imaging import BicubicReduction, BlurField, Degradation, Subsampled, UniformBlur
 from ppd_torch.operators import VaryingBlur, check_fit
 from ppd_torch.restore._blind import estimate_blur
 from ppd_torch.restore._kernel import normalised_kernel
@@ -40,7 +40,7 @@ def known_blurs(
     if isinstance(psf, VaryingBlur):
         blurs = [_varying(psf, [scale * side for side in pixels.shape[2:]])] * len(pixels)
     elif scale > 1 and (psf is None or isinstance(psf, str)):
-        blurs = [KnownBlur(bicubic_reduction(scale))] * len(pixels)
+        blurs = [KnownBlur(BicubicReduction(scale))] * len(pixels)
     elif isinstance(psf, BlurEstimate):
         blurs = [_estimated(psf)] * len(pixels)
     elif isinstance(psf, str):

@@ -9,6 +9,7 @@ from torch import Tensor
 from ppd_torch.core.constants import fitted
 from ppd_torch.estimate import ImageParameters, extremes
 from ppd_torch.imaging import (
+    BicubicReduction,
     BlurField,
     Degradation,
     FramePrior,
@@ -58,11 +59,14 @@ def _adapted(model: ImageModel, given: GivenNumbers) -> ImageModel:
     for name in _corrections(model.degradation):
         factors = fitted("reconstruct")["forward_models"][name]
         heavier = factors["weight"] if given.weight is None else 1.0
+        prior_delta = parameters.prior_delta * factors["threshold"] / heavier
+        # What the pixels do not show moves only as fast as the data term's step allows.
+        longer = factors["data_delta"] * prior_delta ** factors["data_delta_power"]
         parameters = parameters._replace(
             weight=parameters.weight * heavier,
             coarse_share=min(parameters.coarse_share * factors["coarse_share"], 1.0),
-            data_delta=parameters.data_delta * factors["data_delta"],
-            prior_delta=parameters.prior_delta * factors["threshold"] / heavier,
+            data_delta=parameters.data_delta * longer,
+            prior_delta=prior_delta,
             updates=max(parameters.updates, round(factors["updates"])),
         )
     return replace(model, parameters=parameters)
@@ -70,7 +74,8 @@ def _adapted(model: ImageModel, given: GivenNumbers) -> ImageModel:
 
 def _corrections(degradation: Degradation) -> list[str]:
     if isinstance(degradation, Subsampled):
-        return [f"scale {degradation.scale}", *_corrections(degradation.fine)]
+        kind = "reduced" if isinstance(degradation.fine, BicubicReduction) else "sampled"
+        return [f"{kind} {degradation.scale}", *_corrections(degradation.fine)]
     return ["varying"] if isinstance(degradation, BlurField) else []
 
 

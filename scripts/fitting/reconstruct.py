@@ -35,11 +35,12 @@ from ppd_torch.restore._weight_search import best_weight, risk, weight_path
 Trial = tuple[Callable[[], Tensor], Tensor]  # A restoration, and the truth.
 SIDE = 96
 STEP = 1.6
+FACTORS = ("weight", "data_delta", "threshold", "coarse_share")
 
 
 def fit(photos: Path) -> None:
     constants = fitted("reconstruct")
-    for part in (fit_forward_models, fit_prior_shape, fit_search, fit_denoiser):
+    for part in (fit_varying, fit_enlargement, fit_prior_shape, fit_search, fit_denoiser):
         torch.manual_seed(0)
         part(photos, constants)
     store("reconstruct", constants)
@@ -67,13 +68,20 @@ def mean_psnr(trials: Sequence[Trial]) -> float:
     return fmean(psnr(restore().real, truth) for restore, truth in trials)
 
 
-def fit_forward_models(photos: Path, constants: dict[str, Any]) -> None:
-    for name, factors in constants["forward_models"].items():
-        scenes = [random_scene(photos, 7 * number, SIDE, 4.0) for number in range(14)]
-        simulate = varying if name == "varying" else partial(reduced, scale=int(name[-1]))
-        trials = [(simulate(scene), scene) for scene in scenes]
-        names = ["weight", "data_delta", "threshold", "coarse_share", "weight"]
-        climb(factors, names, partial(mean_psnr, trials))
+def fit_varying(photos: Path, constants: dict[str, Any]) -> None:
+    scenes = [random_scene(photos, 7 * number, SIDE, 4.0) for number in range(14)]
+    score = partial(mean_psnr, [(varying(scene), scene) for scene in scenes])
+    climb(constants["forward_models"]["varying"], FACTORS, score)
+
+
+def fit_enlargement(photos: Path, constants: dict[str, Any]) -> None:
+    scenes = [random_scene(photos, 9 * number, SIDE, 5.0) for number in range(12)]
+    for scale in (3, 2, 4):
+        for simulate in (reduced, sampled):
+            score = partial(mean_psnr, [(simulate(scene, scale), scene) for scene in scenes])
+            if (scale, simulate) == (3, reduced):
+                climb(constants["guess"], ["noise"], score)
+            climb(constants["forward_models"][f"{simulate.__name__} {scale}"], FACTORS, score)
 
 
 def varying(scene: Tensor) -> Callable[[], Tensor]:
@@ -83,13 +91,16 @@ def varying(scene: Tensor) -> Callable[[], Tensor]:
 
 
 def reduced(scene: Tensor, scale: int) -> Callable[[], Tensor]:
-    """Shrink the scene as an editor does, or through a known blur with noise."""
-    if torch.rand(()) < 0.5:
-        small = interpolate(scene[None], SIDE // scale, mode="bicubic", antialias=True)[0]
-        return partial(ppd.deblur, eight_bit(small), None, scale=scale)
+    """Shrink the scene as an editor does."""
+    small = interpolate(scene[None], SIDE // scale, mode="bicubic", antialias=True)[0]
+    return partial(ppd.deblur, eight_bit(small), None, scale=scale)
+
+
+def sampled(scene: Tensor, scale: int) -> Callable[[], Tensor]:
+    """Shrink the scene through a known blur, with noise."""
     kernel = gaussian_kernel(scale * log_uniform(0.4, 0.9))
     small = Blur(kernel, "symmetric")(scene)[:, ::scale, ::scale]
-    return partial(ppd.deblur, noisy(small, log_uniform(0.002, 0.02)), kernel, scale=scale)
+    return partial(ppd.deblur, noisy(small, log_uniform(0.002, 0.03)), kernel, scale=scale)
 
 
 def colour_scene(photos: Path, number: int) -> Tensor:
