@@ -70,7 +70,10 @@ class Restore:
         if isinstance(psf, Tensor):
             psf = within_reason(psf, tuple(scale * side for side in traits.shape))
         if not isinstance(psf, BlurSearch):
-            return _deblur(images, centred_on_pixels(psf, scale), mask, arguments)
+            psf = centred_on_pixels(psf, scale)
+            if _is_solved_in_counts(images, traits, arguments):
+                return _deblur_in_counts(images, psf, mask, arguments, traits.file_units)
+            return _deblur(images, psf, mask, arguments)
         masks: Sequence[Tensor | None] = [None] * len(images) if mask is None else mask.split(1)
         restored, results = zip(
             *(
@@ -123,6 +126,30 @@ def _deblur(
             result.estimate = as_record(estimate)
         results.append(result)
     return restored, results
+
+
+def _is_solved_in_counts(images: Tensor, traits: Traits, arguments: dict[str, Any]) -> bool:
+    """Whether these are photon counts that --depth float has scaled to end at 1."""
+    is_counts = arguments.get("likelihood") == "photons" or len(traits.shape) == 3
+    is_scaled = images.is_floating_point() and traits.file_units != 1
+    return (
+        is_counts
+        and is_scaled
+        and {"noise", "weight", "linear_light"}.isdisjoint(
+            name for name, value in arguments.items() if value is not False
+        )
+    )
+
+
+def _deblur_in_counts(
+    images: Tensor, psf: Any, mask: Tensor | None, arguments: dict[str, Any], units: float
+) -> tuple[Tensor, list[ItemResult]]:
+    """Solve in the file's own numbers, so that the notes state a gain that --gain would take."""
+    camera = {name: arguments[name] * units for name in _CAMERA_OPTIONS if name in arguments}
+    restored, results = _deblur(images * units, psf, mask, arguments | camera)
+    for result in results:
+        result.facts["noise"] /= units
+    return restored.div_(units), results
 
 
 def _refuse_overflowing_flags(images: Tensor, arguments: dict[str, Any]) -> None:

@@ -49,7 +49,7 @@ class Display:
         is_photograph = reference.dtype == np.uint8 or self._page.tone_curve == "srgb"
         levels = levels[np.isfinite(levels) & (reference != self._page.no_data)]
         if (self._is_linear or not is_photograph) and levels.size:
-            low, high = np.percentile(levels, [0.1, 99.9])
+            low, high = np.percentile(levels, [1, 99.9])
             if low < high:
                 self._low, self._high = float(low), float(high + 0.1 * (high - low))
 
