@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import linear, silu
 
 from ppd_torch.core.constants import fitted
+from ppd_torch.estimate._symptoms import ring_symptoms
 
 LARGEST_NOISE_FACTOR = 64.0
 
@@ -47,13 +48,20 @@ def assess(symptoms: NDArray) -> Assessment:
 
 
 def perceptron(symptoms: Tensor, layers: Sequence[Tensor]) -> Tensor:
-    """The raw outputs. `layers` holds the symptoms' means and spreads, then weights and biases."""
+    """The raw outputs for (..., symptoms).
+
+    One hidden layer reads each ring of frequencies in the same way, since a wider blur only moves
+    the same signs to lower rings. The next reads the largest and the mean of its answers.
+
+    Args:
+        layers: The means and the spreads of the symptoms, then three pairs of weights and biases.
+    """
     mean, spread, *rest = layers
     # The limit keeps an image unlike any in the fit from getting an extreme answer.
-    x = ((symptoms - mean) / spread).clamp(-4, 4)
-    for weight, bias in zip(rest[:-2:2], rest[1:-2:2], strict=True):
-        x = silu(linear(x, weight, bias))
-    return linear(x, *rest[-2:])
+    rings, others = ring_symptoms(((symptoms - mean) / spread).clamp(-4, 4))
+    rings = silu(linear(rings, *rest[:2]))
+    pooled = torch.cat([rings.amax(-2), rings.mean(-2), others], -1)
+    return linear(silu(linear(pooled, *rest[2:4])), *rest[4:])
 
 
 @cache

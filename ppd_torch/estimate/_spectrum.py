@@ -14,6 +14,7 @@ QUIETEST, SHELLS = 0, slice(1, len(_SHELLS) - 1)
 NOTCHES, SURROUNDINGS = slice(len(_SHELLS) - 1, None, 2), slice(len(_SHELLS), None, 2)
 _RINGS = (0.02, 0.09, 0.15, 0.23, 0.35)  # cycles per pixel
 _CELL_RINGS = (0.015, 0.035, 0.06, 0.1, 0.15, 0.22, 0.33, 0.71)
+RINGS = len(_CELL_RINGS) - 1
 _CONTRAST_BAND = (0.02, 0.15)
 _NOTCH_DEPTH = 0.2  # of |K|², against its surroundings
 _NEARBY = 5  # frequency bins each way

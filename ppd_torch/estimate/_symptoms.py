@@ -3,18 +3,20 @@
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ppd_torch.estimate._extremes import Extremes
 from ppd_torch.estimate._lights import NEAR_WHITE
 from ppd_torch.estimate._noise import halve
 from ppd_torch.estimate._regions import dilated
-from ppd_torch.estimate._spectrum import KernelResponse
+from ppd_torch.estimate._spectrum import RINGS, KernelResponse
 from ppd_torch.estimate._statistics import Details, ImageStatistics
 from ppd_torch.estimate._untouched import PixelKinds
 
 _TINY = 1e-4  # of the contrast; it bounds the logarithms
 _TOE = 0.06  # (value + toe)² is close to the sRGB curve.
 _MOST_WINDOWS = 6
+_NOISE_SYMPTOMS = slice(12, 14)  # Their place among the symptoms of the whole image.
 
 
 def symptoms(
@@ -57,6 +59,21 @@ def symptoms(
     )
 
 
+def ring_symptoms(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Regroup (..., symptoms) as (..., rings, symptoms of a ring) and those of the whole image.
+
+    A ring also sees the two rings inside it, and the image's noise, since what gives trouble away
+    is a level that rises from ring to ring.
+    """
+    cells, peaks, others = values.split([9 * RINGS, RINGS, values.shape[-1] - 10 * RINGS], -1)
+    own = torch.cat([*cells.unflatten(-1, (3, RINGS, 3)).unbind(-3), peaks[..., None]], -1)
+    index = torch.arange(RINGS)
+    inner = [own[..., (index - back).clamp(min=0), :] for back in (1, 2)]
+    shared = others[..., None, _NOISE_SYMPTOMS].expand(*own.shape[:-1], -1)
+    place = (index / 2 - 1.5)[:, None].expand_as(own[..., :1])
+    return torch.cat([own, inner[0], inner[1][..., :3], shared, place], -1), others
+
+
 def _roughness(planes: NDArray) -> NDArray:
     """The size of the details at three coarser scales: in calm places, and on average.
 
@@ -95,7 +112,7 @@ def _tone_symptoms(details: Details, blur: KernelResponse, valid: NDArray) -> li
     noise = (details.noise / details.contrast) ** 2 + _TINY**2
     stop_band = torch.from_numpy(noise / (blur.passed + noise)).float().view(size[0], -1)
 
-    def stopped(planes: torch.Tensor) -> torch.Tensor:
+    def stopped(planes: Tensor) -> Tensor:
         return torch.fft.irfft2(torch.fft.rfft2(planes * taper) * stop_band, size)
 
     mean = values.mean((1, 2), keepdim=True)

@@ -5,13 +5,14 @@ Some of the troubled ones are also restored at a range of noise levels, which sh
 answer that the perceptron could give. Training maximises that PSNR directly.
 """
 
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from restoration import troubles
-from restoration.scenes import Case, blurred, eight_bit, noisy
+from restoration.scenes import Case, blurred, eight_bit, noisy, photographed
 from restoration.troubles import any_kernel, below, resized
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, relu, softplus
@@ -21,14 +22,20 @@ from fitting.observations import drawn_scene, random_kernel, random_scene, resto
 from ppd_torch.core.constants import store
 from ppd_torch.estimate import Assessment, examine
 from ppd_torch.estimate._assessment import LARGEST_NOISE_FACTOR, perceptron
+from ppd_torch.estimate._spectrum import RINGS
+from ppd_torch.estimate._symptoms import ring_symptoms
 from ppd_torch.imaging import UniformBlur
+from ppd_torch.operators import disk_kernel, gaussian_kernel, motion_kernel
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._photograph import assessed_model
 
-EXAMPLES = 6000
+BROAD_EXAMPLES, SMOOTH_EXAMPLES = 3800, 1600
 FACTORS = np.geomspace(1, LARGEST_NOISE_FACTOR, 6)
 CROP = 120  # Only a part of this side is restored.
-WIDTHS, STEPS = (48, 24), 3000
+WIDTHS, STEPS = (24, 24), 1200
+JITTER, DECAY = 0.04, 0.3
+# In dB. Going part of the way leaves blur in the image, so it is kept for when it matters.
+PRICE_OF_CAUTION = 0.8
 SOURCES = {
     "obedient": 0.34,
     "camera": 0.22,
@@ -84,8 +91,8 @@ def observation(source: str, scene: Tensor, kernel: Tensor) -> tuple[Case, bool]
     return simulate(scene, kernel)._replace(kernel=told), True
 
 
-def example(photos: Path, number: int) -> Example | None:
-    torch.manual_seed(number)
+def broad_draw(photos: Path, number: int) -> tuple[Case, str, bool] | None:
+    """Any trouble under any kernel: the case, its source, and whether its kernel is wrong."""
     source = list(SOURCES)[int(torch.multinomial(torch.tensor(list(SOURCES.values())), 1))]
     side = round(log_uniform(110, 520 if source == "obedient" else 420))
     scene, kernel = random_scene(photos, number, side), random_kernel(side)
@@ -94,12 +101,38 @@ def example(photos: Path, number: int) -> Example | None:
     if side - max(kernel.shape) < 70:
         return None
     case, is_wrong = observation(source, scene, kernel)
+    return case, source, is_wrong
+
+
+def smooth_draw(photos: Path, number: int) -> tuple[Case, str, bool]:
+    """Like `broad_draw`, but told a Gaussian: the usual guess, and one that no zeros can refute."""
+    source = ("obedient", "clean", "enlarged", "clean", "smoothed_grain")[below(5)]
+    scene, sigma = random_scene(photos, number, 150 + below(110)), log_uniform(1.1, 3.5)
+    true = told = gaussian_kernel(sigma).float()
+    if source == "obedient":
+        return troubles.clean(scene, true), source, False
+    if source != "clean":
+        return troubles.TROUBLES[source](scene, true), source, False
+    size = sigma * log_uniform(0.65, 1.15)
+    true = [gaussian_kernel(size), disk_kernel(2 * size), motion_kernel(4 * size, uniform(0, 180))][
+        below(5) // 2
+    ]
+    case = photographed(scene, true.float(), log_uniform(0.002, 0.015))
+    return case._replace(kernel=told), source, True
+
+
+def example(photos: Path, number: int) -> Example | None:
+    torch.manual_seed(number)
+    is_broad = number < BROAD_EXAMPLES
+    if not (drawn := (broad_draw if is_broad else smooth_draw)(photos, number)):
+        return None
+    case, source, is_wrong = drawn
     blur, is_linear = UniformBlur(case.kernel[None, None].double()), source in ("camera", "night")
     exam = examine(case.observed, None, blur.kernel[0], classify=True)
     if exam.symptoms is None:
         return None
     errors = np.full((len(FACTORS), 2), np.nan)
-    if source != "obedient" and chance(0.6):
+    if source != "obedient" and (not is_broad or chance(0.6)):
         starts = [below(max(length - CROP, 0) + 1) for length in case.truth.shape[1:]]
         region = tuple(
             range(s, min(s + CROP, n)) for s, n in zip(starts, case.truth.shape[1:], strict=True)
@@ -153,7 +186,9 @@ def loss(outputs: Tensor, errors: Tensor, obeys: Tensor, wrong: Tensor, linear: 
     def mistakes(logits: Tensor, truth: Tensor) -> Tensor:
         return binary_cross_entropy_with_logits(logits, truth.float(), reduction="none")
 
-    total = is_restored * (stray - worth) + obeys * 1.5 * meddling
+    total = (
+        is_restored * (stray + PRICE_OF_CAUTION * relu(caution) - worth) + obeys * 1.5 * meddling
+    )
     total = total + (is_restored | obeys) * mistakes(doubt, is_harmed)
     return (
         total + 0.5 * mistakes(blames_kernel, wrong) + (1 + obeys) * mistakes(finds_light, linear)
@@ -165,17 +200,22 @@ def train(examples: list[Example]) -> list[Tensor]:
         torch.tensor(np.array(c)) for c in list(zip(*examples, strict=True))[:5]
     )
     torch.manual_seed(0)
-    sizes = (symptoms.shape[1], *WIDTHS, len(Assessment._fields))
-    linears = torch.nn.ModuleList(map(torch.nn.Linear, sizes, sizes[1:]))
-    layers = [symptoms.mean(0), symptoms.std(0) + 0.05, *linears.parameters()]
-    optimiser = torch.optim.AdamW(linears.parameters(), weight_decay=0.15)
+    rings, others = (part.shape[-1] for part in ring_symptoms(symptoms[0]))
+    inputs, outputs = (rings, 2 * WIDTHS[0] + others, WIDTHS[1]), (*WIDTHS, len(Assessment._fields))
+    linears = torch.nn.ModuleList(map(torch.nn.Linear, inputs, outputs))
+    mean, spread = symptoms.mean(0), symptoms.std(0) + 0.05
+    # The same scale for every ring keeps differences between rings meaningful.
+    for start, stop in pairwise([0, 3 * RINGS, 6 * RINGS, 9 * RINGS, 10 * RINGS]):
+        mean[start:stop], spread[start:stop] = mean[start:stop].mean(), spread[start:stop].mean()
+    layers = [mean, spread, *linears.parameters()]
+    optimiser = torch.optim.AdamW(linears.parameters(), weight_decay=DECAY)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 1e-2, total_steps=STEPS)
     for _ in range(STEPS):
         batch = torch.randint(len(symptoms), (256,))
-        jittered = symptoms[batch] + 0.08 * layers[1] * torch.randn_like(symptoms[batch])
+        jittered = symptoms[batch] + JITTER * spread * torch.randn_like(symptoms[batch])
         optimiser.zero_grad()
-        outputs = perceptron(jittered, layers)
-        loss(outputs, errors[batch].float(), *(label[batch] for label in labels)).backward()
+        answers = perceptron(jittered, layers)
+        loss(answers, errors[batch].float(), *(label[batch] for label in labels)).backward()
         torch.nn.utils.clip_grad_norm_(linears.parameters(), 1.0)
         optimiser.step()
         schedule.step()
@@ -183,5 +223,9 @@ def train(examples: list[Example]) -> list[Tensor]:
 
 
 def fit(photos: Path) -> None:
-    examples = [one for number in range(EXAMPLES) if (one := example(photos, number))]
+    examples = [
+        one
+        for number in range(BROAD_EXAMPLES + SMOOTH_EXAMPLES)
+        if (one := example(photos, number))
+    ]
     store("assessment", {"layers": [x.double().numpy().round(3).tolist() for x in train(examples)]})

@@ -31,7 +31,8 @@ CASES, CASES_PER_PRIOR, SIDE = 240, 16, 224
 STEP = 1.5
 # In dB for each case and squared change. It holds what the PSNR hardly depends on.
 DAMPING = 0.1
-PRICE_OF_TIME = 0.12  # The PSNR in dB that is worth e times as many updates.
+# A class of images gets more updates, or fewer, by what they change its mean PSNR in dB.
+WORTH_MORE, WORTH_NOTHING = 0.1, 0.005
 LAWS = ("weight", "coarse_share", "chroma", "threshold", "data_delta")
 
 
@@ -113,9 +114,8 @@ def fit(photos: Path) -> None:
             )
     for name, rows_of_class in gains.items():
         fewer, more = np.mean(rows_of_class, axis=0)
-        worth = {0.75: fewer, 1.0: 0.0, 4 / 3: more}
-        best = max(worth, key=lambda factor: worth[factor] - PRICE_OF_TIME * math.log(factor))
-        constants["updates"][name] = round(constants["updates"][name] * best, 2)
+        factor = 4 / 3 if more > WORTH_MORE else 0.75 if fewer > -WORTH_NOTHING else 1
+        constants["updates"][name] = round(constants["updates"][name] * factor)
 
     for prior, factors in constants["priors"].items():
         scored = [(trial, trial.score()) for trial in trials(photos, CASES_PER_PRIOR, prior)]
