@@ -4,12 +4,14 @@
     python scripts/benchmark_quality.py FOLDER weight     the automatic weight against the best
     python scripts/benchmark_quality.py FOLDER jpeg       observations saved as JPEG
     python scripts/benchmark_quality.py FOLDER camera     wrong kernels, clipping and more
+    python scripts/benchmark_quality.py FOLDER harm       how often a result is worse, or doubted
 
 The blur sees past the frame, and the noisy result is clipped and rounded to 8 bits. Scores
 cover the whole frame. `deblur` is told neither the noise level nor a weight.
 """
 
 import argparse
+import warnings
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -17,6 +19,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from restoration import troubles
 from restoration.camera import MOTION, TROUBLES
 from restoration.peers import PEERS, Peer, with_padding
 from restoration.scenes import (
@@ -110,12 +113,28 @@ def compare_troubles(scenes: list[Tensor]) -> None:
         print_row(name, before.mean(), *scores, (after - before).min(), best)
 
 
+def count_harm(scenes: list[Tensor]) -> None:
+    warnings.simplefilter("ignore")  # They are counted from the notes.
+    print_header("", "mean gain", "least gain", "warned", "worse without a warning")
+    for name, simulate in troubles.TROUBLES.items():
+        gains, warned = [], []
+        for number, scene in enumerate(scenes):
+            case = simulate(scene.expand(3, -1, -1), troubles.any_kernel(number))
+            pixels = (255 * case.observed).round().byte()
+            restored, info = ppd.deblur(pixels, case.kernel, return_info=True)
+            gains.append(psnr(restored / 255, case.truth) - psnr(case.observed, case.truth))
+            warned.append(any(note.is_warning for note in info.notes[0]))
+        silent = sum(gain < -0.1 and not told for gain, told in zip(gains, warned, strict=True))
+        print_row(name.replace("_", " "), float(np.mean(gains)), min(gains), sum(warned), silent)
+
+
 def main() -> None:
     tables = {
         "peers": compare_with_peers,
         "weight": compare_weights,
         "jpeg": compare_jpeg,
         "camera": compare_troubles,
+        "harm": count_harm,
     }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter

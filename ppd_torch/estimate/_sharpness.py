@@ -17,7 +17,7 @@ _NOISE_TO_CONTRAST = 0.15  # The filter is designed for a typical image, before 
 _DEVIATIONS = 6.5
 _NORMAL_MEDIAN = 0.6745  # of |z|, for standard normal z
 _EDGES_AT_ONCE = 1.8  # A thin line or a corner is two edges whose responses may add up.
-_LEAST_RESPONSE = 0.03  # of the image's range; anything fainter does little harm
+_LEAST_RESPONSE = 0.045  # of the range; compression leaves fainter marks, which do little harm
 
 
 class SharpnessFilter(NamedTuple):

@@ -32,7 +32,7 @@ from ppd_torch.restore._photograph import assessed_model
 BROAD_EXAMPLES, SMOOTH_EXAMPLES = 3800, 1600
 FACTORS = np.geomspace(1, LARGEST_NOISE_FACTOR, 6)
 CROP = 120  # Only a part of this side is restored.
-WIDTHS, STEPS = (24, 24), 1200
+WIDTHS, STEPS = (24, 24), 1500
 JITTER, DECAY = 0.04, 0.3
 # In dB. Going part of the way leaves blur in the image, so it is kept for when it matters.
 PRICE_OF_CAUTION = 0.8

@@ -20,11 +20,11 @@ from ppd_torch.cli import main
 from ppd_torch.datasets import read_image, write_image
 from ppd_torch.functions import L1, LeastSquares, Linear, SquaredNorm
 from ppd_torch.nn import ImplicitDeblur, LearnedDeblur, UnrolledPPD
-from ppd_torch.operators import GaussianBlur, Matrix, WaveletTransform, _linalg, gaussian_kernel
+from ppd_torch.operators import GaussianBlur, Matrix, WaveletTransform, gaussian_kernel
 
 _setup_privateuseone_for_python_backend("standin")
 torch.standin.get_amp_supported_dtype = lambda: [torch.float16]
-_linalg.WITHOUT_FLOAT64.add("standin")
+precision.WITHOUT_FLOAT64.add("standin")
 DEVICE, aten = torch.device("standin:0"), torch.ops.aten
 MAY_MIX = aten.copy_, aten.index, aten.index_put_, aten.index_put, aten._to_copy
 

@@ -64,7 +64,7 @@ class FusedSplitting(Step):
         if not (type(plain) is Splitting and type(A) is Stack and type(g) is Separable):
             return False
         is_planar = x.ndim == 4 and len(A.input_shape) == 3 and A.fourier_ndim == 2
-        return is_planar and not all(map(is_blur, A._blocks()))
+        return is_planar and not all(map(is_blur, A.blocks()))
 
     def start(self, x: Tensor, y: Tensor | None) -> Any:
         return _Start(x, y)
@@ -132,7 +132,7 @@ class FusedSplitting(Step):
         deltas = c.delta if isinstance(c.delta, tuple) else [c.delta] * len(A.operators)
         self.blocks = [
             self._block(operator, function, each_item(delta, x), x)
-            for operator, function, delta in zip(A._blocks(), g._blocks(), deltas, strict=True)
+            for operator, function, delta in zip(A.blocks(), g.blocks(), deltas, strict=True)
         ]
         self.spatial = [block for block in self.blocks if not block.spectra]
         self.spectral = [block for block in self.blocks if block.spectra]
@@ -153,7 +153,7 @@ class FusedSplitting(Step):
             back = spectrum.conj() * (self.inverse * per_item(-1 / delta, x))
             spectra = spectrum_table(spectrum, x), spectrum_table(back, x)
             operator, bank = Identity(), IDENTITY
-        output = operator._output_like(x)
+        output = operator.output_like(x)
         prox, relaxation = prox_table(g, output, delta), self.coefficients.relaxation
         if bank is None or prox is None:
             return _Block(_PlainSplit(output, operator, g, delta, relaxation), delta, spectra)
