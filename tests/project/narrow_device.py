@@ -17,6 +17,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 import ppd_torch as ppd
 from ppd_torch.cli import main
+from ppd_torch.core import precision
 from ppd_torch.datasets import read_image, write_image
 from ppd_torch.functions import L1, LeastSquares, Linear, SquaredNorm
 from ppd_torch.nn import ImplicitDeblur, LearnedDeblur, UnrolledPPD
