@@ -16,7 +16,8 @@ from ppd_torch.imaging._priors import BuiltInPrior
 from ppd_torch.imaging._terms import Term
 from ppd_torch.solvers import flat_strides
 
-# The range of log ‖kernel‖₂ beyond which the power law is not extended.
+# The power law is not extended beyond these values of log ‖kernel‖₂, or of the ratios in it.
+_LARGEST_RATIO = 1e4
 _FITTED_SHARPNESS = -4.5, -1.0
 
 
@@ -74,7 +75,7 @@ class SmoothnessWeights:
         self.exponents = law["exponents"] + sharpness * law["exponents_by_sharpness"]
         ratios = torch.stack([light.flatten(2) / self.noise + 1, coverage.flatten(2) + 1e-3], 2)
         scale = law["scale"] + sharpness * law["scale_by_sharpness"] + strength.log()[..., None]
-        self.fixed_part = law["fixed_exponents"] @ ratios.log() + scale
+        self.fixed_part = law["fixed_exponents"] @ ratios.clamp_(max=_LARGEST_RATIO).log() + scale
 
     def __call__(self, x: Tensor, progress: float) -> Tensor:
         """The weights for this estimate, after the share `progress` of the updates."""
@@ -83,7 +84,8 @@ class SmoothnessWeights:
         level = level + law["least_level"] * self.noise
         least = law["least_roughness"] * level * level
         totals = [sum(order, least) for order in squares]
-        logs = torch.stack([level / self.noise, totals[0] / least, totals[1] / least], 2).log()
+        ratios = torch.stack([level / self.noise, totals[0] / least, totals[1] / least], 2)
+        logs = ratios.clamp_(max=_LARGEST_RATIO).log()
         # The exponents change with the slope, so that thin, bright structures can be spared.
         tempering = self.exponents @ logs + progress * law["scale_by_progress"] + self.fixed_part
         tempering = tempering.addcmul_(law["exponents_by_slope"] @ logs, logs[:, :, 1:2]).exp_()

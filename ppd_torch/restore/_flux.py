@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from ppd_torch.core.items import safe_divide
+from ppd_torch.functions import corner_of
 from ppd_torch.imaging import Pixels
 from ppd_torch.restore._model import ImageModel, Restored, joint_degradation
 from ppd_torch.restore._options import DeblurOptions
@@ -25,7 +26,7 @@ class FluxKeepingRestorer(VariationalRestorer):
         result = super().solve(pixels, models, options)
         observation = joint_degradation(models).observe(pixels, options.boundary, split=False)
         scene = observation.grid.extend(result.images.clamp(min=0))
-        explained = observation.operator(scene)[(..., *map(slice, pixels.values.shape[2:]))]
+        explained = corner_of(observation.operator(scene), pixels.values.shape[2:])
         both = torch.stack([pixels.values, explained])
         if pixels.mask is not None:
             both = both.where(pixels.mask, 0)

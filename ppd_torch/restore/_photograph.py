@@ -48,9 +48,11 @@ def photograph_model(
     restorer.check(options, given)
     kernel = degradation.kernel[0]
     # Without a blur to undo, nothing amplifies what breaks the model.
-    classify = pixels.ndim == 3 and not (prior.is_verbatim or is_identity(kernel))
+    classify = pixels.ndim == 3 and not (
+        prior.is_verbatim or likelihood.counts_photons or is_identity(kernel)
+    )
     exam = examine(pixels, mask, kernel, classify, type(degradation) is UniformBlur)
-    if likelihood.counts_photons and exam.limits.low < 0:
+    if likelihood.name == "poisson" and exam.limits.low < 0:
         raise ValueError(
             f'likelihood="poisson" takes counts, but the image goes down to {exam.limits.low:g}; '
             "clamp it at zero, or subtract less background"

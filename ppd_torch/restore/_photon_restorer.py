@@ -51,13 +51,10 @@ class PhotonRestorer(Restorer):
             shape = *values.shape[:2], *[1] * (values.ndim - 2 - parts[0].ndim), *parts[0].shape
             return torch.stack(list(parts)).view(shape)
 
-        def floors(scale: int) -> list[Tensor]:
-            return [survey.floor_at(*region[-2:], values, scale) for survey in surveys]
-
         numbers = [(survey.law.gain, survey.saturation) for survey in surveys]
         gain, saturation = (stacked(list(row)) for row in values.new_tensor(numbers).T)
-        floor = floors(1)
-        variance = stacked([s.variance_at(f) for s, f in zip(surveys, floor, strict=True)])
+        floors = [survey.floor_at(region[-2], region[-1], values) for survey in surveys]
+        variance = stacked([s.variance_at(f) for s, f in zip(surveys, floors, strict=True)])
         is_stray = stacked([_strays(survey, region, values) for survey in surveys])
         is_seen = ~is_stray if pixels.mask is None else pixels.mask & ~is_stray
 
@@ -65,7 +62,7 @@ class PhotonRestorer(Restorer):
         seen = scene.on_sensor(is_seen.to(values.dtype), 0.0)
         data = CountedPhotons(
             frozen(scene.operator),
-            scene.on_sensor(torch.where(is_seen, (values - stacked(floor)) / gain, 0), 0.0),
+            scene.on_sensor(torch.where(is_seen, (values - stacked(floors)) / gain, 0), 0.0),
             scene.on_sensor(variance.expand_as(values), 1.0),
             seen * scene.on_sensor(~(values >= saturation), 0.0),
         )
@@ -73,9 +70,7 @@ class PhotonRestorer(Restorer):
         updates = options.iterations or models[0].parameters.updates
         light, status = _solve(data, seen, scene, strength, updates)
 
-        images = torch.addcmul(stacked(floors(degradation.scale)), light, gain)
-        if images.shape == values.shape:
-            images = torch.where(is_stray, values, images)
+        images = torch.where(is_stray, values, torch.addcmul(stacked(floors), light, gain))
         return Restored(images, torch.full_like(status, updates), status)
 
 
@@ -99,39 +94,34 @@ def _solve(
     coverage = back_projected(seen)
     variance = data.background.flatten(2).amin(2).view(*seen.shape[:2], *[1] * (seen.ndim - 2))
     if seen.ndim == 4:  # Only the background of a plane varies from place to place.
-        variance = (back_projected(seen * data.background) + _UNSEEN * variance) / (
-            coverage + _UNSEEN
-        )
+        nearby = back_projected(seen * data.background)
+        variance = (nearby + _UNSEEN * variance) / (coverage + _UNSEEN)
     start = back_projected(excess) / (coverage + _UNSEEN) + 0.01 * variance.sqrt()
     # A source on a bright sky makes only a small share of the counts, so that Richardson-Lucy
     # would take very short steps there. The Hessian is smaller by just that share.
-    if start.shape == excess.shape:
+    if start.shape == excess.shape:  # The start is smoother than the data, and may exceed them.
         excess = torch.maximum(excess, start)
     share = (excess + 0.1 * data.background.sqrt()) / (excess + data.background)
     curvature = back_projected(seen * share.clamp(max=1)) / _OVERSTEP + _UNSEEN
-    weights_for = SmoothnessWeights(
-        start, start + variance, coverage * scene.density, scene.kernel, strength
-    )
+    weights_for = SmoothnessWeights(start, start + variance, coverage, scene.kernel, strength)
 
     weights = weights_for(start, 0.0)
     updates = multiplicative_updates(data, start, curvature, weights)
     period = math.ceil(law["updates"] / law["reweightings"])
-    before = scene.crop(start)
+    before = scene.grid.crop(start)
     for k in range(count - 1):
         if k % period == 0 and 0 < k < law["updates"]:
             weights = weights_for(updates.x, k / law["updates"])
         # Kept up for long, a momentum near one makes multiplicative updates oscillate.
         momentum = k / (k + law["momentum_delay"]) if k < law["updates"] else _LASTING_MOMENTUM
         if k == count - 2:
-            before, momentum = scene.crop(updates.x).clone(), 0.0
+            before, momentum = scene.grid.crop(updates.x).clone(), 0.0
         updates.advance(weights, momentum)
-    after = scene.crop(updates.x)
-    change = item_norm(after - before) / item_norm(
-        after + scene.crop(variance.sqrt().expand_as(start))
-    )
+    size = item_norm(scene.grid.crop(updates.x + variance.sqrt()))
+    change = item_norm(scene.grid.crop(updates.x) - before) / size
     # The prior takes a little light from whatever it smooths. A step without it gives that back.
     updates.advance(None, 0.0)
-    light = scene.crop(updates.x)
+    light = scene.grid.crop(updates.x)
 
     unfinished = torch.where(change.isfinite(), Status.MAX_ITER, Status.DIVERGED)
     return light, torch.where(change < _TOLERANCE, Status.CONVERGED, unfinished)

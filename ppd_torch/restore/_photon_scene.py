@@ -33,14 +33,6 @@ class Scene:
     sensor: tuple[int, ...]
     kernel: Tensor
 
-    @property
-    def density(self) -> int:
-        """How many samples of the scene there are to a pixel."""
-        return self.grid.scale**self.grid.ndim
-
-    def crop(self, x: Tensor) -> Tensor:
-        return self.grid.crop(x)
-
     def on_sensor(self, values: Tensor, fill: float) -> Tensor:
         """Extend values, one for each pixel, to the size of the operator's output."""
         sides = zip(values.shape[2:], self.sensor, strict=True)
@@ -52,7 +44,9 @@ class _WithoutSlack(LinearOperator):
     """Drop the last `_SLACK` samples along each spatial axis."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return x[(..., *[slice(-_SLACK)] * (x.ndim - 2))]
+        for dim in range(2, x.ndim):
+            x = x.narrow(dim, 0, x.shape[dim] - _SLACK)
+        return x
 
     def adjoint(self, y: Tensor) -> Tensor:
         for dim in range(2 - y.ndim, 0):
@@ -76,7 +70,7 @@ def scene_for(degradation: Degradation, pixels: Pixels, boundary: str) -> Scene:
     inner = observation.grid
     sensor = observation.operator.output_shape_for((pixels.values.shape[1], *inner.shape))[1:]
     shape = tuple(side + _SLACK for side in inner.shape)
-    grid = Grid(shape, inner.size, inner.origin, False, inner.scale)
+    grid = Grid(shape, inner.size, inner.origin, False)
     return Scene(observation.operator @ _WithoutSlack(), grid, sensor, kernel.to(pixels.values))
 
 
@@ -119,8 +113,8 @@ def photon_tiles(
 ) -> list[list[TileSpan]]:
     """Tiles that fit in memory with their margins, and overlap by the bulk of the kernel."""
     kernel, ndim = degradation.kernel, len(size)
-    if options.boundary != "unknown" or options.tile == 0 or degradation.scale > 1:
-        return tiling(size, kernel.shape[2:], options.tile, options.boundary, degradation.scale)
+    if options.boundary != "unknown" or options.tile == 0:
+        return tiling(size, kernel.shape[2:], options.tile, options.boundary)
     overlaps = [_reach(kernel, dim, 0.1) + 8 for dim in range(-ndim, 0)]
     margins = _trimmed(kernel, size).shape[2:]
 

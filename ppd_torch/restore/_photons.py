@@ -152,7 +152,10 @@ def _notes(channels: list[ChannelSurvey], full_scale: float) -> tuple[Note, ...]
     ]
     if count := sum(int(c.strays.sum()) for c in channels if c.strays is not None):
         notes.append(
-            Note(f"{count} pixel(s) look like cosmic rays or defects, and were left as they are.")
+            Note(
+                f"{count} pixel(s) look like cosmic rays, defects or padding, "
+                "and were left as they are."
+            )
         )
     if any(channel.saturation == channel.limits.high for channel in channels):
         notes.append(Note("Some pixels are saturated, so the brightest sources may be too faint."))

@@ -3,10 +3,14 @@ import pytest
 import torch
 from scipy import signal, special
 
-from ppd_torch.operators import gaussian_kernel
-from ppd_torch.operators._kernel_resampling import resample_kernel
-from ppd_torch.operators._optics import confocal_kernel, widefield_kernel
-from ppd_torch.operators._psf import airy_kernel, moffat_kernel
+from ppd_torch.operators import (
+    airy_kernel,
+    confocal_kernel,
+    gaussian_kernel,
+    moffat_kernel,
+    resample_kernel,
+    widefield_kernel,
+)
 
 psfmodels = pytest.importorskip("psfmodels")
 

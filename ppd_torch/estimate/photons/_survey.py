@@ -47,21 +47,25 @@ class ChannelSurvey:
     saturation: float
     strays: Tensor | None = None
 
-    def floor_at(self, rows: range, columns: range, like: Tensor, scale: int = 1) -> Tensor:
-        """The floor in a part of the image, at `scale` samples to a pixel."""
+    def floor_at(self, rows: range, columns: range, like: Tensor) -> Tensor:
+        """The floor in a part of the image."""
         floor = self.floor.to(like, non_blocking=True)
         for dim, span in enumerate((rows, columns)):
-            samples = torch.arange(scale * span.start, scale * span.stop, device=like.device)
-            blocks, pixel = floor.shape[dim], (samples + 0.5) / scale % self.size[dim]
-            place = pixel / SIDE - 0.5  # Past the outermost centres, the slope is continued.
+            pixel = torch.arange(span.start, span.stop, device=like.device) % self.size[dim]
+            # Past the centres of the outermost blocks, the slope is continued.
+            blocks, place = floor.shape[dim], (pixel + 0.5) / SIDE - 0.5
             below = place.long().clamp(max=max(blocks - 2, 0))
-            ends = (floor.index_select(dim, i) for i in (below, (below + 1).clamp(max=blocks - 1)))
-            floor = torch.lerp(*ends, (place - below).to(like).unsqueeze(1 - dim))
+            above = floor.index_select(dim, (below + 1).clamp(max=blocks - 1))
+            floor = floor.index_select(dim, below).lerp(
+                above, (place - below).to(like).unsqueeze(1 - dim)
+            )
         return floor.clamp(min=min(self.limits.low, float(self.floor.min())))
 
     def variance_at(self, floor: Tensor) -> Tensor:
         """The variance of the noise at the floor, in photons."""
-        return ((floor - self.law.pedestal) / self.law.gain).clamp(min=_LEAST_VARIANCE)
+        # Even in a noiseless image, the rounding errors of an FFT must stay far below it.
+        rounding = 1e-6 * (self.limits.high - self.limits.low) / self.law.gain
+        return ((floor - self.law.pedestal) / self.law.gain).clamp(max(_LEAST_VARIANCE, rounding))
 
 
 class _Measured(NamedTuple):
@@ -141,6 +145,9 @@ def _survey(
     found: _Measured, planes: Tensor, kernel: Tensor, camera: Camera, mask: Tensor | None
 ) -> ChannelSurvey:
     limits = extremes(planes[None], None if mask is None else mask[None])
+    if (padding := _padding(found, planes, limits)) is not None:
+        mask = ~padding if mask is None else mask & ~padding
+        found = _measure(planes, kernel, camera, mask)
     law = _completed(found.law or _rough_law(planes, mask, limits), camera, limits)
     if camera.background is not None:
         floor = np.full((1, 1), camera.background)
@@ -158,16 +165,25 @@ def _survey(
     survey = ChannelSurvey(law, torch.from_numpy(floor), planes.shape[1:], limits, saturation)
     if found.law is None or camera.background is not None:
         return survey  # Without a measured background, what stands out of it is unknown.
-    return replace(survey, strays=_find_strays(survey, planes, mask, kernel))
+    strays = _find_strays(survey, planes, mask, kernel)
+    strays = strays if padding is None else strays | padding
+    return replace(survey, strays=strays) if strays.any() else survey
+
+
+def _padding(found: _Measured, planes: Tensor, limits: Extremes) -> Tensor | None:
+    """Pixels of one value far under the background, as a mosaic has where it holds no data."""
+    if found.law is None or not limits.share_low:
+        return None
+    if found.law.dark - limits.low < 10 * found.law.dark_variance**0.5:
+        return None
+    return torch.stack([as_floats(plane) == limits.low for plane in planes])
 
 
 def _rough_law(planes: Tensor, mask: Tensor | None, limits: Extremes) -> NoiseLaw:
     """A guess for an image that is too small, too sparse or too full of holes for blocks."""
     rows = np.s_[:, :: max(planes.numel() // _VALUES_PER_STRIP, 1)]
-    values = (
-        as_floats(planes[rows]) if mask is None else as_floats(planes[rows])[mask[rows]]
-    ).flatten()
-    values = values.cpu().double().numpy()
+    sample = as_floats(planes[rows])
+    values = (sample.flatten() if mask is None else sample[mask[rows]]).cpu().double().numpy()
     variance = np.median(np.diff(values, 2) ** 2) / (6 * 0.455) if len(values) > 2 else 0.0
     level = float(values.mean()) if len(values) else limits.high
     gain = variance / max(level - limits.low, variance**0.5, 1e-30)
@@ -176,7 +192,7 @@ def _rough_law(planes: Tensor, mask: Tensor | None, limits: Extremes) -> NoiseLa
 
 def _completed(law: NoiseLaw, camera: Camera, limits: Extremes) -> NoiseLaw:
     """The law with what the user gave in place of the estimates, and with a gain above zero."""
-    least = 1e-9 * (limits.high - limits.low) or 1.0
+    least = 1e-8 * (limits.high - limits.low) or 1.0
     law = law._replace(gain=max(law.gain, least) if camera.gain is None else camera.gain)
     if camera.offset is None or camera.read_noise is None:
         return law
@@ -186,7 +202,7 @@ def _completed(law: NoiseLaw, camera: Camera, limits: Extremes) -> NoiseLaw:
 
 def _find_strays(
     survey: ChannelSurvey, planes: Tensor, mask: Tensor | None, kernel: Tensor
-) -> Tensor | None:
+) -> Tensor:
     strays = torch.zeros_like(planes, dtype=torch.bool)
     height, width = planes.shape[1:]
     rows = max(_VALUES_PER_STRIP // planes[:, 0].numel(), 16)
@@ -199,4 +215,4 @@ def _find_strays(
         if mask is not None:
             light = light.where(mask[part], torch.nan)
         strays[part] |= stray_pixels(light, survey.variance_at(floor), kernel)
-    return strays if strays.any() else None
+    return strays

@@ -97,7 +97,7 @@ class MultiplicativeUpdates:
         gradient, stiffness = self.data.gradient(self.y).flatten(2), torch.zeros_like(y)
         if weights is not None:
             for stride, pair in zip(flat_strides(shape[2:]), weights.unbind(2), strict=True):
-                slope, bound = _roughness(y, *pair.unbind(2), stride)
+                slope, bound = _roughness(y, pair, stride)
                 gradient, stiffness = gradient + slope, stiffness + LIMITS.stiffness * bound
         factor = 1 - gradient / (self.curvature + stiffness * y)
         new = (y * factor.clamp(LIMITS.least_factor, LIMITS.most_factor)).clamp(LIMITS.least_value)
@@ -111,7 +111,7 @@ def flat_strides(shape: Sequence[int]) -> list[int]:
     return [math.prod(shape[axis + 1 :]) for axis in reversed(range(len(shape)))]
 
 
-def _roughness(y: Tensor, first: Tensor, second: Tensor, stride: int) -> tuple[Tensor, Tensor]:
+def _roughness(y: Tensor, weights: Tensor, stride: int) -> tuple[Tensor, Tensor]:
     """The gradient of the prior along one axis, and the absolute row sums of its Hessian."""
 
     def before(values: Tensor) -> Tensor:
@@ -120,6 +120,7 @@ def _roughness(y: Tensor, first: Tensor, second: Tensor, stride: int) -> tuple[T
     def after(values: Tensor) -> Tensor:
         return values.roll(-stride, -1)
 
+    first, second = weights.unbind(2)
     between = (first + after(first)) / 2  # A first difference lies between two samples.
     rise = after(y) - y
     bend = second * (rise - before(rise))
