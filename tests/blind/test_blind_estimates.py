@@ -44,7 +44,9 @@ def test_a_blur_of_light_is_told_from_a_blur_of_stored_values():
 
 
 def test_a_long_shake_is_found():
-    assert likeness(ppd.estimate_psf(stored(blurred(scene(512), hook(61))[0])), hook(61)) > 0.75
+    kernel = hook(41).T
+    image = stored(blurred(data.coffee()[..., 1] / 255, kernel)[0])
+    assert likeness(ppd.estimate_psf(image), kernel) > 0.8
 
 
 def test_the_trails_of_lamps_give_the_kernel():
@@ -86,7 +88,8 @@ def before_a_blurred_background():
 
 SHARP = {
     "portrait": lambda: stored(scene(180), quality=85),
-    "bricks": lambda: data.brick()[:160, :160],
+    "bricks": lambda: data.brick()[:320, :320],
+    "checkerboard": data.checkerboard,
     "white text": white_text,
     "subject in focus": before_a_blurred_background,
     "noise": lambda: stored(np.full((96, 96), 0.5), 0.1),

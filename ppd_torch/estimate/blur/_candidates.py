@@ -13,6 +13,8 @@ from ppd_torch.estimate.blur._shapes import Shape, ShapeFit, defocus, motion, sh
 from ppd_torch.estimate.blur._streaks import light_streaks
 
 _SIMILAR = 0.012  # the misfit up to which a simple shape may stand for a free kernel
+# A trail shows its phase directly. If clipped lights make it fail that test, it is only in doubt.
+_TRAIL_PHASE = -0.06
 
 
 class Candidate(NamedTuple):
@@ -36,7 +38,7 @@ def candidates(regions: Regions, kind: str, max_size: float) -> list[Candidate]:
     fit = ShapeFit(shake(found.at(0)).kernel)
     evidence = Evidence(regions, False), Evidence(regions, True)
 
-    def weighed(shape: Shape) -> Candidate:
+    def weighed(shape: Shape, linear: bool = linear) -> Candidate:
         support = evidence[linear].support(shape.kernel, is_free=shape.kind == "shake")
         misfit = 0.0 if shape.kind == "shake" else fit.misfit(shape.kernel)
         return Candidate(shape, support, misfit, for_linear_light(evidence, shape.kernel))
@@ -52,16 +54,19 @@ def candidates(regions: Regions, kind: str, max_size: float) -> list[Candidate]:
         (own.spectrum.disk_radius(max_size / 2) for own in evidence), key=lambda r: r[1]
     )
     read = [defocus(radius), motion(*evidence[linear].spectrum.line(max_size))]
-    if trails := [shake(kernel) for kernel in light_streaks(regions, max_size)]:
-        read.append(max(trails, key=lambda own: evidence[True].spectrum.explained(own.kernel)))
     for shape in read:
         # The phase takes longer to test, and only matters if the notches are in the running.
         explained = max(own.spectrum.explained(shape.kernel) for own in evidence)
         if shape.kind == kind or explained > max(0.6 * free.support.total, 0):
             result.append(weighed(shape))
+    if trails := [shake(kernel) for kernel in light_streaks(regions, max_size)]:
+        trail = max(trails, key=lambda own: evidence[True].spectrum.explained(own.kernel))
+        if evidence[True].spectrum.explained(trail.kernel) > max(free.support.total, 0):
+            seen = max((weighed(trail, own) for own in (False, True)), key=_total)
+            result.append(_with_phase(seen, max(seen.support.phase, _TRAIL_PHASE)))
 
     # If a line or a trail does far better than the search, the search was lost. It starts again.
-    best = max(result, key=lambda own: own.support.total)
+    best = max(result, key=_total)
     is_lost = best.support.total > 1.5 * max(free.support.total, 0.1)
     if is_lost and best.shape.kind in ("shake", "motion"):
         again = pyramid.resumed(LevelKernel(best.shape.kernel.to(regions.grey), 0), linear)
@@ -69,12 +74,18 @@ def candidates(regions: Regions, kind: str, max_size: float) -> list[Candidate]:
     # A Gaussian has no phase that could fail the test, so it shares the free kernel's doubt.
     doubt = min(free.support.phase, 0.0)
     return [
-        own._replace(support=own.support._replace(phase=doubt))
-        if own.shape.kind == "gaussian"
-        else own
+        _with_phase(own, doubt) if own.shape.kind == "gaussian" else own
         for own in result
         if kind in ("auto", own.shape.kind)
     ]
+
+
+def _with_phase(candidate: Candidate, phase: float) -> Candidate:
+    return candidate._replace(support=candidate.support._replace(phase=phase))
+
+
+def _total(candidate: Candidate) -> float:
+    return candidate.support.total
 
 
 def noise_to_contrast(regions: Regions, kernel: Tensor) -> float:

@@ -6,6 +6,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ppd_torch.core.constants import fitted
 from ppd_torch.core.notes import Note
@@ -18,7 +19,7 @@ from ppd_torch.estimate.blur._sharp_parts import sharp_cells
 LONGEST = 160  # pixels, unless the caller gives another bound
 _LEAST_SPREAD = 1.2  # the root mean square radius below which a kernel is any lens's softness
 _WIDEST_RISK = 4.0  # the radius beyond which a wrong kernel does no more harm
-_SURE_CONFIDENCE, _SURE_PHASE, _UNSURE_STRENGTH = 0.04, -0.05, 1.5
+_SURE_CONFIDENCE, _UNSURE_STRENGTH = 0.04, 1.5
 _WEIGHT_EXPONENT = 1.7  # with which the restoration's weight grows with the noise
 _LIGHT_MARGIN = 0.03  # Weaker evidence for or against linear light is left to the restoration.
 _IN_FOCUS = {"defocus": 0.15, "gaussian": 0.15, "shake": 0.5, "motion": 0.5}  # shares of the detail
@@ -50,9 +51,11 @@ def find_blur(
     torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
     regions = read_regions(images, masks)
     estimate = _no_blur(_TOO_PLAIN)
-    if regions is not None:
+    if regions is not None and regions.information.amax() > 1e-5:
         weighed = candidates(regions, kind, max_size or LONGEST)
         estimate = verdict(weighed, partial(noise_to_contrast, regions), max_size or math.inf)
+        if estimate.kind != "none" and _is_too_steep(regions.grey, estimate.kernel):
+            estimate = _no_blur(_NONE_FOUND)
         if estimate.kind != "none" and _sharp_share(regions, estimate) > _IN_FOCUS[estimate.kind]:
             estimate = _no_blur(_PARTLY_SHARP)
     return estimate.to(images[0].device)
@@ -63,7 +66,7 @@ def verdict(
 ) -> BlurEstimate:
     """The best candidate, or no blur if that is safer. `noise` is as `noise_to_contrast`."""
     constants = fitted("blur")
-    allowed = [own for own in weighed if own.shape.size <= 1.1 * max_size + 1]
+    allowed = [own for own in weighed if own.shape.size <= 1.1 * max_size]
     if not allowed:
         return _no_blur(_UNSUPPORTED)
     best = max(allowed, key=_merit)
@@ -75,7 +78,7 @@ def verdict(
     confidence = support.total / min(spread, _WIDEST_RISK)
     if confidence < constants["least_confidence"] or support.phase < constants["least_phase"]:
         return _no_blur(_UNSUPPORTED if spread > 2 * _LEAST_SPREAD else _NONE_FOUND)
-    is_sure = confidence > _SURE_CONFIDENCE and support.phase > _SURE_PHASE
+    is_sure = confidence > _SURE_CONFIDENCE and not support.is_doubtful
     # The error of the kernel acts like more noise, and so matters most in a clean image.
     error = constants["shake_error" if shape.kind == "shake" else "shape_error"]
     error = math.hypot(error, constants["error_per_phase"] * min(support.phase, 0))
@@ -97,6 +100,23 @@ def _merit(candidate: Candidate) -> float:
         return total
     likeness = math.exp(-candidate.misfit / constants["like_misfit"])
     return total + constants["shape_share"] * abs(total) + constants["shape_bonus"] * likeness
+
+
+def _is_too_steep(grey: Tensor, kernel: Tensor) -> bool:
+    """Whether most edges are steeper than any that the kernel leaves, as in a regular pattern.
+
+    A step from black to white changes by at most half of ‖k - shifted k‖₁ between neighbours.
+    Lamps are brighter than white and break this bound, so a dark image is not judged.
+    """
+    if grey.mean() < 0.2:
+        return False
+    kernel = pad(kernel, (1, 1, 1, 1))
+    for shift in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        bound = float((kernel - kernel.roll(shift, (0, 1))).abs().sum()) / 2
+        squares = (grey - grey.roll(shift, (1, 2)))[:, 1:, 1:-1].square()
+        if (squares * (squares > (2 * bound) ** 2)).sum() > 0.6 * squares.sum():
+            return True
+    return False
 
 
 def _sharp_share(regions: Regions, estimate: BlurEstimate) -> float:

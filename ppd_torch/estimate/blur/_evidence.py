@@ -41,6 +41,11 @@ class Support(NamedTuple):
     depth: float
 
     @property
+    def is_doubtful(self) -> bool:
+        """Whether the phase seems wrong, or the image lacks far more than the kernel removes."""
+        return self.phase < -0.05 or (self.depth > 1.7 and self.notches > 0.1)
+
+    @property
     def total(self) -> float:
         """The phase only scales the evidence, as a nearly right kernel may fail its test."""
         return self.notches * math.exp(fitted("blur")["phase_weight"] * self.phase)

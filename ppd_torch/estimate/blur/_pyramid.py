@@ -13,10 +13,11 @@ from torch import Tensor
 
 from ppd_torch.core.constants import fitted
 from ppd_torch.estimate.blur._evidence import Evidence, Support, for_linear_light
-from ppd_torch.estimate.blur._kernels import point, pruned, reach, resampled, zoomed
+from ppd_torch.estimate.blur._kernels import pruned, reach, resampled, zoomed
 from ppd_torch.estimate.blur._least_squares import plain_round
 from ppd_torch.estimate.blur._network import CARTOON_WEIGHT, trained_round
 from ppd_torch.estimate.blur._regions import Regions
+from ppd_torch.operators import gaussian_kernel
 
 _RATIO = math.sqrt(2)
 _FIRST_REACH, _MOST_REACH = 6, 50  # taps each way from the centre
@@ -24,12 +25,30 @@ _COARSEST_SIDE = 44
 _ATTEMPT_PIXELS, _PIXELS, _POLISH_PIXELS = 48_000, 170_000, 550_000  # that a round reads
 _PLAIN_RIDGE, _PLAIN_FAINTEST = 0.005, 0.03  # Plain rounds leave more noise to be pruned.
 
-# A schedule has a letter for each round of a level: n for the network's, p for a plain one.
-# The network leaves a wrong kernel sooner, whereas plain rounds invent less and keep faint arms.
-# Each attempt comes with the number of coarse levels that it skips.
-_ATTEMPTS = ((1, "npnpnp"), (0, "nnnn"), (0, "ppnppn"), (2, "nnpnnp"), (1, "ppppnp"))
-_USUAL_ATTEMPTS = 3  # The others are made only while the best kernel has a doubtful phase.
-_DOUBTFUL_PHASE = -0.04
+
+class Attempt(NamedTuple):
+    """One way to search the coarse levels.
+
+    Attributes:
+        schedule: A letter for each round of a level: n for the network's, p for a plain one.
+            The network leaves a wrong kernel sooner; plain rounds invent less and keep faint arms.
+        skipped: The number of coarsest levels that are left out.
+        sigma: Of the Gaussian that it starts from. From a point, a wide loop is seldom found.
+    """
+
+    schedule: str
+    skipped: int = 0
+    sigma: float = 0.1
+
+
+_ATTEMPTS = (
+    Attempt("npnpnp", skipped=1),
+    Attempt("nnnn", sigma=1.5),
+    Attempt("ppnppn"),
+    Attempt("nnnn"),
+    Attempt("nnpnnp", skipped=2),
+)
+_USUAL_ATTEMPTS = 3  # The others are made only while the best kernel is in doubt.
 _ONWARD = "npn"
 
 
@@ -63,16 +82,16 @@ class Pyramid:
         evidence = Evidence(self.levels[meeting], False), Evidence(self.levels[meeting], True)
         attempts: list[tuple[LevelKernel, Support]] = []
         linear = False
-        for skipped, schedule in _ATTEMPTS:
+        for schedule, skipped, sigma in _ATTEMPTS:
             first = max(coarsest - skipped, meeting)
-            found = LevelKernel(point((1, 1), self.levels[0].grey), first)
+            found = LevelKernel(gaussian_kernel(sigma).to(self.levels[0].grey), first)
             for level in range(first, meeting - 1, -1):
                 found = self.improved(found, level, schedule, linear, _ATTEMPT_PIXELS)
             if not attempts:
                 linear = for_linear_light(evidence, found.kernel) > 0
             attempts.append((found, evidence[linear].support(found.kernel, is_free=True)))
             found, support = max(attempts, key=lambda attempt: attempt[1].total)
-            if len(attempts) >= _USUAL_ATTEMPTS and support.phase > _DOUBTFUL_PHASE:
+            if len(attempts) >= _USUAL_ATTEMPTS and not support.is_doubtful:
                 break
         linear = for_linear_light(evidence, found.kernel) > 0
         for level in range(meeting - 1, -1, -1):
