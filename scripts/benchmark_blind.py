@@ -17,6 +17,7 @@ from torch import Tensor
 
 import ppd_torch as ppd
 from ppd_torch.datasets import read_image
+from ppd_torch.restore import RestorationWarning
 
 MARGINS = {"levin": 20, "kohler": 60}  # pixels along the frame that are not scored
 
@@ -73,7 +74,7 @@ def main() -> None:
     args = parser.parse_args()
     if not (args.kohler or (args.levin and not args.speed)):
         parser.error("give --levin or --kohler; --speed needs --kohler")
-    warnings.simplefilter("ignore", ppd.RestorationWarning)
+    warnings.simplefilter("ignore", RestorationWarning)
     for name in MARGINS:
         if getattr(args, name) and not args.speed:
             quality(name, getattr(args, name))

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ppd_torch.core.checks import check_choice, check_positive
 from ppd_torch.estimate.blur import KINDS, BlurEstimate, find_blur
+from ppd_torch.restore._calls import plain_torch
 from ppd_torch.restore._inputs import as_batch
 from ppd_torch.restore._options import usable_pixels
 
@@ -70,5 +71,5 @@ def estimate_blur(
         seen = usable_pixels(own_mask, pixels)
         planes += pixels
         usable += [None] * len(pixels) if seen is None else list(seen)
-    with torch.no_grad(), torch.autocast(planes[0].device.type, enabled=False):
+    with plain_torch(planes[0].device):
         return find_blur(planes, usable, kind, max_size)

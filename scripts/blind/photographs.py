@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
-from torch.nn.functional import interpolate
 from training.kernels import chance, log_uniform, uniform
 
 from blind.blurs import convolved
@@ -46,7 +45,7 @@ class Scenes:
 
     def __init__(self, paths: list[Path]) -> None:
         self.photos = [read_grey(path, zoom) for path in paths for zoom in _ZOOMS]
-        self.pages = [page(400) for _ in range(24)]
+        self.pages = [page(400) for _ in paths[:24]]
 
     def crop(self, side: int) -> Tensor:
         sources = [s for s in (self.pages if chance(0.07) else self.photos) if min(s.shape) >= side]
@@ -125,7 +124,3 @@ def _with_highlights(light: Tensor) -> Tensor:
     lamps = (torch.rand_like(light) < log_uniform(1e-4, 1e-3)) * (4 * torch.rand_like(light)).exp()
     lamps = convolved(lamps, gaussian_kernel(uniform(0.4, 1.5)).float())
     return light * log_uniform(0.03, 0.7) + lamps * log_uniform(0.5, 5)
-
-
-def enlarged(image: Tensor, zoom: float) -> Tensor:
-    return interpolate(image[None, None], scale_factor=zoom, mode="bicubic")[0, 0].clamp(0, 1)

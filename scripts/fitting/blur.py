@@ -5,7 +5,6 @@ photographs. These are made from the photographs that the network was not traine
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -145,8 +144,7 @@ def fit(photos: Path) -> None:
     """Write the section "blur" of the constants."""
     torch.manual_seed(0)
     fitted("blur").update({name: own[len(own) // 2] for name, own in (POLISH | VERDICT).items()})
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ppd.RestorationWarning)
+    with torch.no_grad():
         fit_polish(photos)
         fit_verdict(photos)
     store("blur", dict(fitted("blur")))

@@ -11,13 +11,15 @@ from torch.nn.functional import pad
 from ppd_torch.core.constants import fitted
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate.blur._candidates import Candidate, candidates, noise_to_contrast
-from ppd_torch.estimate.blur._kernels import moments
+from ppd_torch.estimate.blur._evidence import MOST_DEPTH
+from ppd_torch.estimate.blur._kernels import moments, speckled_share
 from ppd_torch.estimate.blur._regions import SMALLEST_SIDE, Regions, read_regions
 from ppd_torch.estimate.blur._result import BlurEstimate
 from ppd_torch.estimate.blur._sharp_parts import sharp_cells
 
 LONGEST = 160  # pixels, unless the caller gives another bound
 _LEAST_SPREAD = 1.2  # the root mean square radius below which a kernel is any lens's softness
+_MOST_SPECKLED = 0.25
 _WIDEST_RISK = 4.0  # the radius beyond which a wrong kernel does no more harm
 _SURE_CONFIDENCE, _UNSURE_STRENGTH = 0.04, 1.5
 _WEIGHT_EXPONENT = 1.7  # with which the restoration's weight grows with the noise
@@ -74,6 +76,10 @@ def verdict(
     spread = math.sqrt(sum(moments(shape.kernel)[:2]))
     if spread < _LEAST_SPREAD or support.depth < 0.25:
         return _no_blur(_NONE_FOUND)
+    if shape.kind == "shake" and support.depth > MOST_DEPTH:
+        return _no_blur(_NONE_FOUND)  # A dot with a faint halo mimics the grain of a sharp scene.
+    if shape.kind == "shake" and speckled_share(shape.kernel) > _MOST_SPECKLED:
+        return _no_blur(_UNSUPPORTED)
     # A wide kernel can do more harm than a narrow one, so it needs more support.
     confidence = support.total / min(spread, _WIDEST_RISK)
     if confidence < constants["least_confidence"] or support.phase < constants["least_phase"]:

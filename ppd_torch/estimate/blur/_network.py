@@ -48,13 +48,7 @@ class EdgeNetwork(nn.Module):
         energy = avg_pool2d((edges + detail).square().sum(1, keepdim=True), 4, ceil_mode=True)
         energy = avg_pool2d(energy, 5, stride=1, padding=2)
         contrast = interpolate((energy + 0.1).sqrt(), edges.shape[-2:], mode="bilinear")
-        inputs = [
-            edges / contrast,
-            detail / contrast,
-            3 * misfit / contrast,
-            contrast.log(),
-            ~exact,
-        ]
+        inputs = [torch.cat([edges, detail, 3 * misfit], 1) / contrast, contrast.log(), ~exact]
         features = self.enter(torch.cat(inputs, 1).contiguous(memory_format=torch.channels_last))
         for first, second in zip(self.layers[::2], self.layers[1::2], strict=True):
             features = features + second(first(features.relu()).relu())
@@ -65,7 +59,7 @@ class EdgeNetwork(nn.Module):
 
 
 class KernelRound(nn.Module):
-    """Improves (B, h, w) kernels, given the gradients of the images that they blurred."""
+    """Improves (B, h, w) kernels, given the regions that they blurred."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -82,12 +76,12 @@ class KernelRound(nn.Module):
         # The logarithms of the step, the ridge, and the floor and exponent of the whitening.
         self.settings = nn.Parameter(torch.tensor([0.8, -5.0, -1.5, -1.2]))
 
-    def forward(self, canvas: Canvas, kernel: Tensor, weight: float = 1.0) -> tuple[Canvas, Tensor]:
+    def forward(self, canvas: Canvas, kernel: Tensor, weight: float) -> tuple[Canvas, Tensor]:
         canvas, equations = self.equations(canvas, kernel, weight)
         return canvas, self.solve(equations, kernel)
 
     def equations(
-        self, canvas: Canvas, kernel: Tensor, weight: float = 1.0
+        self, canvas: Canvas, kernel: Tensor, weight: float
     ) -> tuple[Canvas, NormalEquations]:
         """The least-squares problem for a better kernel, and the canvas filled in afresh."""
         shape, batch = canvas.shape, canvas.observed.shape[:2]
@@ -111,11 +105,9 @@ class KernelRound(nn.Module):
         step, ridge, floor, exponent = self.settings.exp()
         whitening = torch.exp(-exponent * (canvas.power + floor).log())
         spectrum = rfft2(trusted)
-        auto = (
-            irfft2(squared_modulus(spectrum).sum((1, 2)) * whitening, shape) * gain[:, None, None]
-        )
+        auto = irfft2(squared_modulus(spectrum).sum((1, 2)) * whitening, shape)
         descent = irfft2((spectrum.conj() * residual).sum((1, 2)) * whitening, shape)
-        return canvas, NormalEquations(auto, step * descent, kernel, ridge)
+        return canvas, NormalEquations(gain[:, None, None] * auto, step * descent, kernel, ridge)
 
     def solve(self, equations: NormalEquations, kernel: Tensor) -> Tensor:
         fitted = equations.solve(kernel)
