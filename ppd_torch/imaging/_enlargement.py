@@ -6,13 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ppd_torch.core.constants import fitted
 from ppd_torch.core.fourier import fast_length, fourier_multiply
 from ppd_torch.core.items import squared_modulus
 from ppd_torch.imaging._grid import fill_holes
 from ppd_torch.imaging._observation import Degradation, Observation, Pixels, UniformBlur
 from ppd_torch.operators import Gradient, pad, transfer_function
 
+_SLOPE = 1.25  # The power of scenes falls as the squared frequency to this exponent.
+_NOISE = 1e-3  # The power of the noise, relative to the scene's at one radian a pixel.
 _CORNER = 0.01  # The power law levels off below this squared frequency, in radians a pixel.
 
 
@@ -37,8 +38,6 @@ class Subsampled(Degradation):
     def observe(self, pixels: Pixels, boundary: str, split: bool) -> Observation:
         values, mask, step = pixels.values, pixels.mask, self.scale
         seen = torch.ones_like(values[:1, :1], dtype=torch.bool) if mask is None else mask
-        filled = values if mask is None else fill_holes(values, mask)
-        guess = _interpolated(filled, self.fine.kernel, step)
         region = pixels.region and tuple(
             range(step * r.start, step * r.stop) for r in pixels.region
         )
@@ -48,7 +47,13 @@ class Subsampled(Degradation):
             if isinstance(planes, Tensor)
         }
         fine = pixels._replace(**spread, region=region)
-        return replace(self.fine.observe(fine, boundary, split), guess=guess)
+        return replace(self.fine.observe(fine, boundary, split), guess=self.linear_estimate(pixels))
+
+    def linear_estimate(self, pixels: Pixels) -> Tensor:
+        """The scene on the finer grid, as a linear filter finds it."""
+        values, mask = pixels[:2]
+        filled = values if mask is None else fill_holes(values, mask)
+        return _interpolated(filled, self.fine.kernel, self.scale)
 
     @property
     def batch_key(self) -> Hashable:
@@ -94,15 +99,11 @@ def _interpolated(image: Tensor, kernel: Tensor, step: int) -> Tensor:
     samples = _spread(image, step)
     transfer = transfer_function(kernel.to(image), samples.shape[-2:])
     roughness = step**2 * Gradient("circular").gram_ceiling(samples)
-    scene = (roughness + _CORNER) ** -fitted("reconstruct")["guess"]["slope"]
+    scene = (roughness + _CORNER) ** -_SLOPE
     # Summing a spectrum over its aliases is the same as subsampling its autocorrelation.
     lags = torch.fft.irfft2(scene * squared_modulus(transfer), samples.shape[-2:])
     seen = torch.fft.rfft2(_spread(lags[..., ::step, ::step], step)).real
-    gain = (
-        scene
-        * transfer.conj()
-        / (seen.clamp(min=0) + fitted("reconstruct")["guess"]["noise"] / step**2)
-    )
+    gain = scene * transfer.conj() / (seen.clamp(min=0) + _NOISE / step**2)
     start = step * margin
     estimate = fourier_multiply(samples, gain)
     return estimate[..., start : start + step * size[0], start : start + step * size[1]]

@@ -21,6 +21,7 @@ from ppd_torch.imaging import (
     fill_holes,
 )
 from ppd_torch.restore._blurs import KnownBlur
+from ppd_torch.restore._enlarging import EnlargingRestorer
 from ppd_torch.restore._model import ImageModel, Restored, Restorer
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._photograph import photograph_model
@@ -46,6 +47,9 @@ def choose_model(
                 'subtract the offset and use likelihood="poisson"'
             )
         model = _adapted(photograph_model(*image, given), given)
+        is_free = not (options.prior or options.likelihood or options.method or given.weight)
+        if is_free and _corrections(blur.degradation)[0].startswith("reduced"):
+            model = replace(model, restorer=EnlargingRestorer())
     else:
         model = photon_model(*image, given, camera) or _adapted(
             photograph_model(*image, given, blur.estimate), given

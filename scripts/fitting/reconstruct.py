@@ -27,7 +27,14 @@ from torch.nn.functional import interpolate
 import ppd_torch as ppd
 from fitting.observations import log_uniform, random_scene
 from ppd_torch.core.constants import fitted, store
-from ppd_torch.imaging import FramePrior, ImageLayout
+from ppd_torch.imaging import (
+    BicubicReduction,
+    FramePrior,
+    ImageLayout,
+    Pixels,
+    Subsampled,
+    edge_terms,
+)
 from ppd_torch.operators import Blur, VaryingBlur, gaussian_kernel, motion_kernel
 from ppd_torch.restore._inverse_problem import InverseProblem
 from ppd_torch.restore._weight_search import best_weight, risk, weight_path
@@ -40,7 +47,8 @@ FACTORS = ("weight", "data_delta", "threshold", "coarse_share")
 
 def fit(photos: Path) -> None:
     constants = fitted("reconstruct")
-    for part in (fit_varying, fit_enlargement, fit_prior_shape, fit_search, fit_denoiser):
+    parts = fit_varying, fit_sampled, fit_reduced, fit_prior_shape, fit_search, fit_denoiser
+    for part in parts:
         torch.manual_seed(0)
         part(photos, constants)
     store("reconstruct", constants)
@@ -74,26 +82,44 @@ def fit_varying(photos: Path, constants: dict[str, Any]) -> None:
     climb(constants["forward_models"]["varying"], FACTORS, score)
 
 
-def fit_enlargement(photos: Path, constants: dict[str, Any]) -> None:
+def fit_sampled(photos: Path, constants: dict[str, Any]) -> None:
     scenes = [random_scene(photos, 9 * number, SIDE, 5.0) for number in range(12)]
-    for scale in (3, 2, 4):
-        for simulate in (reduced, sampled):
-            score = partial(mean_psnr, [(simulate(scene, scale), scene) for scene in scenes])
-            if (scale, simulate) == (3, reduced):
-                climb(constants["guess"], ["noise"], score)
-            climb(constants["forward_models"][f"{simulate.__name__} {scale}"], FACTORS, score)
+    for scale in (2, 3, 4):
+        score = partial(mean_psnr, [(sampled(scene, scale), scene) for scene in scenes])
+        climb(constants["forward_models"][f"sampled {scale}"], FACTORS, score)
+
+
+def fit_reduced(photos: Path, constants: dict[str, Any]) -> None:
+    """Fit the enlargement of images that an editor has shrunk, and its correction."""
+    scenes = [random_scene(photos, 3 * number, SIDE, 5.0).mean(0, True) for number in range(40)]
+    for scale in (2, 3, 4):
+        score = partial(corrected_psnr, torch.stack(scenes), scale, constants["edges"])
+        climb(constants["forward_models"][f"reduced {scale}"], FACTORS, score)
+        score()
+
+
+def corrected_psnr(scenes: Tensor, scale: int, edges: dict[str, list[float]]) -> float:
+    """Fit the coefficients of `edge_terms` by least squares, and return the PSNR that they give."""
+    small = eight_bit(interpolate(scenes, SIDE // scale, mode="bicubic", antialias=True))
+    unit = small.amax((1, 2, 3), True) - small.amin((1, 2, 3), True) + 1e-3
+    images = ppd.deblur(
+        small, scale=scale, prior="frame"
+    )  # Naming the prior leaves it uncorrected.
+    linear = Subsampled(BicubicReduction(scale), scale).linear_estimate(Pixels(small))
+    terms = torch.stack([unit * t for t in edge_terms(images / unit, linear / unit, scale)], -1)
+    # Relative errors make the sum of squares follow the mean PSNR.
+    errors = scenes - images
+    weights = (errors.square().mean((1, 2, 3), True) + 1e-5).rsqrt()
+    matrix = (terms * weights[..., None]).flatten(0, 3).double()
+    found = torch.linalg.solve(matrix.T @ matrix, matrix.T @ (errors * weights).flatten().double())
+    edges[str(scale)] = [float(f"{value:.4g}") for value in found.tolist()]
+    return fmean(map(psnr, images + terms @ found.float(), scenes))
 
 
 def varying(scene: Tensor) -> Callable[[], Tensor]:
     centre = log_uniform(0.7, 1.5)
     blur = VaryingBlur(lens_kernels(centre, centre * log_uniform(1.5, 3.5)), "symmetric")
     return partial(ppd.deblur, noisy(blur(scene), log_uniform(0.003, 0.04)), blur)
-
-
-def reduced(scene: Tensor, scale: int) -> Callable[[], Tensor]:
-    """Shrink the scene as an editor does."""
-    small = interpolate(scene[None], SIDE // scale, mode="bicubic", antialias=True)[0]
-    return partial(ppd.deblur, eight_bit(small), None, scale=scale)
 
 
 def sampled(scene: Tensor, scale: int) -> Callable[[], Tensor]:
