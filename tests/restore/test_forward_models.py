@@ -68,7 +68,7 @@ def test_an_enlargement_beats_bicubic_interpolation(scale):
     small = image.resize((96 // scale,) * 2, Image.BICUBIC)
     ours, theirs = deblur(small, scale=scale), small.resize((96, 96), Image.BICUBIC)
     ours, theirs = (psnr(torch.tensor(np.array(x)) / 255, FACE[0]) for x in (ours, theirs))
-    assert ours > theirs + 0.8
+    assert ours > theirs + 1
 
 
 @pytest.mark.parametrize("blur", [Blur(motion_kernel(5, 30), "symmetric"), lens()])
@@ -78,6 +78,14 @@ def test_an_enlargement_undoes_a_known_blur(blur):
     restored = deblur(small, getattr(blur, "kernel", blur), scale=2)
     assert psnr(restored, sharp) > psnr(blur(sharp), sharp) + 1.5
     assert psnr(restored, sharp) > psnr(interpolate(small, 96, mode="bicubic"), sharp) + 2
+
+
+def test_noise_in_an_enlargement_gets_a_note_and_is_removed_if_it_is_given():
+    small = noisy(interpolate(FACE[None], 48, mode="bicubic", antialias=True), 0.04)
+    (notes,) = deblur(small, scale=2, return_info=True)[1].notes
+    assert any("give noise=" in note for note in notes)
+    bicubic = psnr(interpolate(small, 96, mode="bicubic"), FACE)
+    assert psnr(deblur(small, noise=0.04, scale=2), FACE) > bicubic + 1
 
 
 def test_an_enlargement_ignores_masked_pixels_and_works_in_tiles():
