@@ -124,9 +124,9 @@ def varying(scene: Tensor) -> Callable[[], Tensor]:
 
 def sampled(scene: Tensor, scale: int) -> Callable[[], Tensor]:
     """Shrink the scene through a known blur, with noise."""
-    kernel = gaussian_kernel(scale * log_uniform(0.4, 0.9))
+    kernel = gaussian_kernel(scale * log_uniform(0.3, 0.9))
     small = Blur(kernel, "symmetric")(scene)[:, ::scale, ::scale]
-    return partial(ppd.deblur, noisy(small, log_uniform(0.002, 0.03)), kernel, scale=scale)
+    return partial(ppd.deblur, noisy(small, log_uniform(0.003, 0.05)), kernel, scale=scale)
 
 
 def colour_scene(photos: Path, number: int) -> Tensor:

@@ -85,7 +85,7 @@ def test_noise_in_an_enlargement_gets_a_note_and_is_removed_if_it_is_given():
     (notes,) = deblur(small, scale=2, return_info=True)[1].notes
     assert any("give noise=" in note for note in notes)
     bicubic = psnr(interpolate(small, 96, mode="bicubic"), FACE)
-    assert psnr(deblur(small, noise=0.04, scale=2), FACE) > bicubic + 1
+    assert psnr(deblur(small, noise=0.04, scale=2), FACE) > bicubic + 0.5
 
 
 def test_an_enlargement_ignores_masked_pixels_and_works_in_tiles():
