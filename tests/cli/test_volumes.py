@@ -107,7 +107,7 @@ def test_the_preview_of_a_stack_shows_xy_above_xz(command):
     stack[2:4, 4:8, 10:20] = 1
     write_stack("a.tif", stack, "ZYX", voxel=(0.4, 0.2, 0.2))
     command("deblur a.tif --confocal 1.2,0.5 --iterations 1 --preview sheet.png")
-    panel = np.asarray(Image.open("sheet.png"))[32:, 8:38, 0] > 128
+    panel = np.asarray(Image.open("sheet.png"))[32:, 8:38, 0] > 32
     np.testing.assert_array_equal(panel[:24], stack[2] > 0)
     np.testing.assert_array_equal(panel[28:44], stack[:, 4].repeat(2, axis=0) > 0)
 

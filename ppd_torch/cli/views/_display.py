@@ -33,23 +33,25 @@ class Display:
 
     Args:
         item: The item that the crops are from.
-        reference: The (H, W, C) or (Z, H, W, C) crop that decides the levels and the sections.
+        reference: The (H, W, C) or (Z, H, W, C) crop of the input, which decides the sections.
+        restored: The same crop of a result. Its peaks are higher, so it has a say in the levels.
     """
 
-    def __init__(self, item: WorkItem, reference: np.ndarray) -> None:
+    def __init__(self, item: WorkItem, reference: np.ndarray, restored: np.ndarray) -> None:
         self._page, self._voxel_size = item.pages[0], item.traits.voxel_size
-        levels = rescale(reference, np.float32)
         if reference.ndim == 4:
-            light = np.nan_to_num(levels).sum(-1)
+            light = np.nan_to_num(rescale(reference, np.float32)).sum(-1)
             self._plane = int(light.var((1, 2)).argmax())
             self._row = int(light[self._plane].var(1).argmax())
         self._is_linear = self._page.tone_curve == "linear" or reference.ndim == 4
         self._low, self._high = 0.0, 1.0
         # A photograph is shown as it is. Measurements seldom fill the range of their type.
         is_photograph = reference.dtype == np.uint8 or self._page.tone_curve == "srgb"
-        levels = levels[np.isfinite(levels) & (reference != self._page.no_data)]
-        if (self._is_linear or not is_photograph) and levels.size:
-            low, high = np.percentile(levels, [1, 99.9])
+        is_known = np.isfinite(reference) & (reference != self._page.no_data)
+        if (self._is_linear or not is_photograph) and is_known.any():
+            before, after = (rescale(crop[is_known], np.float32) for crop in (reference, restored))
+            low = np.percentile(before, 1)
+            high = max(np.percentile(before, 99.9), np.percentile(after, 99.9))
             if low < high:
                 self._low, self._high = float(low), float(high + 0.1 * (high - low))
 

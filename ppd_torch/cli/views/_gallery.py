@@ -104,11 +104,12 @@ class Gallery:
         before = item.pixels[..., rows, columns, :].repeat(scale, -3).repeat(scale, -2)
         rows, columns = (slice(scale * part.start, scale * part.stop) for part in (rows, columns))
         after = _like(item, read_items(job.target, replace(self.options, mask=None)))
+        after = after[..., rows, columns, :]
         if self.voxel_size:
             item.traits = replace(item.traits, voxel_size=tuple(self.voxel_size))
-        display = Display(item, before)
+        display = Display(item, before, after)
         slider = (
-            f'<div class="compare">{_img(display(after[..., rows, columns, :]), "after", kind)}'
+            f'<div class="compare">{_img(display(after), "after", kind)}'
             f"{_img(display(before), 'before', kind)}"
             '<input type="range" value="50" aria-label="before and after"></div>'
         )

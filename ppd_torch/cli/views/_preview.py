@@ -87,17 +87,17 @@ def _panels(
     rows, columns = (slice(scale * part.start, scale * part.stop) for part in crop)
     finer = np.s_[..., rows, columns, :]
     before = region.pixels.repeat(scale, -3).repeat(scale, -2)[finer]
-    display = Display(item, before)
 
-    sheet = []
+    results = []
     for factor in _STRENGTHS:
         strength = _rounded(factor * (options.strength or 1))
         varied = Namespace(**vars(options) | {"strength": strength, "boundary": boundary})
-        row = [("as it is" + ", XY above XZ" * (before.ndim == 4), display(before))]
-        for flags, psf in blurs.items():
-            label = f"{flags} --strength {strength:g}".strip()
-            row.append((label, display(_restored(region, psf, varied, device)[finer])))
-        sheet.append(row)
+        labels = [f"{flags} --strength {strength:g}".strip() for flags in blurs]
+        crops = [_restored(region, psf, varied, device)[finer] for psf in blurs.values()]
+        results.append(list(zip(labels, crops, strict=True)))
+    display = Display(item, before, restored=results[1][len(blurs) // 2][1])
+    unchanged = "as it is" + ", XY above XZ" * (before.ndim == 4), before
+    sheet = [[(label, display(part)) for label, part in (unchanged, *row)] for row in results]
     if len(blurs) == 1:  # With one kernel, the strengths fit in one row.
         sheet = [[sheet[0][0], *(row[1] for row in sheet)]]
     found = [
