@@ -198,9 +198,14 @@ def upright_exif(block: bytes, swap_axes: bool) -> bytes:
     return bytes(edited)
 
 
-def resized_exif(block: bytes, height: int, width: int) -> bytes:
-    """Edit a block to state another size of the stored pixels."""
-    details, edited = parse_exif(block).children.get(EXIF, Directory()), bytearray(block)
+def resized_exif(block: bytes, height: int, width: int, scale: int) -> bytes:
+    """Edit a block to state another size of the stored pixels, on a grid `scale` times as fine."""
+    main, edited = parse_exif(block), bytearray(block)
+    details = main.children.get(EXIF, Directory())
+    for entry in filter(None, map(main.entries.get, (X_RESOLUTION, Y_RESOLUTION))):
+        with suppress(struct.error):  # The entry is a fraction, and its numerator comes first.
+            dots, _ = struct.unpack(main.order + "II", entry.data)
+            struct.pack_into(main.order + "I", edited, entry.position, dots * scale)
     _set_number(edited, details, PIXEL_WIDTH, width)
     _set_number(edited, details, PIXEL_HEIGHT, height)
     return bytes(edited)

@@ -145,9 +145,11 @@ def store_result(page: Page, pixels: np.ndarray, scale: int = 1) -> None:
     destination: _Destination = page.destination
     void, old = page.void(), page.pixels
     if pixels.shape != old.shape:
+        if dpi := page.metadata.dpi:
+            page.metadata = replace(page.metadata, dpi=(scale * dpi[0], scale * dpi[1]))
         if exif := page.metadata.exif:
             size = pixels.shape[1::-1] if page.metadata.orientation > 4 else pixels.shape[:2]
-            page.metadata = replace(page.metadata, exif=resized_exif(exif, *size))
+            page.metadata = replace(page.metadata, exif=resized_exif(exif, size[0], size[1], scale))
         height, width = pixels.shape[0] // scale, pixels.shape[1] // scale
         top, left = (old.shape[0] - height) // 2, (old.shape[1] - width) // 2
         page.resizing = Resizing(scale, top, left)

@@ -89,6 +89,8 @@ def write(file: BinaryIO, decoded: DecodedFile) -> None:
     _, first, first_end = next(_segments(bytes(data[:1024])))
     has_jfif = first[1] == _JFIF
     segments = [s for s in source.segments if has_jfif or s[1] != _JFIF]
+    if page.resizing:
+        segments = [_with_finer_grid(s, page.resizing.scale) for s in segments]
     if page.resizing and (exif := page.metadata.exif):  # The block states a new size.
         start = 4 + len(EXIF_PREFIX)
         segments = [
@@ -103,6 +105,14 @@ def write(file: BinaryIO, decoded: DecodedFile) -> None:
         file.write(_move_index(segment, size, shift) if _is_index(segment) else segment)
     file.write(body)
     file.write(source.trailer)
+
+
+def _with_finer_grid(segment: bytes, scale: int) -> bytes:
+    """Multiply the resolution in a JFIF segment. Unit 0 marks a mere ratio of the two axes."""
+    if not segment.startswith(b"JFIF\0", 4) or len(segment) < 16 or segment[11] == 0:
+        return segment
+    density = (min(scale * dots, 2**16 - 1) for dots in struct.unpack_from(">HH", segment, 12))
+    return segment[:12] + struct.pack(">HH", *density) + segment[16:]
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:

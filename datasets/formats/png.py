@@ -90,8 +90,10 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
 def write(file: BinaryIO, decoded: DecodedFile) -> None:
     first = decoded.pages[0]
     kept, background, has_still = decoded.native or (_metadata_chunks(first.metadata), None, False)
-    if first.resizing and (exif := first.metadata.exif):  # The block states a new size.
-        kept = [(name, exif if name == b"eXIf" else body) for name, body in kept]
+    if first.resizing:  # These chunks state the size and the resolution.
+        fresh = {name: body for name, body in _metadata_chunks(first.metadata) if name == b"pHYs"}
+        fresh |= {b"eXIf": first.metadata.exif} if first.metadata.exif else {}
+        kept = [(name, fresh.get(name, body)) for name, body in kept]
     if background is not None:
         kept = [*kept, (b"bKGD", rescale(background, first.pixels.dtype).astype(">u2").tobytes())]
     animated = len(decoded.pages) > 1

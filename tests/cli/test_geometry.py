@@ -70,3 +70,15 @@ def test_an_array_of_four_axes_is_a_varying_blur(command):
     expected = ppd.deblur(blurred, VaryingBlur(kernels), iterations=3)
     np.testing.assert_allclose(tifffile.imread("c.tif"), expected, atol=1e-4)
     np.testing.assert_allclose(np.load("saved/b.npy"), kernels, atol=1e-7)
+
+
+@pytest.mark.parametrize("source", ["png", "jpg", "tif", "bmp"])
+@pytest.mark.parametrize("target", ["png", "jpg", "tif"])
+def test_an_enlarged_image_keeps_its_printed_size(command, source, target):
+    exif = Image.Exif()
+    exif.update({282: 100.0, 283: 100.0, 296: 2})
+    Image.new("L", (9, 8), 99).save(f"a.{source}", dpi=(100, 100), exif=exif.tobytes())
+    command(f"denoise a.{source} b.{target} --scale 3 --iterations 1")
+    with Image.open(f"b.{target}") as result:
+        assert tuple(map(float, result.info["dpi"])) == pytest.approx((300, 300), abs=0.05)
+        assert float(result.getexif().get(282, 300)) == pytest.approx(300, abs=0.05)

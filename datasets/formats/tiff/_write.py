@@ -43,7 +43,7 @@ def write(file: BinaryIO, decoded: DecodedFile) -> None:
             arguments["extratags"] += tags.stand_ins(exif)
             if first.native and first.native.description:
                 arguments["description"] = updated_description(first, decoded)
-            if first.resizing:
+            if first.resizing and first.native is not None:
                 _resize(arguments, first.resizing, order)
             if len(stack) == 1:
                 writer.write(samples, **arguments)
