@@ -104,12 +104,12 @@ class Restore:
 def _deblur(
     images: Tensor, psf: Any, mask: Tensor | None, arguments: dict[str, Any]
 ) -> tuple[Tensor, list[ItemResult]]:
+    _refuse_overflowing_flags(images, arguments)
     # Each warning is also a note, and as a note it is printed with the name of its file.
     warnings.simplefilter("ignore", restore.RestorationWarning)
     try:
         restored, info = restore.deblur(images, psf, mask=mask, return_info=True, **arguments)
     except ValueError as error:
-        _refuse_overflowing_flags(images, arguments)
         is_about_flags = _refuses_any_image(error, images, psf, arguments)
         raise (UsageError if is_about_flags else ValueError)(with_flags(str(error))) from None
     numbers = {
@@ -153,11 +153,12 @@ def _deblur_in_counts(
 
 
 def _refuse_overflowing_flags(images: Tensor, arguments: dict[str, Any]) -> None:
-    """Blame a level that is out of all proportion to the pixels for the failure of a solve."""
-    white = float(images.nan_to_num(0, 0, 0).abs().max()) if images.is_floating_point() else 1
+    """Refuse a level that is out of all proportion to the pixels, before a solve overflows."""
     for name in ("noise", "weight"):
-        if arguments.get(name, 0) > 1e9 * white > 0:
-            raise UsageError(f"{flag(name)} is far too large for values of up to {white:g}")
+        if (level := arguments.get(name, 0)) > 1e9:
+            top = float(images.nan_to_num(0, 0, 0).abs().max()) if images.is_floating_point() else 1
+            if level > 1e9 * top > 0:
+                raise UsageError(f"{flag(name)} is far too large for values of up to {top:g}")
 
 
 def _refuses_any_image(

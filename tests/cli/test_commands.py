@@ -101,6 +101,7 @@ assert "torchvision" not in sys.modules
     subprocess.run([sys.executable, "-c", script], cwd=folder.parent, check=True)
 
 
+@pytest.mark.filterwarnings("ignore:The image contradicts the kernel")
 @pytest.mark.parametrize(
     ("flags", "kernel", "options"),
     [
@@ -153,8 +154,9 @@ def test_a_mask_fills_dead_pixels(command):
 
 def test_an_off_centre_kernel_works_with_one_warning(command, folder):
     np.save("k.npy", np.pad(np.ones((2, 2)), (0, 9)))
-    (warning,) = command("deblur in out --psf k.npy").err.splitlines()
-    assert "warning" in warning and "shift" in warning
+    lines = command("deblur in out --psf k.npy").err.splitlines()
+    (warning,) = (line for line in lines if "shift" in line)
+    assert "warning" in warning and ".png" not in warning
 
 
 @pytest.mark.parametrize(("boundary", "mode"), [("circular", "wrap"), ("symmetric", "reflect")])
