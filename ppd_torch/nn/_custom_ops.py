@@ -89,7 +89,7 @@ def _backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...
 _solve.register_autograd(_backward, setup_context=_remember)
 
 
-def _refuse(*_: Any) -> None:
+def _refuse(*_: Any, **__: Any) -> None:
     raise RuntimeError(
         "ImplicitDeblur has first derivatives in reverse mode only; use torch.func.grad, vjp or "
         "jacrev once, or use UnrolledPPD"
@@ -124,7 +124,7 @@ class _SolveUnderTransforms(torch.autograd.Function):
 
 
 class _PullBackUnderTransforms(torch.autograd.Function):
-    setup_context = staticmethod(lambda *_: None)
+    setup_context = staticmethod(lambda ctx, inputs, output: None)
     backward = jvp = staticmethod(_refuse)
 
     @staticmethod

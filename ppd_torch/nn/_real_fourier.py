@@ -88,7 +88,7 @@ class RealArithmetic(TorchFunctionMode):
         if func is torch.fft.irfftn:
             return self.irfftn(*args, **(kwargs or {}))
         if func is torch.fft.fftfreq or func is torch.fft.rfftfreq:
-            return _frequencies(*args, half=func is torch.fft.rfftfreq, **kwargs)
+            return _frequencies(args[0], func is torch.fft.rfftfreq, **kwargs)
         if func is Tensor.amax and len(args) == 1 and not kwargs:
             return args[0].max()  # The exporter cannot translate an `amax` without axes.
         return func(*args, **(kwargs or {}))

@@ -96,7 +96,8 @@ def reconstruct(
         (scenes, updates, status), noises, weights = _solve(problem, chosen, numbers, iterations)
         image = matched(problem.image(scenes), given)
         info = DeblurInfo(
-            *(values.cpu().double() for values in (noises, weights)),
+            noise=noises.cpu().double(),
+            weight=weights.cpu().double(),
             iterations=updates.cpu(),
             status=status.cpu(),
             notes=[_notes(Status(end), iterations) for end in status.tolist()],

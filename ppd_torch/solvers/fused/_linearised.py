@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.items import per_item
-from ppd_torch.functions import Function, Separable
-from ppd_torch.operators import LinearOperator, Stack
+from ppd_torch.functions import Function
+from ppd_torch.operators import LinearOperator
 from ppd_torch.solvers.fused._splitting import FusedSplitting, _Block, _HalfStep, _PlainSplit
-from ppd_torch.solvers.fused._tables import is_blur, spectrum_table
+from ppd_torch.solvers.fused._tables import spectrum_table
+from ppd_torch.solvers.steps._exact import Splitting
 from ppd_torch.solvers.steps._linearised import Linearised, slack
 from ppd_torch.solvers.steps._step import Coefficients, Step
 
@@ -25,11 +26,7 @@ class FusedLinearised(FusedSplitting):
 
     @staticmethod
     def replaces(plain: Step, x: Tensor) -> bool:
-        A, g = plain.problem.A, plain.problem.g
-        if not (type(plain) is Linearised and type(A) is Stack and type(g) is Separable):
-            return False
-        is_planar = x.ndim == 4 and len(A.input_shape) == 3 and A.fourier_ndim == 2
-        return is_planar and not all(map(is_blur, A.blocks()))
+        return type(plain) is Linearised and FusedSplitting.replaces(Splitting(plain.problem), x)
 
     def _first_step(self, x: Tensor, y: Tensor | None, c: Coefficients) -> _HalfStep:
         state = super()._first_step(x, y, c)
