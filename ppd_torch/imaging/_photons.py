@@ -86,9 +86,12 @@ class SmoothnessWeights:
         totals = [sum(order, least) for order in squares]
         ratios = torch.stack([level / self.noise, totals[0] / least, totals[1] / least], 2)
         logs = ratios.clamp_(max=_LARGEST_RATIO).log()
+        del ratios, level, least
         # The exponents change with the slope, so that thin, bright structures can be spared.
-        tempering = self.exponents @ logs + progress * law["scale_by_progress"] + self.fixed_part
+        tempering = (self.exponents @ logs).add_(self.fixed_part)
+        tempering += progress * law["scale_by_progress"]
         tempering = tempering.addcmul_(law["exponents_by_slope"] @ logs, logs[:, :, 1:2]).exp_()
+        del logs
 
         weights = x.new_empty(*x.shape[:2], len(self.strides), *tempering.shape[2:])
         for order, own in enumerate(tempering.unbind(2)):

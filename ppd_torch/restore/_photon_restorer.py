@@ -105,12 +105,14 @@ def _solve(
     curvature = back_projected(seen * share.clamp(max=1)) / _OVERSTEP + _UNSEEN
     weights_for = SmoothnessWeights(start, start + variance, coverage, scene.kernel, strength)
 
+    del excess, share, coverage
     weights = weights_for(start, 0.0)
     updates = multiplicative_updates(data, start, curvature, weights)
     period = math.ceil(law["updates"] / law["reweightings"])
     before = scene.grid.crop(start)
     for k in range(count - 1):
         if k % period == 0 and 0 < k < law["updates"]:
+            del weights  # They are a fifth of the memory.
             weights = weights_for(updates.x, k / law["updates"])
         # Kept up for long, a momentum near one makes multiplicative updates oscillate.
         momentum = k / (k + law["momentum_delay"]) if k < law["updates"] else _LASTING_MOMENTUM

@@ -15,8 +15,8 @@ from ppd_torch.restore._tiles import TileSpan, axis_spans, tiling
 
 _SLACK = 4  # Unseen samples between opposite faces, which the prior would otherwise tie together.
 _NEGLIGIBLE = 1e-6  # The share of a kernel's light that may be cut from each of its faces.
-# A sample of the scene takes about 150 bytes while it is restored.
-_MOST_SAMPLES = {2: 2**21, 3: 10 * 2**20}
+# A sample of the scene takes about 250 bytes while it is restored.
+_MOST_SAMPLES = {2: 2**21, 3: 5 * 2**20}
 
 
 @dataclass(frozen=True)

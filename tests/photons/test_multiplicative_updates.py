@@ -87,6 +87,14 @@ def test_the_fused_passes_equal_the_plain_update(size, kernels, boundary):
     assert_fused_equals_plain(problem((2, 3, *size), kernels, boundary), 1e-10)
 
 
+def test_a_symmetric_kernel_is_applied_by_its_real_spectrum():
+    data, *others = problem((1, 2, 5, 6, 8))
+    kernel = data.operator.kernel
+    arguments = data._replace(operator=Blur((kernel + kernel.flip(0, 1, 2)) / 2, ndim=3)), *others
+    assert not multiplicative_updates(*arguments).spectra[0].is_complex()
+    assert_fused_equals_plain(arguments, 1e-10)
+
+
 def test_threads_share_a_volume_in_single_precision():
     before = torch.get_num_threads()
     torch.set_num_threads(3)

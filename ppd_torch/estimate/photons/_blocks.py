@@ -68,13 +68,16 @@ def sample_blocks(planes: Tensor, means: np.ndarray, kernel: Tensor) -> Blocks:
     weakest, weak, strong = (powers[:, band].mean(1) for band in bands)
     passed = [gains[band].mean() for band in bands]
     # Even a point source, whose spectrum is flat, puts only this much into the weaker patterns.
-    leak = (weak - weakest) * max(passed[0] / passed[1], 0.05)
+    share = np.clip(passed[0] / passed[1], 0.05, 0.5)
+    leak = (weak - weakest) * share / (1 - share)
     coarse = weak - (strong - weak).clip(0) * passed[1] / passed[2]
     # Pixels share in the weakest patterns unequally, and so in the level that sets their noise.
     level = values @ (patterns[:, bands[0]] ** 2).mean(1)
     is_saturated = (values == values.max()).sum(1) > 2
     keep = (
-        (leak < 0.25 * weakest + np.median(weakest)) & (np.ptp(values, axis=1) > 0) & ~is_saturated
+        (leak < 0.15 * weakest + 0.5 * np.median(weakest))
+        & (np.ptp(values, axis=1) > 0)
+        & ~is_saturated
     )
     return Blocks(level[keep], weakest[keep], coarse[keep])
 

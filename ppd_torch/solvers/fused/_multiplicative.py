@@ -36,7 +36,7 @@ class FusedMultiplicativeUpdates(MultiplicativeUpdates):
             "circular",
             ndim,
         ):
-            spectrum = operator._transfer(start)
+            spectrum = _real_if_symmetric(operator._transfer(start))
             self.spectra = tuple(
                 spectrum_table(s, start, ndim) for s in (spectrum, spectrum.conj())
             )
@@ -61,6 +61,14 @@ class FusedMultiplicativeUpdates(MultiplicativeUpdates):
             self.product = torch.empty_like(transform)
         self.fourier.multiply(self.product, transform, self.spectra[adjoint])
         return self.fourier.invert(self.product)
+
+
+def _real_if_symmetric(spectrum: Tensor) -> Tensor:
+    """A real spectrum halves the cost of the product. Finding that out would make a GPU wait."""
+    if spectrum.device.type != "cpu":
+        return spectrum
+    rounding = 4 * torch.finfo(spectrum.real.dtype).eps * spectrum.real.amax()
+    return spectrum.real if spectrum.imag.abs().amax() <= rounding else spectrum
 
 
 def multiplicative_updates(
