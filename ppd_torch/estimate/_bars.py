@@ -79,11 +79,15 @@ def _width(rows: NDArray, reach: int) -> int:
     colour = np.sort(rows[:, :1])[..., samples // 2, None]
     if not np.sort(np.abs(rows[:, 0] - colour[:, 0]).mean(0))[samples * 4 // 5] < _MOST_VARIATION:
         return 0
-    departures = np.sort(np.abs(rows - colour).mean(0))
+    departures = np.abs(rows - colour).mean(0)
+    ranked = np.sort(departures)
     # The median sees past subtitles, and the higher quantile past an image of the paint's colour.
-    return _step(departures[:, samples // 2], reach) or _step(
-        departures[:, samples * 4 // 5], reach
-    )
+    edge = _step(ranked[:, samples // 2], reach) or _step(ranked[:, samples * 4 // 5], reach)
+    # A margin beside text ends raggedly, but an image starts on the same row all along.
+    near, far = (departures[edge : edge + count].max(0) for count in (2, 3 * reach))
+    differs = far > 2 * _LEAST_STEP + 2 * ranked[0, samples * 4 // 5]
+    is_straight = (near > 0.2 * far)[differs].sum() >= max(0.75 * differs.sum(), samples / 5)
+    return edge if is_straight else 0
 
 
 def _step(departure: NDArray, reach: int) -> int:

@@ -145,16 +145,20 @@ def _classify(
     )
     order = peaks.argsort(descending=True)[: int((places >= 0).sum())]
     missed = _missed_sharpness(values, usable, sharp, kernel, sharpness, places[order], channels)
-    # Near white an unknown tone curve hides much, so the fit is asked for less there.
-    is_bright = dilated(values.amax(0), RADIUS).flatten()[places[order[: missed.shape[1]]]] > 0.7
-    is_refuted = missed.amin(0) > torch.where(is_bright, _MISSED_IN_LIGHTS, _MISSED)
+    fitted = places[order[: missed.shape[1]]]
+    is_bright = dilated(values.amax(0), RADIUS).flatten()[fitted] > 0.7
+    # Near white an unknown tone curve hides much, so the fit is asked for less at a clipped area.
+    is_white = values.amax(0) >= NEAR_WHITE
+    is_white = is_white & is_white.roll(1, 0) & is_white.roll(1, 1)
+    is_white = dilated(is_white, RADIUS + 1).flatten()[fitted]
+    is_refuted = missed.amin(0) > torch.where(is_white, _MISSED_IN_LIGHTS, _MISSED)
     verdicts = torch.zeros(count + 1, dtype=torch.uint8)
     verdicts[order] = SUSPECT if 2 * is_refuted.sum() > len(is_refuted) else LIGHT
     verdicts[order[: len(is_refuted)]] = torch.where(is_refuted, SUSPECT, LIGHT).byte()
     verdict = verdicts[parts]
 
     suspects = dilated(sharp & (verdict == SUSPECT), 1)
-    flat = _flat_overlays(values, suspects, dilated(sharp & (verdict > 0), 1), max(kernel.shape))
+    flat = _flat_overlays(values, suspects)
     suspects = closed(suspects | dilated(flat, 3), 4)
     lights = (verdict == LIGHT) & ~suspects
     kinds = kinds.maximum((LIGHT * lights + SUSPECT * suspects).byte()).masked_fill(flat, UNTOUCHED)
@@ -223,8 +227,8 @@ def _missed_sharpness(
     return torch.stack(missed) / present
 
 
-def _flat_overlays(values: Tensor, suspects: Tensor, sharp: Tensor, reach: int) -> Tensor:
-    """The flat areas with a sharp rim, such as boxes and the corners of a rotated scan."""
+def _flat_overlays(values: Tensor, suspects: Tensor) -> Tensor:
+    """The flat areas with a sharp rim, such as boxes and the insides of bold letters."""
     flat = (dilated(values, 1) - eroded(values, 1)).amax(0) <= _FLAT
     parts, count = connected_parts(flat)
 
@@ -232,15 +236,11 @@ def _flat_overlays(values: Tensor, suspects: Tensor, sharp: Tensor, reach: int) 
         return parts[line].bincount(minlength=count + 1)
 
     rim = flat & ~eroded(flat, 1)
-    frame = flat & pad(torch.zeros_like(flat[2:, 2:]), (1, 1, 1, 1), value=True)
     is_enclosed = lengths(rim & dilated(suspects, 3)) > _SHARP_RIM * lengths(rim)
-    # A white border looks like a dazzling light, but no light runs so far along the frame.
-    is_border = lengths(rim & dilated(sharp, 3)) > 2 * _SHARP_RIM * lengths(rim)
-    is_border &= lengths(frame) > max(3 * reach, min(flat.shape) // 3)
     # A flat part of the scene may be enclosed too, but its values drift, which paint's do not.
     level = values.mean(0)[flat]
     high, low = (
         level.new_zeros(count + 1).scatter_reduce(0, parts[flat], level, way, include_self=False)
         for way in ("amax", "amin")
     )
-    return ((is_enclosed | is_border) & (high - low <= 4 * _FLAT) & (lengths(rim) >= 24))[parts]
+    return (is_enclosed & (high - low <= 4 * _FLAT) & (lengths(rim) >= 24))[parts]

@@ -7,10 +7,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ppd_torch.core.fourier import fourier_multiply
 from ppd_torch.core.pixels import as_floats
 from ppd_torch.imaging import fill_holes
+from ppd_torch.operators import transfer_function
 
 _MOST_PLANES = 4
+_FILLING_ROUNDS, _NOISE_TO_CONTRAST = 12, 0.3
 
 
 class Windows(NamedTuple):
@@ -40,8 +43,30 @@ def sample_windows(pixels: Tensor, mask: Tensor | None, kernel: Tensor) -> Windo
             share = usable.flatten(1).float().mean(1)
             some = share >= 0.5 * share.max()
             values, usable = values[some], usable[some]
-        values, valid = fill_holes(values, usable), usable[:, 0].numpy()
+        values, valid = _filled_like_a_blur(values, usable, kernel), usable[:, 0].numpy()
     return Windows(values, valid, kernel.numpy())
+
+
+def _filled_like_a_blur(values: Tensor, usable: Tensor, kernel: Tensor) -> Tensor:
+    """Fill the holes with what the blur could have made, or their rims would pass for noise.
+
+    Each round keeps only what the kernel lets through, and then puts the known pixels back.
+    """
+    values, size = fill_holes(values, usable), values.shape[2:]
+    has_holes = ~usable.flatten(1).all(1)
+    if not has_holes.any() or kernel.shape[1:].numel() == 1:
+        return values
+    squared = torch.fft.fftfreq(size[0])[:, None] ** 2 + torch.fft.rfftfreq(size[1]) ** 2
+    passed = transfer_function(kernel, size).abs() ** 2
+    gain = (passed / (passed + _NOISE_TO_CONTRAST**2 * squared)).to(values)
+    known, seen = values[has_holes], usable[has_holes]
+    filled = previous = known
+    for count in range(_FILLING_ROUNDS):
+        ahead = filled.lerp(previous, -count / (count + 3))
+        previous, filled = filled, known.where(seen, fourier_multiply(ahead, gain))
+    # Overshoot would change the range by which the windows are scaled.
+    values[has_holes] = filled.clamp(values.min(), values.max())
+    return values
 
 
 def _cut(image: Tensor, kernel: Tensor) -> Tensor:

@@ -70,8 +70,7 @@ class NormalisedRestorer(Restorer):
         if lights:
             dark, white = model.light_range
             images = images + (white - dark) * lights.sharp
-            # Light past white cannot be shown, and a float result should keep the image's range.
-            images = torch.where(lights.cores, white, images.clamp(max=white))
+            images = torch.where(lights.cores, images.clamp(min=white), images)
         untouched = None if kinds is None else _untouched(kinds, images, given, tone, model)
         if tone:
             images = tone.encode(images)

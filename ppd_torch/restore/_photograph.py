@@ -108,10 +108,10 @@ def assessed_model(
     levels = Levels(low, found.mean, high)
     units = likelihood.units(levels) or prior.units(levels, options.boundary == "zeros")
     units = units._replace(scale=units.scale or 1.0)
-    is_clipped = limits.share_high > 0
-    has_lights = (exam.pixels.has_lights and is_clipped) or (
-        linear_light and (exam.pixels.has_lights or is_clipped)
-    )
+    # A dim 8-bit image may have a plateau at its maximum, but no sensor stopped there.
+    is_clipped = limits.share_high > 0 and (dtype != torch.uint8 or limits.high > 0.9)
+    # Each sign alone is weak. A light is worth its fit where two of the three agree.
+    has_lights = exam.pixels.has_lights + is_clipped + linear_light >= 2
     has_lights &= exam.symptoms is not None and not likelihood.counts_photons
     return ImageModel(
         *(degradation, likelihood, prior, restorer),

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from restoration import troubles
-from restoration.scenes import Case, blurred, eight_bit, noisy, photographed
+from restoration.scenes import Case, as_jpeg, blurred, eight_bit, noisy, photographed
 from restoration.troubles import any_kernel, below, resized
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, relu, softplus
@@ -29,10 +29,9 @@ from ppd_torch.operators import disk_kernel, gaussian_kernel, motion_kernel
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._photograph import assessed_model
 
-BROAD_EXAMPLES, SMOOTH_EXAMPLES = 3800, 1600
 FACTORS = np.geomspace(1, LARGEST_NOISE_FACTOR, 6)
 CROP = 120  # Only a part of this side is restored.
-WIDTHS, STEPS = (24, 24), 1500
+WIDTHS, STEPS = (24, 32), 2000
 JITTER, DECAY = 0.04, 0.3
 # In dB. Going part of the way leaves blur in the image, so it is kept for when it matters.
 PRICE_OF_CAUTION = 0.8
@@ -121,18 +120,57 @@ def smooth_draw(photos: Path, number: int) -> tuple[Case, str, bool]:
     return case._replace(kernel=told), source, True
 
 
+def harmless_draw(photos: Path, number: int) -> tuple[Case, str, bool]:
+    """What looks odd but obeys a model: drawings, stars, and either tone curve with plain noise.
+
+    Half of the photographs are blurred as light, so that neither the noise nor the compression of
+    a camera can stand in for the evidence of its tone curve.
+    """
+    side = round(log_uniform(130, 360))
+    kernel, kind = random_kernel(side), below(6)
+    if kind < 2:
+        scene = drawn_scene(side)
+        if kind == 0:
+            stars = torch.rand(side, side) < log_uniform(3e-4, 5e-3)
+            brightness = uniform(0.1, 1) / kernel.max() * torch.rand(side, side) ** uniform(1, 4)
+            scene = (uniform(0, 0.1) + stars * brightness).expand(1 + 2 * below(2), -1, -1)
+        case = blurred(scene, kernel)
+        observed = noisy(case.observed, log_uniform(3e-4, 0.02))
+        return (
+            case._replace(observed=eight_bit(observed) if chance(0.7) else observed),
+            "obedient",
+            False,
+        )
+    gamma = 2.2 if kind > 3 or chance(0.3) else 1.0
+    case = blurred(random_scene(photos, number, side) ** gamma, kernel)
+    observed = eight_bit(
+        noisy(case.observed.clamp(min=0) ** (1 / gamma), log_uniform(0.002, 0.015))
+    )
+    sources = ("obedient", "obedient light")
+    if chance(0.35):
+        observed, sources = as_jpeg(observed, 80 + below(18)), ("compressed", "compressed light")
+    return case._replace(observed=observed), sources[gamma > 1], False
+
+
+# The number at which each series ends, how it is drawn, and the odds of restoring a troubled case.
+SERIES = {3800: (broad_draw, 0.6), 5400: (smooth_draw, 1.0), 7000: (harmless_draw, 0.0)}
+
+
 def example(photos: Path, number: int) -> Example | None:
     torch.manual_seed(number)
-    is_broad = number < BROAD_EXAMPLES
-    if not (drawn := (broad_draw if is_broad else smooth_draw)(photos, number)):
+    draw, odds = next(series for stop, series in SERIES.items() if number < stop)
+    if not (drawn := draw(photos, number)):
         return None
     case, source, is_wrong = drawn
-    blur, is_linear = UniformBlur(case.kernel[None, None].double()), source in ("camera", "night")
+    blur, is_linear = (
+        UniformBlur(case.kernel[None, None].double()),
+        source in ("camera", "night") or "light" in source,
+    )
     exam = examine(case.observed, None, blur.kernel[0], classify=True)
     if exam.symptoms is None:
         return None
     errors = np.full((len(FACTORS), 2), np.nan)
-    if source != "obedient" and (not is_broad or chance(0.6)):
+    if source != "obedient" and (odds == 1 or chance(odds)):
         starts = [below(max(length - CROP, 0) + 1) for length in case.truth.shape[1:]]
         region = tuple(
             range(s, min(s + CROP, n)) for s, n in zip(starts, case.truth.shape[1:], strict=True)
@@ -150,7 +188,7 @@ def example(photos: Path, number: int) -> Example | None:
             remaining = errors[:, 0] - 2 * errors[:, 1]
             if row and remaining[row] > remaining[row - 1] + 0.01:
                 break
-    return Example(exam.symptoms, errors, source == "obedient", is_wrong, is_linear, source)
+    return Example(exam.symptoms, errors, "obedient" in source, is_wrong, is_linear, source)
 
 
 def gains(errors: Tensor, boost: Tensor, share: Tensor) -> Tensor:
@@ -223,9 +261,5 @@ def train(examples: list[Example]) -> list[Tensor]:
 
 
 def fit(photos: Path) -> None:
-    examples = [
-        one
-        for number in range(BROAD_EXAMPLES + SMOOTH_EXAMPLES)
-        if (one := example(photos, number))
-    ]
+    examples = [one for number in range(max(SERIES)) if (one := example(photos, number))]
     store("assessment", {"layers": [x.double().numpy().round(3).tolist() for x in train(examples)]})

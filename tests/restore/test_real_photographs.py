@@ -13,7 +13,8 @@ from scipy import ndimage, signal
 from skimage import data
 
 import ppd_torch as ppd
-from ppd_torch.operators import disk_kernel, gaussian_kernel, motion_kernel
+from ppd_torch.functions import L1
+from ppd_torch.operators import Gradient, disk_kernel, gaussian_kernel, motion_kernel
 
 pytestmark = pytest.mark.filterwarnings("error::ppd_torch.restore.RestorationWarning")
 
@@ -254,9 +255,17 @@ def test_a_contradicted_kernel_is_used_gently_and_named(true):
 
 def test_a_diverged_solve_is_a_warning_and_names_its_image():
     images = torch.rand(2, 1, 24, 24) * torch.tensor([0.0, 1.0]).view(2, 1, 1, 1)
-    method = ppd.CondatVu(alpha=1e-3, delta=1.0)
+
+    class Explosive(L1):
+        def conjugate_prox(self, v, step):
+            return 1e6 * v
+
+    class Unstable(ppd.Prior):
+        def penalty(self, weight, ndim):
+            return Gradient("circular"), Explosive(weight)
+
     with pytest.warns(UserWarning, match=r"DIVERGED.*batch: 1\."):
-        info = ppd.deblur(images, np.ones((3, 3)), method=method, return_info=True)[1]
+        info = ppd.deblur(images, np.ones((3, 3)), prior=Unstable(), return_info=True)[1]
     assert info.status[1] == ppd.Status.DIVERGED and not info.notes[0]
 
 
