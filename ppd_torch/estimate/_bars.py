@@ -87,7 +87,8 @@ def _width(rows: NDArray, reach: int) -> int:
     near, far = (departures[edge : edge + count].max(0) for count in (2, 3 * reach))
     differs = far > 2 * _LEAST_STEP + 2 * ranked[0, samples * 4 // 5]
     is_straight = (near > 0.2 * far)[differs].sum() >= max(0.75 * differs.sum(), samples / 5)
-    return edge if is_straight else 0
+    is_level = (near > _ABRUPT * far)[differs].sum() >= 0.4 * differs.sum()
+    return edge if is_straight and (is_level or differs.mean() > 0.8) else 0
 
 
 def _step(departure: NDArray, reach: int) -> int:

@@ -35,6 +35,10 @@ class Subsampled(Degradation):
         impulse = torch.ones_like(fine.kernel[:, :1, :1, :1])
         self.kernel = pad(pad(impulse, -2, rows, rows, "zeros"), -1, columns, columns, "zeros")
 
+    @property
+    def psf(self) -> Tensor:
+        return self.fine.psf
+
     def observe(self, pixels: Pixels, boundary: str, split: bool) -> Observation:
         values, mask, step = pixels.values, pixels.mask, self.scale
         seen = torch.ones_like(values[:1, :1], dtype=torch.bool) if mask is None else mask

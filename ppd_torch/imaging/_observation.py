@@ -91,6 +91,11 @@ class Degradation:
         raise NotImplementedError
 
     @property
+    def psf(self) -> Tensor:
+        """The kernel that the user is told of, which lies on the grid of the result."""
+        return self.kernel
+
+    @property
     def batch_key(self) -> Hashable:
         """Images can share a solve only if their degradations have equal keys."""
         return id(self)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ppd_torch.core.items import Scalar
-from ppd_torch.functions import Function, Observed, grown, indicator, mix
-from ppd_torch.functions._observed import corner_of
+from ppd_torch.functions import Function, Observed, corner_of, grown, indicator, mix
 from ppd_torch.operators import LinearOperator, fold, pad
 
 CONSTRAINT_DELTA = 30.0

@@ -207,7 +207,7 @@ def _info(
         iterations=updates,
         status=status,
         notes=[[*m.notes, *outcome_notes(Status(end), cut, options)] for m, end, cut in ends],
-        psf=stacked_kernels([model.degradation.kernel for model in models]),
+        psf=stacked_kernels([model.degradation.psf for model in models]),
         prior=[model.prior.name for model in models],
         likelihood=[model.likelihood.name for model in models],
         linear_light=[model.linear_light for model in models],

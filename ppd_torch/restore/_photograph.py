@@ -33,6 +33,7 @@ from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._variational import VariationalRestorer
 
 _LINEAR_LIGHT = 0.6  # The probability from which the blur is taken to have acted on light.
+_MOST_LAMPS = 0.1  # If a larger share of the values is clipped, that is paper or sky.
 
 
 def photograph_model(
@@ -84,6 +85,8 @@ def assessed_model(
     """The model that follows from the measurements."""
     prior, likelihood, restorer = _parts(options)
     found, limits, (windows, valid, kernel) = exam.statistics, exam.limits, exam.windows
+    if dtype == torch.uint8 and limits.high < 0.9 and not prior.is_verbatim:
+        limits = replace(limits, share_high=0.0)  # No sensor stopped at such a plateau.
     noise = given.noise
     if noise is None:
         is_drawn = is_identity(degradation.kernel[0]) and not likelihood.counts_photons
@@ -94,7 +97,9 @@ def assessed_model(
     if linear_light is None:
         # A weight or a method was chosen for the values as they are.
         is_free = given.weight is None and options.method is None
-        linear_light = is_free and verdict.linear_light > _LINEAR_LIGHT
+        # Small lights that stay clipped after a blur were far past white, as only light can be.
+        has_lamps = exam.pixels.has_lights and 0 < limits.share_high < _MOST_LAMPS
+        linear_light = is_free and (has_lamps or verdict.linear_light > _LINEAR_LIGHT)
         tone = _assumed_tone(limits, dtype)
     low, high = limits.low, limits.high
     if linear_light:
@@ -108,11 +113,12 @@ def assessed_model(
     levels = Levels(low, found.mean, high)
     units = likelihood.units(levels) or prior.units(levels, options.boundary == "zeros")
     units = units._replace(scale=units.scale or 1.0)
-    # A dim 8-bit image may have a plateau at its maximum, but no sensor stopped there.
-    is_clipped = limits.share_high > 0 and (dtype != torch.uint8 or limits.high > 0.9)
     # Each sign alone is weak. A light is worth its fit where two of the three agree.
-    has_lights = exam.pixels.has_lights + is_clipped + linear_light >= 2
+    has_lights = exam.pixels.has_lights + (limits.share_high > 0) + linear_light >= 2
     has_lights &= exam.symptoms is not None and not likelihood.counts_photons
+    dark, white = min(low, 0.0) if linear_light else low, high
+    if linear_light and not limits.share_high:
+        white = max(high, float(tone.white - tone.black))
     return ImageModel(
         *(degradation, likelihood, prior, restorer),
         parameters=choose_parameters(found, windows.shape[1], prior, given.weight, given.strength),
@@ -125,7 +131,7 @@ def assessed_model(
         noise_gain=gain,
         kinds=exam.pixels.kinds,
         has_lights=has_lights,
-        light_range=(min(low, 0.0) if linear_light else low, high),
+        light_range=(dark, white),
         share=verdict.share,
     )
 
