@@ -71,8 +71,9 @@ def candidates(regions: Regions, kind: str, max_size: float) -> list[Candidate]:
     if is_lost and best.shape.kind in ("shake", "motion"):
         again = pyramid.resumed(LevelKernel(best.shape.kernel.to(regions.grey), 0), linear)
         result.append(weighed(shake(again.at(0))))
-    # A Gaussian has no phase that could fail the test, so it shares the free kernel's doubt.
-    doubt = min(free.support.phase, 0.0)
+    # A Gaussian has no phase that could fail the test, so the free kernel's stands in. If
+    # that fails, the image fits no kernel well; if it passes, the blur has a phase after all.
+    doubt = -abs(free.support.phase)
     return [
         _with_phase(own, doubt) if own.shape.kind == "gaussian" else own
         for own in result

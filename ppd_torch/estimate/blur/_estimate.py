@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ppd_torch.core.constants import fitted
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate.blur._candidates import Candidate, candidates, noise_to_contrast
-from ppd_torch.estimate.blur._evidence import MOST_DEPTH
+from ppd_torch.estimate.blur._evidence import DOUBTFUL_PHASE, LIGHT_MARGIN, MOST_DEPTH
 from ppd_torch.estimate.blur._kernels import moments, speckled_share
 from ppd_torch.estimate.blur._regions import SMALLEST_SIDE, Regions, read_regions
 from ppd_torch.estimate.blur._result import BlurEstimate
@@ -23,7 +23,6 @@ _MOST_SPECKLED = 0.25
 _WIDEST_RISK = 4.0  # the radius beyond which a wrong kernel does no more harm
 _SURE_CONFIDENCE, _UNSURE_STRENGTH = 0.04, 1.5
 _WEIGHT_EXPONENT = 1.7  # with which the restoration's weight grows with the noise
-_LIGHT_MARGIN = 0.03  # Weaker evidence for or against linear light is left to the restoration.
 _IN_FOCUS = {"defocus": 0.15, "gaussian": 0.15, "shake": 0.5, "motion": 0.5}  # shares of the detail
 
 _LEFT = "so the image is left as it was."
@@ -87,7 +86,7 @@ def verdict(
     is_sure = confidence > _SURE_CONFIDENCE and not support.is_doubtful
     # The error of the kernel acts like more noise, and so matters most in a clean image.
     error = constants["shake_error" if shape.kind == "shake" else "shape_error"]
-    error = math.hypot(error, constants["error_per_phase"] * min(support.phase, 0))
+    error = math.hypot(error, constants["error_per_phase"] * min(support.phase - DOUBTFUL_PHASE, 0))
     strength = math.hypot(1, error / noise(shape.kernel)) ** _WEIGHT_EXPONENT
     return BlurEstimate(
         *shape,
@@ -95,7 +94,7 @@ def verdict(
         strength=min(
             max(strength, 1.0 if is_sure else _UNSURE_STRENGTH), constants["most_strength"]
         ),
-        linear_light=best.linear_light > 0 if abs(best.linear_light) > _LIGHT_MARGIN else None,
+        linear_light=best.linear_light > 0 if abs(best.linear_light) > LIGHT_MARGIN else None,
     )
 
 

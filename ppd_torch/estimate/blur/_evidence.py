@@ -24,7 +24,8 @@ from ppd_torch.operators import transfer_function
 
 _SIDE, _WINDOWS, _PHASE_WINDOWS = 400, 6, 2
 _WIENER_WEIGHT = 0.03
-_DOUBTFUL_PHASE = -0.03
+DOUBTFUL_PHASE = -0.03
+LIGHT_MARGIN = 0.03  # Weaker evidence for or against linear light may be chance.
 MOST_DEPTH = 1.7  # Notches much deeper than predicted have some other cause than the kernel.
 _CHANCE_PER_TAP = 12.0  # over the number of pixels
 
@@ -45,7 +46,7 @@ class Support(NamedTuple):
     @property
     def is_doubtful(self) -> bool:
         """Whether the phase seems wrong, or the image lacks far more than the kernel removes."""
-        return self.phase < _DOUBTFUL_PHASE or (self.depth > MOST_DEPTH and self.notches > 0.1)
+        return self.phase < DOUBTFUL_PHASE or (self.depth > MOST_DEPTH and self.notches > 0.1)
 
     @property
     def total(self) -> float:

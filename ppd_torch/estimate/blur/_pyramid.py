@@ -12,7 +12,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ppd_torch.core.constants import fitted
-from ppd_torch.estimate.blur._evidence import Evidence, Support, for_linear_light
+from ppd_torch.estimate.blur._evidence import LIGHT_MARGIN, Evidence, Support, for_linear_light
 from ppd_torch.estimate.blur._kernels import pruned, reach, resampled, zoomed
 from ppd_torch.estimate.blur._least_squares import plain_round
 from ppd_torch.estimate.blur._network import CARTOON_WEIGHT, trained_round
@@ -87,13 +87,14 @@ class Pyramid:
             found = LevelKernel(gaussian_kernel(sigma).to(self.levels[0].grey), first)
             for level in range(first, meeting - 1, -1):
                 found = self.improved(found, level, schedule, linear, _ATTEMPT_PIXELS)
-            if not attempts:
-                linear = for_linear_light(evidence, found.kernel) > 0
+            # A dot has no notches by which to judge the tone curve.
+            if not attempts and max(reach(found.kernel, 0.2)) > 1:
+                linear = for_linear_light(evidence, found.kernel) > LIGHT_MARGIN
             attempts.append((found, evidence[linear].support(found.kernel, is_free=True)))
             found, support = max(attempts, key=lambda attempt: attempt[1].total)
             if len(attempts) >= _USUAL_ATTEMPTS and not support.is_doubtful:
                 break
-        linear = for_linear_light(evidence, found.kernel) > 0
+        linear = for_linear_light(evidence, found.kernel) > LIGHT_MARGIN
         for level in range(meeting - 1, -1, -1):
             if max(reach(found.kernel)) * _RATIO > _MOST_REACH:
                 break
