@@ -17,6 +17,7 @@ _SLACK = 4  # Unseen samples between opposite faces, which the prior would other
 _NEGLIGIBLE = 1e-6  # The share of a kernel's light that may be cut from each of its faces.
 # A sample of the scene takes about 250 bytes while it is restored.
 _MOST_SAMPLES = {2: 2**21, 3: 5 * 2**20}
+_LEAST_SIDE, _MOST_OVERLAP = 160, 32  # Smaller tiles would consist mostly of overlap.
 
 
 @dataclass(frozen=True)
@@ -115,13 +116,16 @@ def photon_tiles(
     kernel, ndim = degradation.kernel, len(size)
     if options.boundary != "unknown" or options.tile == 0:
         return tiling(size, kernel.shape[2:], options.tile, options.boundary)
-    overlaps = [_reach(kernel, dim, 0.1) + 8 for dim in range(-ndim, 0)]
+    overlaps = [min(_reach(kernel, dim, 0.1) + 8, _MOST_OVERLAP) for dim in range(-ndim, 0)]
     margins = _trimmed(kernel, size).shape[2:]
 
     def samples(side: int) -> int:
         return math.prod(min(n, side) + margin for n, margin in zip(size, margins, strict=True))
 
     side = options.tile or max(size)
-    while options.tile is None and side > 32 and samples(side) > _MOST_SAMPLES[ndim]:
+    while options.tile is None and side > _LEAST_SIDE and samples(side) > _MOST_SAMPLES[ndim]:
         side -= 8
+    if options.tile is None and _MOST_SAMPLES[ndim] < samples(side) > samples(max(size)) / 2:
+        # The margins of so large a kernel take the memory, and tiles would save little.
+        side = max(size)
     return [axis_spans(n, side, overlap, False) for n, overlap in zip(size, overlaps, strict=True)]

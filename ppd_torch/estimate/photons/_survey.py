@@ -184,7 +184,9 @@ def _rough_law(planes: Tensor, mask: Tensor | None, limits: Extremes) -> NoiseLa
     rows = np.s_[:, :: max(planes.numel() // _VALUES_PER_STRIP, 1)]
     sample = as_floats(planes[rows])
     values = (sample.flatten() if mask is None else sample[mask[rows]]).cpu().double().numpy()
-    variance = np.median(np.diff(values, 2) ** 2) / (6 * 0.455) if len(values) > 2 else 0.0
+    squares = np.diff(values, 2) ** 2 / 6 if len(values) > 2 else np.zeros(1)
+    # The median of a squared normal value is 0.455. Among very few photons the median is zero.
+    variance = np.median(squares) / 0.455 or squares.mean()
     level = float(values.mean()) if len(values) else limits.high
     gain = variance / max(level - limits.low, variance**0.5, 1e-30)
     return NoiseLaw(float(gain), level, float(variance))
