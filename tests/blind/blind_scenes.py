@@ -18,9 +18,9 @@ def scene(side=224):
     )
 
 
-def hook(length=15):
-    """Shake along three quarters of an ellipse, which no flip maps to itself."""
-    turn = np.linspace(0, 1.5 * np.pi, 400)
+def hook(length=15, turns=0.75):
+    """Shake along part of an ellipse, which no flip maps to itself."""
+    turn = np.linspace(0, 2 * np.pi * turns, 400)
     path = np.stack([0.5 * np.sin(turn), 0.3 * np.cos(turn) + 0.04 * turn]) * (length - 1)
     rows, columns = np.maximum(
         1 - abs((path.T - path.mean(1)).T[..., None] - np.arange(-length + 3, length - 2)), 0
