@@ -47,7 +47,7 @@ def test_a_blur_of_light_is_told_from_a_blur_of_stored_values():
 
 def test_a_long_shake_is_found():
     kernel = hook(61, turns=0.35)
-    image = stored(blurred(data.coffee()[..., 1] / 255, kernel)[0])
+    image = stored(blurred(scene(512), kernel)[0])
     assert likeness(ppd.estimate_psf(image), kernel) > 0.8
 
 
