@@ -98,7 +98,7 @@ def _reduced_grey(pixels: Tensor, factor: int) -> Tensor:
 def _energies(strip: Tensor, kernel: Tensor) -> Tensor:
     """For each cell inside the margin, the squared gradient in the stop band and in all."""
     shape = fast_length(strip.shape[0], step=2), fast_length(strip.shape[1], step=2)
-    inside = (..., *(slice(_MARGIN, side - _MARGIN) for side in strip.shape))
+    rows, columns = (slice(_MARGIN, side - _MARGIN) for side in strip.shape)
     strip = pad(
         strip[None], (0, shape[1] - strip.shape[1], 0, shape[0] - strip.shape[0]), "replicate"
     )[0]
@@ -106,7 +106,7 @@ def _energies(strip: Tensor, kernel: Tensor) -> Tensor:
     # The finest detail is left out, since it is mostly noise.
     spectrum = rfft2(strip) * torch.exp(-roughness(shape, strip) / 8)
     bands = irfft2(torch.stack([spectrum * stop_band, spectrum]), shape)
-    return avg_pool2d(differences(bands)[inside].square().sum(1), _CELL, ceil_mode=True)
+    return avg_pool2d(differences(bands)[..., rows, columns].square().sum(1), _CELL, ceil_mode=True)
 
 
 def _smoothed(cells: Tensor) -> Tensor:
