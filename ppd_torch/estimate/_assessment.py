@@ -15,9 +15,10 @@ from torch import Tensor
 from torch.nn.functional import linear, silu
 
 from ppd_torch.core.constants import fitted
-from ppd_torch.estimate._symptoms import ring_symptoms
+from ppd_torch.estimate._symptoms import ring_symptoms, shows_harmonics
 
 LARGEST_NOISE_FACTOR = 64.0
+_SURE = 0.9
 
 
 class Assessment(NamedTuple):
@@ -44,7 +45,11 @@ def assess(symptoms: NDArray) -> Assessment:
     outputs = perceptron(torch.from_numpy(symptoms), _layers())
     boost, caution = outputs[:2].clamp(min=0).tolist()
     factor = min(2.0 ** min(boost, 30), LARGEST_NOISE_FACTOR)
-    return Assessment(factor, max(1 - caution, 0), *outputs[2:].sigmoid().tolist())
+    doubt, wrong_kernel, linear_light = outputs[2:].sigmoid().tolist()
+    # Undoing a curve that is not there costs far more than missing one, and the perceptron may go
+    # by the mere look of a camera. So unless it is sure, the curve's harmonics must show too.
+    linear_light *= linear_light > _SURE or shows_harmonics(symptoms)
+    return Assessment(factor, max(1 - caution, 0), doubt, wrong_kernel, linear_light)
 
 
 def perceptron(symptoms: Tensor, layers: Sequence[Tensor]) -> Tensor:

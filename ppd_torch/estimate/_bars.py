@@ -53,26 +53,32 @@ def bar_widths(pixels: Tensor, kernel: Tensor, span: float) -> list[int]:
     widths = []
     for view, profile in ((pixels, kernel.numpy().sum(1)), (pixels.mT, kernel.numpy().sum(0))):
         # If the blur leaves such an edge sharp, a bar cannot be told from the scene, nor harm it.
-        is_blurred = len(profile) > 2 and (profile[1:] + profile[:-1]).max() < 0.95 * _ABRUPT
+        ramp = float(np.convolve(profile, [1, 1]).max())
         sample = view[..., :: max(view.shape[2] // _SAMPLES, 1)]
         rows = as_floats(sample).cpu().numpy() / span
         for order in (1, -1):
-            widths.append(_nested_width(rows[:, ::order], len(profile) // 2) if is_blurred else 0)
+            is_blurred = ramp < 0.95 * _ABRUPT
+            widths.append(
+                _nested_width(rows[:, ::order], len(profile) // 2, ramp) if is_blurred else 0
+            )
     leaves_an_image = all(sum(widths[2 * n : 2 * n + 2]) < pixels.shape[1 + n] - 8 for n in (0, 1))
     return widths if leaves_an_image else [0] * 4
 
 
-def _nested_width(rows: NDArray, reach: int) -> int:
+def _nested_width(rows: NDArray, reach: int, ramp: float) -> int:
     total = 0
     for _ in range(_MOST_NESTED):
-        if not (width := _width(rows[:, total : rows.shape[1] // 2], max(reach, 3))):
+        if not (width := _width(rows[:, total : rows.shape[1] // 2], max(reach, 3), ramp)):
             break
         total += width
     return total
 
 
-def _width(rows: NDArray, reach: int) -> int:
-    """The rows of paint that (C, rows, samples) start with."""
+def _width(rows: NDArray, reach: int, ramp: float) -> int:
+    """The rows of paint that (C, rows, samples) start with.
+
+    `ramp` is the most that a blurred step of height 1 rises within two pixels.
+    """
     samples = rows.shape[2]
     if rows.shape[1] < reach + 3 or samples < 16:
         return 0
@@ -83,12 +89,18 @@ def _width(rows: NDArray, reach: int) -> int:
     ranked = np.sort(departures)
     # The median sees past subtitles, and the higher quantile past an image of the paint's colour.
     edge = _step(ranked[:, samples // 2], reach) or _step(ranked[:, samples * 4 // 5], reach)
+    # A ramp that has begun before the step shows that the blur acted there.
+    if (
+        not edge
+        or ranked[max(edge - 2, 0), samples * 9 // 10] > 0.25 * ranked[edge + 1, samples * 9 // 10]
+    ):
+        return 0
     # A margin beside text ends raggedly, but an image starts on the same row all along.
     near, far = (departures[edge : edge + count].max(0) for count in (2, 3 * reach))
     differs = far > 2 * _LEAST_STEP + 2 * ranked[0, samples * 4 // 5]
     is_straight = (near > 0.2 * far)[differs].sum() >= max(0.75 * differs.sum(), samples / 5)
-    is_level = (near > _ABRUPT * far)[differs].sum() >= 0.4 * differs.sum()
-    return edge if is_straight and (is_level or differs.mean() > 0.8) else 0
+    is_sure = differs.mean() > 0.8 or np.sort(near)[samples * 4 // 5] > 1.3 * ramp
+    return edge if is_straight and is_sure else 0
 
 
 def _step(departure: NDArray, reach: int) -> int:

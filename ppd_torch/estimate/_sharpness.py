@@ -27,11 +27,13 @@ class SharpnessFilter(NamedTuple):
         taps: (5, 5), with 1 in the middle, so that a lone wrong pixel reads as its own error.
         leak: The largest response to a blurred step of height 1.
         allows_spikes: Whether the blur leaves a point much brighter than all its neighbours.
+        least: The lowest threshold.
     """
 
     taps: Tensor
     leak: float
     allows_spikes: bool
+    least: float = _LEAST_RESPONSE
 
     def __call__(self, planes: Tensor) -> Tensor:
         """Filter (n, H, W) planes, continuing their slopes past the edges."""
@@ -48,7 +50,7 @@ class SharpnessFilter(NamedTuple):
         A `share` below 1 gives a more sensitive threshold that noise still rarely passes.
         """
         from_noise = _DEVIATIONS * _deviation(response) * share**0.5
-        return max(from_noise + share * _EDGES_AT_ONCE * self.leak, share * _LEAST_RESPONSE)
+        return max(from_noise + share * _EDGES_AT_ONCE * self.leak, share * self.least)
 
 
 def _deviation(response: Tensor) -> float:

@@ -16,6 +16,7 @@ from ppd_torch.estimate._untouched import PixelKinds
 _TINY = 1e-4  # of the contrast; it bounds the logarithms
 _TOE = 0.06  # (value + toe)² is close to the sRGB curve.
 _MOST_WINDOWS = 6
+_LEAST_SLOPE, _LEAST_SIGNIFICANCE = 0.15, 3.0
 _NOISE_SYMPTOMS = slice(12, 14)  # Their place among the symptoms of the whole image.
 
 
@@ -72,6 +73,12 @@ def ring_symptoms(values: Tensor) -> tuple[Tensor, Tensor]:
     shared = others[..., None, _NOISE_SYMPTOMS].expand(*own.shape[:-1], -1)
     place = (index / 2 - 1.5)[:, None].expand_as(own[..., :1])
     return torch.cat([own, inner[0], inner[1][..., :3], shared, place], -1), others
+
+
+def shows_harmonics(values: NDArray) -> bool:
+    """Whether the symptoms hold significant harmonics of a tone curve; see `_tone_symptoms`."""
+    slope, significance = np.sinh(values[-3:-1]) * (0.5, 3)
+    return bool(slope > _LEAST_SLOPE and significance > _LEAST_SIGNIFICANCE)
 
 
 def _roughness(planes: NDArray) -> NDArray:

@@ -25,11 +25,12 @@ ORDINARY, LIGHT, SUSPECT, UNTOUCHED = range(4)
 
 _BLOCK, _OVERLAP = 1024, 32
 _LEAST_SIDE = 24
+_ROUNDING_STEPS = 4
 _MOST_LEAK = 0.15  # Past this the blur is so slight that nothing is too sharp for it, nor harmed.
 _FIT_UPDATES = 30
 _FIT_PIXELS = 2**19  # The most that are fitted in one block; the sharpest details come first.
 # The share of a detail's sharpness that a fit must miss to refute it.
-_MISSED, _MISSED_IN_LIGHTS = 0.3, 0.5
+_MISSED, _MISSED_IN_LIGHTS = 0.15, 0.5
 _FLAT = 0.006  # of the range: a step and a half of an 8-bit image
 _SHARP_RIM = 0.25  # The share of a flat area's rim that must be sharp for it to be an overlay.
 
@@ -90,6 +91,9 @@ def classify_pixels(
         mask = inside if mask is None else mask & inside
 
     sharpness = sharpness_filter(kernel.mean(0))
+    if not pixels.is_floating_point():  # In a faint image, rounding alone makes sharp steps.
+        step = 1.0 if pixels.dtype == torch.bool else 1 / torch.iinfo(pixels.dtype).max
+        sharpness = sharpness._replace(least=max(sharpness.least, _ROUNDING_STEPS * step / span))
     if only_bars or sharpness.leak > _MOST_LEAK:
         return found
     rows = _blocks(top + bool(top), height - bottom - bool(bottom))
@@ -158,7 +162,7 @@ def _classify(
     verdict = verdicts[parts]
 
     suspects = dilated(sharp & (verdict == SUSPECT), 1)
-    flat = _flat_overlays(values, suspects)
+    flat = _flat_overlays(values, suspects, sharp & (verdict > 0), max(kernel.shape))
     suspects = closed(suspects | dilated(flat, 3), 4)
     lights = (verdict == LIGHT) & ~suspects
     kinds = kinds.maximum((LIGHT * lights + SUSPECT * suspects).byte()).masked_fill(flat, UNTOUCHED)
@@ -227,7 +231,7 @@ def _missed_sharpness(
     return torch.stack(missed) / present
 
 
-def _flat_overlays(values: Tensor, suspects: Tensor) -> Tensor:
+def _flat_overlays(values: Tensor, suspects: Tensor, sharp: Tensor, reach: int) -> Tensor:
     """The flat areas with a sharp rim, such as boxes and the insides of bold letters."""
     flat = (dilated(values, 1) - eroded(values, 1)).amax(0) <= _FLAT
     parts, count = connected_parts(flat)
@@ -237,10 +241,26 @@ def _flat_overlays(values: Tensor, suspects: Tensor) -> Tensor:
 
     rim = flat & ~eroded(flat, 1)
     is_enclosed = lengths(rim & dilated(suspects, 3)) > _SHARP_RIM * lengths(rim)
+    # A white box looks like a dazzling light, but a blur would have rounded its corners.
+    rows, columns = (_extents(parts, count, dim) for dim in (0, 1))
+    is_box = (lengths(flat) > 0.97 * rows * columns) & (rows + columns > 4 * reach)
+    is_box &= lengths(rim & dilated(sharp, 3)) > 2 * _SHARP_RIM * lengths(rim)
     # A flat part of the scene may be enclosed too, but its values drift, which paint's do not.
     level = values.mean(0)[flat]
     high, low = (
         level.new_zeros(count + 1).scatter_reduce(0, parts[flat], level, way, include_self=False)
         for way in ("amax", "amin")
     )
-    return (is_enclosed & (high - low <= 4 * _FLAT) & (lengths(rim) >= 24))[parts]
+    return ((is_enclosed | is_box) & (high - low <= 4 * _FLAT) & (lengths(rim) >= 24))[parts]
+
+
+def _extents(parts: Tensor, count: int, dim: int) -> Tensor:
+    """How many rows (dim 0) or columns (dim 1) each numbered part spans."""
+    place = torch.arange(parts.shape[dim]).unsqueeze(1 - dim).expand_as(parts).flatten()
+    last, first = (
+        place.new_zeros(count + 1).scatter_reduce(
+            0, parts.flatten(), place, way, include_self=False
+        )
+        for way in ("amax", "amin")
+    )
+    return last - first + 1

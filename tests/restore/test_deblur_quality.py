@@ -190,7 +190,7 @@ def test_the_poisson_term_suits_photon_counts(camera):
     restored = ppd.deblur(counts, camera.gaussian, likelihood="poisson") / 50
     assert restored.min() >= 0
     assert camera.psnr(restored, truth) > camera.psnr(
-        ppd.deblur(counts, camera.gaussian) / 50, truth
+        ppd.deblur(counts, camera.gaussian, likelihood="gaussian") / 50, truth
     )
 
 

@@ -5,6 +5,7 @@ from PIL import Image
 from scipy import ndimage
 
 import ppd_torch as ppd
+from ppd_torch.estimate import Assessment
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "hook"])
@@ -45,7 +46,9 @@ def test_noise_that_is_not_white_is_not_missed(camera):
     assert 0.015 < ppd.estimate_noise(blurred + noise, camera.gaussian) < 0.05
 
 
-def test_jpeg_is_recognised_even_after_a_crop(camera):
+def test_jpeg_is_recognised_even_after_a_crop(camera, monkeypatch):
+    # The perceptron would add to the noise, and hide whether the lattice was found.
+    monkeypatch.setattr("ppd_torch.restore._photograph.assess", lambda _: Assessment())
     blurred = camera.shoot(camera.scene[:, :264, :264], camera.gaussian, 0)[1]
     compressed = camera.jpeg(blurred, 75)
     level = ppd.estimate_noise(compressed, camera.gaussian)

@@ -119,6 +119,7 @@ def drawn(kind):
     if kind == "stars":
         scene, rng = np.full((160, 180), 0.02), np.random.default_rng(0)
         scene[tuple(rng.integers(0, 160, (2, 60)))] = rng.uniform(0.3, 1, 60)
+        scene = ndimage.maximum_filter(scene, 2)
         return np.dstack([scene] * 3)
     sheet = Image.new("RGB", (180, 160), "white")
     for row in range(30, 130, 20):
@@ -189,7 +190,7 @@ def test_lamps_shrink_without_rings_or_dark_centres(kernel, options):
 
 def test_a_blur_of_light_is_recognised_in_any_units():
     kernel = KERNELS["disk"]
-    truth, light = shoot(kernel, (SCENES[1] / 255) ** 2.2, 0)
+    truth, light = shoot(kernel, (SCENES[0] / 255) ** 2.2, 0)
     noise = 0.003 * np.random.default_rng(0).standard_normal(light.shape)
     truth, observed = truth ** (1 / 2.2), as_bytes(light.clip(0) ** (1 / 2.2) + noise)
     restored, info = ppd.deblur(observed, kernel, return_info=True)
