@@ -56,10 +56,11 @@ def surface():
 
 
 def differences(old, new):
-    """What `old` has and `new` lacks."""
+    """What `old` has and `new` lacks. A required parameter may gain a default."""
     gone = [name for name in old if name not in new]
+    kept = {name: {*new[name], *(p.partition("=")[0] for p in new[name])} for name in new}
     return gone + [
-        f"{name}({p})" for name in old if name in new for p in old[name] if p not in new[name]
+        f"{name}({p})" for name in old if name in new for p in old[name] if p not in kept[name]
     ]
 
 
