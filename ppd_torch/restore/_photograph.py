@@ -65,6 +65,12 @@ def photograph_model(
         verdict = verdict._replace(noise_factor=1.0, share=1.0)
     if options.method is not None:
         verdict = verdict._replace(share=1.0)
+    if estimate:
+        # The estimate allows for its own error, which the perceptron sees too, so only half of its
+        # answer counts. The estimator has also tested the kernel, and far more closely.
+        is_unsure = any(note.is_warning for note in estimate.notes)
+        share = verdict.share if is_unsure else 1.0
+        verdict = verdict._replace(noise_factor=verdict.noise_factor**0.5, share=share)
     if estimate and given.weight is None:
         given = given._replace(strength=given.strength * estimate.strength)
     if estimate and estimate.linear_light is not None:
