@@ -119,7 +119,8 @@ def _step(departure: NDArray, reach: int) -> int:
 
 def painted_corners(pixels: Tensor, reach: int, span: float) -> list[Corner]:
     """The triangles that turning a (C, H, W) image has left, under a blur of this reach."""
-    tips = as_floats(pixels[:, [0, 0, -1, -1], [0, -1, 0, -1]]).cpu().numpy() / span
+    height, width = pixels.shape[1:]
+    tips = as_floats(pixels[:, :: height - 1, :: width - 1]).flatten(1).cpu().numpy() / span
     is_alike = np.abs(tips[:, :, None] - tips[:, None]).max(0) < 2 * _MOST_VARIATION
     if is_alike.sum(0).max() < 3:
         return []
@@ -133,9 +134,12 @@ def _corners(pixels: Tensor, reach: int, span: float) -> Iterator[Corner]:
             view, flips = (
                 (pixels.mT, (is_right, is_low)) if is_turned else (pixels, (is_low, is_right))
             )
-            lines = np.arange(0, view.shape[1], max(view.shape[1] // _SAMPLES, 1))
-            chosen = view.shape[1] - 1 - lines if flips[0] else lines
-            rows = as_floats(view[:, torch.from_numpy(chosen)]).cpu().numpy() / span
+            stride = max(view.shape[1] // _SAMPLES, 1)
+            lines = np.arange(0, view.shape[1], stride)
+            first = (view.shape[1] - 1) % stride if flips[0] else 0
+            rows = (
+                as_floats(view[:, first::stride]).cpu().numpy()[:, :: -1 if flips[0] else 1] / span
+            )
             if sides := _triangle(rows[..., ::-1] if flips[1] else rows, lines + 0.5, reach):
                 yield Corner(is_low, is_right, *(sides[::-1] if is_turned else sides))
                 break

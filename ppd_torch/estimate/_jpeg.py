@@ -24,14 +24,14 @@ _NON_ZERO = (_VALUES > _STEPS / 2).astype(np.float32)
 _AGREEMENT = (_NON_ZERO * np.cos(2 * np.pi * _VALUES / _STEPS)).astype(np.float32)
 
 
-def quantiser_step(windows: NDArray) -> float:
+def quantiser_step(windows: NDArray, valid: NDArray) -> float:
     """The JPEG step of the low frequencies, in the windows' units; 0 if there is none.
 
     The (n, channels, h, w) windows must all start a multiple of 8 pixels apart.
     """
     if windows.shape[1] not in (1, 3) or min(windows.shape[2:]) < 24:
         return 0.0
-    level = _grey_level(windows)
+    level = _grey_level(windows, valid)
     if level < 1 / 300:  # The windows span at most 1, so this is no 8-bit image.
         return 0.0
     luma = np.einsum("nchw,c->nhw", windows, _LUMA) if windows.shape[1] == 3 else windows[:, 0]
@@ -43,8 +43,9 @@ def quantiser_step(windows: NDArray) -> float:
     return step * level
 
 
-def _grey_level(windows: NDArray) -> float:
-    gaps = np.diff(np.sort(windows[:, :, ::16], axis=None))
+def _grey_level(windows: NDArray, valid: NDArray) -> float:
+    """The smallest gap between two values. Pixels that were filled in may have any value."""
+    gaps = np.diff(np.sort(windows.swapaxes(0, 1)[:, :, ::16][:, valid[:, ::16]], axis=None))
     gaps = gaps[gaps > 1e-5]
     return float(gaps.min()) if gaps.size else 0.0
 

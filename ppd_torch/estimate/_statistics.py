@@ -77,7 +77,7 @@ def image_statistics(windows: NDArray, valid: NDArray, kernel: NDArray) -> Image
     if channels == 3 and not grey:
         difference = (windows[:, 0] - windows[:, 2]) * np.float32(0.5**0.5)
     power = measure_power(luminance, valid & _varies(luminance), blur)
-    step = quantiser_step(windows)
+    step = quantiser_step(windows, valid)
 
     stops = blur.leak < _STOPPED and min(luminance.shape[1:]) >= 16
     if stops:

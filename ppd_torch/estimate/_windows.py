@@ -13,7 +13,7 @@ from ppd_torch.imaging import fill_holes
 from ppd_torch.operators import transfer_function
 
 _MOST_PLANES = 4
-_FILLING_ROUNDS, _NOISE_TO_CONTRAST = 12, 0.3
+_FILLING_ROUNDS, _NOISE_TO_CONTRAST = 24, 1.0
 
 
 class Windows(NamedTuple):

@@ -13,7 +13,7 @@ from PIL import Image
 from ppd_torch import restore
 from ppd_torch.core.notes import Note
 
-RUN = "deblur in out --gaussian 1 --iterations 3 --gallery pages/run.html"
+RUN = "deblur in out --gaussian 1 --noise 0.01 --iterations 3 --gallery pages/run.html"
 
 
 @pytest.fixture(scope="module")

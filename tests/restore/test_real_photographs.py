@@ -190,7 +190,7 @@ def test_lamps_shrink_without_rings_or_dark_centres(kernel, options):
 
 def test_a_blur_of_light_is_recognised_in_any_units():
     kernel = KERNELS["disk"]
-    truth, light = shoot(kernel, (SCENES[0] / 255) ** 2.2, 0)
+    truth, light = shoot(kernel, (data.astronaut()[100:340, 60:300] / 255) ** 2.2, 0)
     noise = 0.003 * np.random.default_rng(0).standard_normal(light.shape)
     truth, observed = truth ** (1 / 2.2), as_bytes(light.clip(0) ** (1 / 2.2) + noise)
     restored, info = ppd.deblur(observed, kernel, return_info=True)

@@ -194,7 +194,7 @@ def _rough_law(planes: Tensor, mask: Tensor | None, limits: Extremes) -> NoiseLa
 
 def _completed(law: NoiseLaw, camera: Camera, limits: Extremes) -> NoiseLaw:
     """The law with what the user gave in place of the estimates, and with a gain above zero."""
-    least = 1e-8 * (limits.high - limits.low) or 1.0
+    least = 1e-8 * (limits.high - limits.low or abs(limits.high)) or 1e-8
     law = law._replace(gain=max(law.gain, least) if camera.gain is None else camera.gain)
     if camera.offset is None or camera.read_noise is None:
         return law
