@@ -1,5 +1,6 @@
 """Arithmetic on batches. The first axis counts items, which never affect one another."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -66,3 +67,8 @@ def item_maxima(values: Tensor, like: Tensor) -> Tensor:
     if values.ndim < like.ndim:
         return values.amax().expand(like.shape[0])
     return values.reshape(values.shape[0], -1).amax(1).expand(like.shape[0])
+
+
+def last_axes(slices: Iterable[slice]) -> tuple[Any, ...]:
+    """The index that applies these slices to the trailing axes of a tensor."""
+    return ..., *slices

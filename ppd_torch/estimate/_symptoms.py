@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from ppd_torch.estimate._extremes import Extremes
@@ -28,7 +28,7 @@ def symptoms(
     assert details is not None
     contrast, power, windows = details.contrast, details.power, details.windows
 
-    def level(amplitude: NDArray | float) -> NDArray:
+    def level(amplitude: ArrayLike) -> NDArray:
         return np.log(np.asarray(amplitude) / contrast + _TINY)
 
     cells = level(np.sqrt(power.cells))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ppd_torch.core.items import Scalar, item_sum
+from ppd_torch.core.items import Scalar, item_sum, last_axes
 from ppd_torch.functions._base import Function
 
 
@@ -74,7 +74,7 @@ def mix(matrix: Tensor, image: Tensor) -> Tensor:
 
 def corner_of(x: Tensor, size: Sequence[int]) -> Tensor:
     """The first `size` samples along the trailing axes."""
-    return x[(..., *map(slice, size))]
+    return x[last_axes(map(slice, size))]
 
 
 def grown(corner: Tensor, like: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, avg_pool2d, avg_pool3d, interpolate
 
 from ppd_torch.core.fourier import fast_length
-from ppd_torch.core.items import safe_divide
+from ppd_torch.core.items import last_axes, safe_divide
 from ppd_torch.operators import pad
 
 _RESAMPLING = {1: (avg_pool1d, "linear"), 2: (avg_pool2d, "bilinear"), 3: (avg_pool3d, "trilinear")}
@@ -61,7 +61,7 @@ class Grid:
     def crop(self, scene: Tensor) -> Tensor:
         """The part of the scene that is returned."""
         spans = zip(self.origin, self.size, strict=True)
-        return scene[(..., *(slice(start, start + side) for start, side in spans))]
+        return scene[last_axes(slice(start, start + side) for start, side in spans)]
 
     def extend(self, image: Tensor) -> Tensor:
         """Guess the whole scene from the part that is returned."""
@@ -87,10 +87,10 @@ def _bridged(image: Tensor, shape: Sequence[int]) -> Tensor:
     size = image.shape[-len(shape) :]
     extended = image.new_empty(*image.shape[: -len(shape)], *shape)
     filled = [slice(side) for side in size]
-    extended[(..., *filled)] = image
+    extended[last_axes(filled)] = image
     for dim in range(-1, -len(shape) - 1, -1):
         filled[dim] = slice(None)
-        lines = extended[(..., *filled)].transpose(dim, -1)
+        lines = extended[last_axes(filled)].transpose(dim, -1)
         length = shape[dim] - size[dim]
         place = (torch.arange(length, dtype=image.dtype, device=image.device) + 0.5) / (length or 1)
         last, first = lines[..., size[dim] - 1 : size[dim]].clone(), lines[..., :1].clone()

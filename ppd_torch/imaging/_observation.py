@@ -1,6 +1,6 @@
 """How a scene became the pixels that were recorded."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -96,7 +96,7 @@ class Degradation:
         return self.kernel
 
     @property
-    def batch_key(self) -> Hashable:
+    def batch_key(self) -> object:
         """Images can share a solve only if their degradations have equal keys."""
         return id(self)
 
@@ -133,7 +133,7 @@ class UniformBlur(Degradation):
         return Observation(pixels, Blur(kernel, rule, ndim), grid, alike, constraints)
 
     @property
-    def batch_key(self) -> Hashable:
+    def batch_key(self) -> object:
         return type(self), self.kernel.shape
 
     def joined(self, others: Sequence[Degradation]) -> Degradation:

@@ -8,7 +8,7 @@ from itertools import groupby, product
 import torch
 from torch import Tensor
 
-from ppd_torch.core.items import item_sum, safe_divide
+from ppd_torch.core.items import item_sum, last_axes, safe_divide
 from ppd_torch.core.pixels import as_floats, store
 from ppd_torch.imaging import Pixels
 from ppd_torch.restore._model import ImageModel, Restored, column
@@ -45,11 +45,11 @@ def restore_all(
             usable = None if mask is None else cut(mask[items], region)
             observed = Pixels(as_floats(cut(pixels[items], region)), usable, region=region)
             result = restorer.restore(observed, models[items], own_options)
-            kept = result.images[(..., *(span.in_tile(scale) for span in tile))]
+            kept = result.images[last_axes(span.in_tile(scale) for span in tile)]
             if _cutting_matters(models[first], pixels.dtype):
                 floor = column([model.limits.low for model in models[items]], kept)
                 light[:, items] += torch.stack([_above(kept, 1), _above(kept, floor)])
-            store(kept, restored[items][(..., *(span.in_image(scale) for span in tile))])
+            store(kept, restored[items][last_axes(span.in_image(scale) for span in tile)])
             iterations[items] = torch.maximum(iterations[items], result.iterations)
             status[items] = worst_status(status[items], result.status)
     lost = safe_divide(*light).tolist()

@@ -201,9 +201,11 @@ def _info(
     options: DeblurOptions,
 ) -> DeblurInfo:
     used = [(model.noise, model.parameters.weight) for model in models]
+    noise, weight = torch.tensor(used, dtype=torch.float64).T
     ends = zip(models, status.tolist(), lost, strict=True)
     return DeblurInfo(
-        *torch.tensor(used, dtype=torch.float64).T,
+        noise=noise,
+        weight=weight,
         iterations=updates,
         status=status,
         notes=[[*m.notes, *outcome_notes(Status(end), cut, options)] for m, end, cut in ends],

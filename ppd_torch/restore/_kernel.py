@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ppd_torch.core.items import last_axes
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate import without_background
 from ppd_torch.operators import kernel_tensor
@@ -40,7 +41,7 @@ def normalised_kernel(psf: Any, ndim: int, clean: bool) -> tuple[Tensor, list[No
 
 def is_identity(kernel: Tensor) -> bool:
     """Whether the (C, ...) kernels of one image leave it as it is."""
-    centre = kernel[(slice(None), *(side // 2 for side in kernel.shape[1:]))]
+    centre = kernel[last_axes(slice(side // 2, side // 2 + 1) for side in kernel.shape[1:])]
     return bool(centre.all()) and int(kernel.count_nonzero()) == centre.numel()
 
 
@@ -70,5 +71,5 @@ def stacked_kernels(kernels: Sequence[Tensor]) -> Tensor:
     for item, kernel in enumerate(kernels):
         sides = zip(shape[2:], kernel.shape[2:], strict=True)
         place = [slice(full // 2 - own // 2, full // 2 - own // 2 + own) for full, own in sides]
-        stacked[(item, slice(None), *place)] = kernel[0]
+        stacked[item][last_axes(place)] = kernel[0]
     return stacked

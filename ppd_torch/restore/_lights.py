@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from ppd_torch.core.items import last_axes
 from ppd_torch.estimate import LightFit, closed, dilated
 
 _UPDATES = 40
@@ -26,7 +27,7 @@ def find_lights(
     light: Tensor, clipped: Tensor, near: Tensor, kernel: Tensor, mask: Tensor | None
 ) -> Lights:
     """Fit the lights within the part of the image that holds all pixels that are `near` one."""
-    box = (..., *(_span(near, dim, kernel.shape[dim]) for dim in (-2, -1)))
+    box = last_axes(_span(near, dim, kernel.shape[dim]) for dim in (-2, -1))
     fit = LightFit(light[box], clipped[box], kernel, None if mask is None else mask[box], _UPDATES)
     brightest = fit.scene.amax(1, keepdim=True)
     level = torch.maximum(avg_pool2d(brightest, 3, 1, 1), brightest / 3)

@@ -1,6 +1,6 @@
 """Everything that is decided once for a whole image, and then holds in each of its tiles."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -83,7 +83,7 @@ class ImageModel:
     share: float = 1.0
 
     @property
-    def batch_key(self) -> Hashable:
+    def batch_key(self) -> object:
         """Images with equal keys can share a solve."""
         if self.kinds is not None or self.has_lights:
             return id(self)

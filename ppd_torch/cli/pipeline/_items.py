@@ -77,7 +77,7 @@ def work_items(
                     volume.voxel_size,
                     first.file_units,
                     may_be_srgb=first.tone_curve in ("srgb", None),
-                    holds_counts=first.keeps_counts,
+                    holds_counts=first.keeps_counts and first.linear,
                     is_blank=usable is not None and not usable.any(),
                 )
                 place = name, numbers[first], part.start
