@@ -15,7 +15,6 @@ from ppd_torch.core.notes import Note
 _LEAST_SIDE = 9
 _DIFFERENCE_QUANTILE = 1.47  # 70% of the differences of two standard normal values are smaller.
 _SECOND_DIFFERENCE_MEDIAN = 1.65  # Half of their second differences are smaller.
-_SECOND_DIFFERENCE_MEDIAN = 1.65  # Half of their second differences are smaller.
 _LEAST_EFFECT = 0.02  # The share of the kernel's mass below which a background is left alone.
 _SIGNIFICANT = 3.5  # deviations
 
@@ -68,15 +67,6 @@ def _cleaned(kernel: Tensor) -> tuple[Tensor, float | None]:
     if mass <= 0 or changed < _LEAST_EFFECT * mass:
         return kernel, None
     return light, background if abs(background) > spread else 0.0
-
-
-def _dips_below(kernel: Tensor, smooth: Tensor, level: float) -> bool:
-    """Whether part of the kernel lies well under a level that is therefore light, not an offset.
-
-    The cone of a widefield microscope fills the rim of its volume, but not near the focal plane.
-    """
-    noise = float(kernel.diff(n=2).abs().median()) / _SECOND_DIFFERENCE_MEDIAN
-    return level > 0 and float(smooth.flatten().quantile(0.01)) < min(0.7 * level, level - noise)
 
 
 def _dips_below(kernel: Tensor, smooth: Tensor, level: float) -> bool:

@@ -63,7 +63,9 @@ def sample_blocks(planes: Tensor, means: np.ndarray, kernel: Tensor) -> Blocks:
     values = as_floats(picked).flatten(1).cpu().double().numpy()
 
     gains, patterns = _patterns(_autocorrelation(kernel).tobytes())
-    powers = ((values - values.mean(1, keepdims=True)) @ patterns) ** 2
+    # The products are torch's, since NumPy's BLAS threads would spin on the solver's cores.
+    centred = torch.from_numpy(values - values.mean(1, keepdims=True))
+    powers = (centred @ torch.from_numpy(patterns)).square().numpy()
     bands = np.s_[:WEAKEST], np.s_[WEAKEST : WEAKEST + WEAK], np.s_[WEAKEST + WEAK : -8]
     weakest, weak, strong = (powers[:, band].mean(1) for band in bands)
     passed = [gains[band].mean() for band in bands]
@@ -72,7 +74,7 @@ def sample_blocks(planes: Tensor, means: np.ndarray, kernel: Tensor) -> Blocks:
     leak = (weak - weakest) * share / (1 - share)
     coarse = weak - (strong - weak).clip(0) * passed[1] / passed[2]
     # Pixels share in the weakest patterns unequally, and so in the level that sets their noise.
-    level = values @ (patterns[:, bands[0]] ** 2).mean(1)
+    level = (values * (patterns[:, bands[0]] ** 2).mean(1)).sum(1)
     is_saturated = (values == values.max()).sum(1) > 2
     keep = (
         (leak < 0.15 * weakest + 0.5 * np.median(weakest))
@@ -112,5 +114,5 @@ def _patterns(autocorrelation: bytes) -> tuple[np.ndarray, np.ndarray]:
     covariance += 0.05 * np.exp(-(down**2 + along**2) / 4) + 100 * np.exp(
         -(down**2 + along**2) / 200
     )
-    gains, patterns = np.linalg.eigh(covariance)
+    gains, patterns = (x.numpy() for x in torch.linalg.eigh(torch.from_numpy(covariance)))
     return gains.clip(1e-9), patterns

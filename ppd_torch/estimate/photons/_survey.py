@@ -88,6 +88,8 @@ def survey_photons(
     planes = [channel.reshape(-1, *channel.shape[-2:]) for channel in pixels]
     kernels = [k.reshape(-1, *k.shape[-2:]) for k in kernel.expand(len(pixels), *kernel.shape[1:])]
     usable = None if mask is None else mask.reshape(planes[0].shape)
+    if not (is_certain or any(_is_dark(block_means(own, usable), pixels.dtype) for own in planes)):
+        return None
     found = [_measure(*own, usable) for own in zip(planes, kernels, cameras, strict=True)]
     if not (is_certain or any(_counts_photons(own, pixels.dtype) for own in found)):
         return None
@@ -105,8 +107,33 @@ def _is_colour_photograph(pixels: Tensor) -> bool:
         return False
     low, middle, high = np.quantile(values.mean(0), [0.02, 0.75, 1])
     is_empty = pixels.element_size() > 1 and middle - low < 0.02 * (high - low)
-    is_noise = np.corrcoef(values[:, 1:].ravel(), values[:, :-1].ravel())[0, 1] < 0.2
-    return np.corrcoef(values)[[0, 1], [1, 2]].min() > 0.4 and not (is_empty or is_noise)
+    is_noise = _correlation(values[:, 1:], values[:, :-1]) < 0.2
+    is_alike = min(_correlation(values[1], values[0]), _correlation(values[1], values[2])) > 0.4
+    return is_alike and not (is_empty or is_noise)
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Pearson's, without NumPy's BLAS, whose threads would spin on the cores of the solver."""
+    first, second = first - first.mean(), second - second.mean()
+    return float((first * second).sum() / (np.sqrt((first**2).sum() * (second**2).sum()) or 1))
+
+
+def _is_dark(means: np.ndarray, dtype: torch.dtype) -> bool:
+    """Whether block means show sources on a dark ground. This spares most photographs the rest."""
+    finite = np.sort(means[np.isfinite(means)])
+    if not finite.size:
+        return False
+    low, middle, upper, high = finite[[finite.size * n // 100 for n in (2, 50, 70)] + [-1]]
+    if _may_be_a_photograph(dtype, high):
+        # A dim photograph in linear light has shot noise too, but not so much empty ground.
+        return bool(upper - low < 0.15 * (high - low))
+    are_sources_small = (finite > (middle + high) / 2).mean() < 0.02
+    return bool(middle - low < 0.25 * (high - low) or are_sources_small)
+
+
+def _may_be_a_photograph(dtype: torch.dtype, high: float) -> bool:
+    """Eight bits and the range from 0 to 1 are those of images with a tone curve."""
+    return dtype.itemsize == 1 or (dtype.is_floating_point and 0.05 < high < 1.5)
 
 
 def _measure(planes: Tensor, kernel: Tensor, camera: Camera, mask: Tensor | None) -> _Measured:
@@ -131,9 +158,8 @@ def _counts_photons(found: _Measured, dtype: torch.dtype) -> bool:
     is_straight = law.scatter < 2 if law.rise > 30 else law.scatter < 1.5 and law.bend < 0.3
     if law.significance > 6 and law.rise > 2 and is_straight and is_dark:
         return True
-    # Eight bits and the range from 0 to 1 are those of images with a tone curve.
     deviation = law.dark_variance**0.5
-    if dtype.itemsize == 1 or (dtype.is_floating_point and 0.05 < high < 1.5):
+    if _may_be_a_photograph(dtype, high):
         return False
     are_sources_small = np.nanmean(found.means > (middle + high) / 2) < 0.02
     if not (are_sources_small and 1e-6 * (high - low) < 0.75 * deviation < high - middle):
