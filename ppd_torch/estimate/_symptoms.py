@@ -15,8 +15,8 @@ from ppd_torch.estimate._untouched import PixelKinds
 
 _TINY = 1e-4  # of the contrast; it bounds the logarithms
 _TOE = 0.06  # (value + toe)² is close to the sRGB curve.
-_MOST_WINDOWS = 4
-_LEAST_SLOPE, _LEAST_SIGNIFICANCE = 0.15, 6.0
+_MOST_WINDOWS = 6
+_LEAST_SLOPE, _LEAST_SIGNIFICANCE = 0.15, 9.0
 _NOISE_SYMPTOMS = slice(12, 14)  # Their place among the symptoms of the whole image.
 
 
