@@ -88,10 +88,10 @@ def survey_photons(
     planes = [channel.reshape(-1, *channel.shape[-2:]) for channel in pixels]
     kernels = [k.reshape(-1, *k.shape[-2:]) for k in kernel.expand(len(pixels), *kernel.shape[1:])]
     usable = None if mask is None else mask.reshape(planes[0].shape)
-    if not (is_certain or any(_is_dark(block_means(own, usable), pixels.dtype) for own in planes)):
+    if not (is_certain or any(_is_dark(block_means(own, usable), own) for own in planes)):
         return None
     found = [_measure(*own, usable) for own in zip(planes, kernels, cameras, strict=True)]
-    if not (is_certain or any(_counts_photons(own, pixels.dtype) for own in found)):
+    if not (is_certain or any(map(_counts_photons, found, planes))):
         return None
     return [_survey(*own, usable) for own in zip(found, planes, kernels, cameras, strict=True)]
 
@@ -100,8 +100,7 @@ def _is_colour_photograph(pixels: Tensor) -> bool:
     """Whether three channels show the same things, and more than sources on an empty ground."""
     if len(pixels) not in (3, 4):
         return False
-    rows, columns = (max(side // _GLANCE, 1) for side in pixels.shape[-2:])
-    values = as_floats(pixels[:3, ..., ::rows, ::columns]).flatten(1).cpu().double().numpy()
+    values = _glance(pixels[:3]).flatten(1).cpu().double().numpy()
     values = values[:, np.isfinite(values).all(0)]
     if not values.size or not np.ptp(values, axis=1).all():
         return False
@@ -118,22 +117,29 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     return float((first * second).sum() / (np.sqrt((first**2).sum() * (second**2).sum()) or 1))
 
 
-def _is_dark(means: np.ndarray, dtype: torch.dtype) -> bool:
+def _is_dark(means: np.ndarray, planes: Tensor) -> bool:
     """Whether block means show sources on a dark ground. This spares most photographs the rest."""
     finite = np.sort(means[np.isfinite(means)])
     if not finite.size:
         return False
     low, middle, upper, high = finite[[finite.size * n // 100 for n in (2, 50, 70)] + [-1]]
-    if _may_be_a_photograph(dtype, high):
+    if _may_be_a_photograph(planes, high):
         # A dim photograph in linear light has shot noise too, but not so much empty ground.
         return bool(upper - low < 0.15 * (high - low))
     are_sources_small = (finite > (middle + high) / 2).mean() < 0.02
     return bool(middle - low < 0.25 * (high - low) or are_sources_small)
 
 
-def _may_be_a_photograph(dtype: torch.dtype, high: float) -> bool:
-    """Eight bits and the range from 0 to 1 are those of images with a tone curve."""
-    return dtype.itemsize == 1 or (dtype.is_floating_point and 0.05 < high < 1.5)
+def _may_be_a_photograph(planes: Tensor, high: float) -> bool:
+    """Eight bits and fractions from 0 to 1 are the values of images with a tone curve."""
+    if not planes.is_floating_point():
+        return planes.element_size() == 1
+    return 0.05 < high < 1.5 and bool(_glance(planes).frac().nan_to_num().any())
+
+
+def _glance(pixels: Tensor) -> Tensor:
+    rows, columns = (max(side // _GLANCE, 1) for side in pixels.shape[-2:])
+    return as_floats(pixels[..., ::rows, ::columns])
 
 
 def _measure(planes: Tensor, kernel: Tensor, camera: Camera, mask: Tensor | None) -> _Measured:
@@ -147,7 +153,7 @@ def _measure(planes: Tensor, kernel: Tensor, camera: Camera, mask: Tensor | None
     return _Measured(means, fit_noise_law(blocks, camera.gain, anchor))
 
 
-def _counts_photons(found: _Measured, dtype: torch.dtype) -> bool:
+def _counts_photons(found: _Measured, planes: Tensor) -> bool:
     """Whether the noise grows with the level as counts do, or the image is a sky with stars."""
     law = found.law
     if law is None:
@@ -159,7 +165,7 @@ def _counts_photons(found: _Measured, dtype: torch.dtype) -> bool:
     if law.significance > 6 and law.rise > 2 and is_straight and is_dark:
         return True
     deviation = law.dark_variance**0.5
-    if _may_be_a_photograph(dtype, high):
+    if _may_be_a_photograph(planes, high):
         return False
     are_sources_small = np.nanmean(found.means > (middle + high) / 2) < 0.02
     if not (are_sources_small and 1e-6 * (high - low) < 0.75 * deviation < high - middle):
