@@ -21,6 +21,7 @@ import torch.distributed as distributed
 from training.run import LAYERS, Recipe, Run
 
 from ppd_torch.datasets import SIPI, ImageFiles
+from ppd_torch.nn._storage import load
 
 
 def above(floor: int, kind: type = int) -> Callable[[str], float]:
@@ -43,6 +44,10 @@ def parse_arguments() -> argparse.Namespace:
     add("--model", choices=LAYERS, default="learned")
     add("--stages", type=above(0), help="default: 5 for learned, 10 for unrolled")
     add("--width", type=above(0), default=32, help="learned: features at half resolution (32)")
+    add(
+        "--design", type=int, choices=[1, 2], help="learned: that of the weights it continues, or 2"
+    )
+    add("--bfloat16", action="store_true", help="design 2: quicker, if the hardware has this type")
     add("--start-from", type=Path, metavar="WEIGHTS", help="a weights.pt of the same model")
     add("--variant", choices=["main", "a", "b"], default="main", help="unrolled: the iteration")
     length = parser.add_mutually_exclusive_group(required=True).add_argument
@@ -71,12 +76,22 @@ def open_pictures(folder: Path, sipi: bool) -> ImageFiles:
     return SIPI(folder, mode="rgb", download=True)
 
 
+def stored_design(*paths: Path | None) -> int:
+    """The design in the first of these files that exists, or the present one."""
+    for path in paths:
+        if path is not None and path.exists():
+            return load(path).get("settings", {}).get("design", 1)
+    return 2
+
+
 def train(args: argparse.Namespace) -> None:
     files = open_pictures(args.data, args.sipi)
     if len(files) < 2:
         raise ValueError(f"{args.data} needs two pictures at least: one is kept for validation")
     if args.model == "learned":
         settings, lr = {"stages": args.stages or 5, "width": args.width}, args.lr or 0.003
+        if (args.design or stored_design(args.out / "checkpoint.pt", args.start_from)) == 2:
+            settings["design"] = 2
     else:
         settings, lr = {"iterations": args.stages or 10, "variant": args.variant}, args.lr or 0.03
     names = [path.name for path in files.paths]
@@ -91,7 +106,9 @@ def train(args: argparse.Namespace) -> None:
         args.seed,
     )
     pictures = [files[index] for index in range(len(files))]
-    run = Run(recipe, pictures, args.out, args.device, args.validation, args.start_from)
+    run = Run(
+        recipe, pictures, args.out, args.device, args.validation, args.start_from, args.bfloat16
+    )
     run.train(lr, args.steps, 60 * args.minutes, args.save_every, args.pause_after)
     if run.rank == 0:
         step, psnr = run.history.validation[-1]

@@ -58,6 +58,12 @@ class ImageStatistics:
     copies: int = 1  # the number of channels if they are all the same
     details: Details | None = None  # None for an image without any variation
 
+    @property
+    def noise_excess(self) -> float:
+        """The noise over its white part."""
+        details = self.details
+        return 1.0 if details is None else max(details.noise / max(details.white_noise, 1e-4), 1)
+
 
 def image_statistics(windows: NDArray, valid: NDArray, kernel: NDArray) -> ImageStatistics:
     """Measure (n, channels, h, w) windows blurred by a (channels or 1, h, w) kernel.

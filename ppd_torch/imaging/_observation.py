@@ -26,6 +26,7 @@ class Pixels(NamedTuple):
         region: The indices of the tile along each spatial axis of the whole image, or None for
             all of it. They pass the ends only where a circular image wraps around.
         trust: (B, 1, ...), the weight of each pixel in a Gaussian data term, if they differ.
+        lights: (B, C, ...), sharp lights whose blur was taken out of the values, if there are any.
     """
 
     values: Tensor
@@ -33,6 +34,7 @@ class Pixels(NamedTuple):
     clipped: Tensor | None = None
     region: tuple[range, ...] | None = None
     trust: Tensor | None = None
+    lights: Tensor | None = None
 
     @property
     def weights(self) -> Tensor | None:

@@ -1,8 +1,11 @@
 """Solvers as layers, and the trained network behind `deblur(prior="learned")`."""
 
+from ppd_torch.nn._evidence import Evidence as Evidence
 from ppd_torch.nn._implicit import ImplicitSolve
 from ppd_torch.nn._implicit_deblur import ImplicitDeblur
 from ppd_torch.nn._learned import LearnedDeblur
+from ppd_torch.nn._learned import restore as restore
+from ppd_torch.nn._stages import to_view as to_view
 from ppd_torch.nn._unrolled import UnrolledPPD
 
 __all__ = ["ImplicitDeblur", "ImplicitSolve", "LearnedDeblur", "UnrolledPPD"]

@@ -1,6 +1,6 @@
 """Repeated ADMM updates as one loop node of an exported graph.
 
-Written out, the 60 updates of the warm start would be most of the graph, and would take many
+Written out, the updates of the warm start would be most of the graph, and would take many
 minutes to export. The body of `torch.while_loop` may fill no cache, and `RealArithmetic` does not
 reach into it, so its filters are prepared beforehand.
 """

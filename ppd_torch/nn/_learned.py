@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
 
 from ppd_torch.core.checks import (
     check_broadcast,
@@ -16,19 +15,17 @@ from ppd_torch.core.checks import (
     real_tensor,
 )
 from ppd_torch.core.torch_internals import is_readable
-from ppd_torch.functions import mix
-from ppd_torch.imaging import fill_holes, opponent_basis
+from ppd_torch.imaging import fill_holes
+from ppd_torch.nn import _first_design, _stages
 from ppd_torch.nn._arguments import check_images, without_autocast
+from ppd_torch.nn._evidence import Evidence
 from ppd_torch.nn._levels import noise_level, white_level
-from ppd_torch.nn._periodic_observation import PeriodicObservation, turn
-from ppd_torch.nn._prox_network import ProxNetwork
 from ppd_torch.nn._real_fourier import real_arithmetic_for_onnx
 from ppd_torch.nn._storage import load
-from ppd_torch.nn._warm_start import warm_start
 from ppd_torch.operators import BOUNDARIES, check_fit, kernel_tensor
 
-LEAST_NOISE, MOST_NOISE = 0.0015, 0.12  # The range of noise levels in training.
 SHIPPED_WEIGHTS = Path(__file__).with_name("learned.pt")
+_DESIGNS = {1: _first_design, 2: _stages}
 
 
 class LearnedDeblur(nn.Module):
@@ -39,13 +36,15 @@ class LearnedDeblur(nn.Module):
         z = prox_{D/ρ}(v - γu) + γu,    v⁺ = v + network(v, z - v),    u⁺ = z - v⁺
 
     where D(x) = ‖mask (kernel * x - observed)‖² / 2. The penalties ρ and the factors γ are learned
-    functions of the noise level and the kernel. In `eval()` mode the result is the mean of two
-    passes, one of them upside down. The layer computes in the dtype of its parameters, also under
-    autocast. `pretrained()` gives it the weights of the model card.
+    functions of the noise level and the kernel. The layer computes in the dtype of its parameters,
+    also under autocast. `pretrained()` gives it the weights of the model card.
 
     Args:
         stages: How many iterations are unrolled.
         width: The number of features at half resolution.
+        design: 2 is that of the shipped weights. 1 has a shallower U-Net and is slower, as it runs
+            twice in `eval()` mode. Loading a state dict of the other design rebuilds the layer to
+            fit it, so make an optimiser after that.
 
     Example:
         >>> import torch
@@ -56,23 +55,19 @@ class LearnedDeblur(nn.Module):
         torch.Size([1, 3, 40, 50])
     """
 
-    def __init__(self, stages: int = 5, width: int = 32) -> None:
+    design = 1  # A layer that was pickled without this attribute has the first design.
+
+    def __init__(self, stages: int = 5, width: int = 32, design: int = 1) -> None:
         super().__init__()
         check_count(stages, "stages")
         check_count(width, "width")
-        self.stages, self.width = stages, width
-        self.prox = ProxNetwork(inputs=28, outputs=12, width=width, stages=stages)
-        last = nn.Linear(32, stages * (4 + 2 * width))
-        nn.init.zeros_(last.weight)
-        nn.init.zeros_(last.bias)
-        self.settings = nn.Sequential(nn.Linear(5, 32), nn.SiLU(), last)
+        if design not in _DESIGNS:
+            raise ValueError(f"design must be 1 or 2, not {design!r}")
+        self._build(stages, width, design)
 
     @classmethod
     def pretrained(cls, path: str | os.PathLike[str] | None = None) -> "LearnedDeblur":
-        """The network with the shipped weights, or with a `weights.pt` of `scripts/train.py`.
-
-        The shipped weights are for non-commercial research and education: see the model card.
-        """
+        """The network with the shipped weights, or with a `weights.pt` of `scripts/train.py`."""
         stored = load(SHIPPED_WEIGHTS if path is None else Path(path))
         if stored["model"] != "learned":
             raise ValueError(f"{path} holds another model; train with --model learned")
@@ -121,73 +116,28 @@ class LearnedDeblur(nn.Module):
             noise = noise_level(observed, kernel, seen)
         level = non_negative_tensor(noise, "noise").to(observed).reshape(-1, 1, 1, 1)
         check_broadcast(level.shape[:1], [batch], "give one noise level, or one for each image")
-        parts = [observed / white, kernel, level / white, seen]
-        if observed.shape[1] != 3 or kernel.shape[1] > 1 or seen.shape[1] > 1:
-            parts = [x.expand(*observed.shape[:2], -1, -1).flatten(0, 1)[:, None] for x in parts]
-        with without_autocast(observed), real_arithmetic_for_onnx():
-            restored = self._restore(parts[0], parts[1], parts[2], parts[3], boundary == "circular")
-        return (restored.reshape(blurred.shape) * white).to(blurred.dtype)
+        evidence = Evidence(observed / white, kernel, level / white, seen)
+        return (restore(self, evidence, boundary == "circular") * white).to(blurred.dtype)
 
-    def _restore(
-        self, observed: Tensor, kernel: Tensor, noise: Tensor, mask: Tensor, wraps: bool
-    ) -> Tensor:
-        """Convert to the units and colours of training, run the stages, and convert back."""
-        mass = kernel.sum((-2, -1), keepdim=True)
-        observed = _with_noise_unclipped(observed, noise)
-        excess = (noise / MOST_NOISE).clamp_min(1)
-        noise = noise.clamp(LEAST_NOISE, MOST_NOISE)
-        basis = opponent_basis(observed.shape[1], observed)
-        gain = (3 / observed.shape[1]) ** 0.5  # Grey gets the luminance of its RGB copy.
-        centred = mix(basis, (observed - 0.5) * (gain / excess))
-        kernel = kernel / mass
-        data = PeriodicObservation.around(centred, kernel, mask, wraps)
-        start = warm_start(data, kernel, gain * 1.6 * noise.flatten() ** 1.5, self.training)
-        restored = self._iterate(data, start, gain * noise)
-        if not self.training:
-            restored = (
-                restored + turn(self._iterate(data.turned(), turn(start), gain * noise))
-            ) / 2
-        restored = data.crop(restored)
-        return (mix(basis.T, restored) * (excess / gain) + 0.5) / mass
+    def _build(self, stages: int, width: int, design: int) -> None:
+        self.stages, self.width, self.design = stages, width, design
+        self.prox, self.settings = _DESIGNS[design].build(stages, width)
 
-    def _iterate(self, data: PeriodicObservation, v: Tensor, noise: Tensor) -> Tensor:
-        """Run the stages from the classical restoration v."""
-        channels = v.shape[1]
-        unit = 0.5 * noise.sqrt()  # In this unit, details have one size at every noise level.
-        shade = avg_pool2d(pad(avg_pool2d(v, 2), (1, 1, 1, 1), "replicate"), 3, 1)
-        smooth = interpolate(shade, scale_factor=2.0, mode="bilinear")
-        context = [avg_pool2d(data.unseen(), 2), _as_colour(shade, 3)]
-        u, memory = torch.zeros_like(v), v.new_zeros(())
-        for stage, setting in enumerate(self._choose_settings(data, noise)):
-            penalty, carry, gains, offsets = setting.split([3, 1, self.width, self.width], 1)
-            penalty = 8 * noise**1.6 * (2 * penalty[:, :channels]).exp()
-            step = data.data_step(v - u * (carry - 1).sigmoid(), penalty)
-            details = [_as_colour(pixel_unshuffle(x / unit, 2), 12) for x in (v - smooth, step)]
-            planes = torch.cat(details + context, 1)
-            change, memory = self.prox(stage, planes, 0.5 * memory + 0.3 * offsets, gains.exp())
-            change = pixel_shuffle(change[:, : 4 * channels].contiguous(), 2) * (0.25 * unit)
-            v, u = v + change, step - change
-        return v
-
-    def _choose_settings(self, data: PeriodicObservation, noise: Tensor) -> tuple[Tensor, ...]:
-        """Compute each stage's settings from the noise and the share of frequencies above it."""
-        power, level = data.power, (noise.flatten() / 0.03).log()
-        passed = [(power / (power + c * noise**2)).mean((1, 2, 3)) * 4 - 2 for c in (3, 30, 300)]
-        colour = torch.full_like(level, data.observed.shape[1] == 3)
-        settings = self.settings(torch.stack([level, colour, *passed], 1))
-        return settings.reshape(noise.shape[0], self.stages, 4 + 2 * self.width, 1, 1).unbind(1)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Code that loads weights need not know their design, so the layer takes that of the file.
+        heads = [value for name, value in state.items() if name.startswith(f"{prefix}prox.heads.")]
+        design = 2 if f"{prefix}prox.context.weight" in state else 1
+        if heads and design != self.design:
+            like = next(self.parameters())
+            with torch.random.fork_rng(devices=[]):
+                self._build(len(heads), len(heads[0]), design)
+            self.to(like).train(self.training).requires_grad_(like.requires_grad)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
-def _with_noise_unclipped(observed: Tensor, noise: Tensor) -> Tensor:
-    """Move pixels at exactly 0 or 1 out to the mean of the tail that clipping cut off.
-
-    That mean follows from the share of such pixels nearby. A solid area of them is not noise.
-    """
-    side = (observed == 1).to(observed.dtype) - (observed == 0).to(observed.dtype)
-    share = avg_pool2d(pad(side.abs(), (2, 2, 2, 2), "replicate"), 5, stride=1)
-    return observed + side * noise * (0.4 + 0.9 * share) * (1 - share**4)
-
-
-def _as_colour(planes: Tensor, count: int) -> Tensor:
-    """Add the zero chrominance of a grey image."""
-    return pad(planes, (0, 0, 0, 0, 0, count - planes.shape[1]))
+def restore(network: LearnedDeblur, evidence: Evidence, wraps: bool) -> Tensor:
+    """What the layer makes of images that need no checks, and of which more may be known."""
+    run = _DESIGNS[network.design].restore
+    with without_autocast(evidence.observed), real_arithmetic_for_onnx():
+        restored = run(network.prox, network.settings, evidence.in_colour_or_grey(), wraps)
+    return restored.reshape(evidence.observed.shape)

@@ -1,14 +1,16 @@
-"""The white level and the noise level of a batch, for a network that was not told them."""
+"""The white level and the noise level of a batch, as the learned prior needs them."""
 
 import math
 import warnings
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
 
 from ppd_torch.core.torch_internals import is_exporting_to_onnx, is_readable
 from ppd_torch.estimate import image_statistics, sample_windows
 
+LEAST_NOISE, MOST_NOISE = 0.0015, 0.12  # The range of noise levels in training.
 _AXES = (1, 2, 3)
 _BRIGHTEST_MEAN = 1.5  # No image with white at 1 is brighter than this on average.
 _BRIGHTEST_PEAK = 16.0
@@ -28,6 +30,16 @@ def white_level(images: Tensor) -> Tensor:
         )
     digits = ((peak / _OVERSHOOT + 1).log() / math.log(4)).ceil()
     return torch.where(is_scaled, (4**digits).round() - 1, 1)
+
+
+def with_noise_unclipped(observed: Tensor, noise: Tensor) -> Tensor:
+    """Move pixels at exactly 0 or 1 out to the mean of the tail that clipping cut off.
+
+    That mean follows from the share of such pixels nearby. A solid area of them is not noise.
+    """
+    side = (observed == 1).to(observed.dtype) - (observed == 0).to(observed.dtype)
+    share = avg_pool2d(pad(side.abs(), (2, 2, 2, 2), "replicate"), 5, stride=1)
+    return observed + side * noise * (0.4 + 0.9 * share) * (1 - share**4)
 
 
 def noise_level(images: Tensor, kernel: Tensor, mask: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -49,6 +50,12 @@ class PeriodicObservation:
     def unseen(self) -> Tensor:
         """The share of each pixel's light that missed the observed pixels."""
         return 1 - fourier_multiply(self.mask, self.spectrum.conj())
+
+    def conditions(self, noise: Tensor) -> list[Tensor]:
+        """For each image: its noise, whether it has colour, and shares of usable frequencies."""
+        power, level = self.power, (noise.flatten() / 0.03).log()
+        passed = [(power / (power + c * noise**2)).mean((1, 2, 3)) * 4 - 2 for c in (3, 30, 300)]
+        return [level, torch.full_like(level, self.observed.shape[1] == 3), *passed]
 
     def turned(self) -> "PeriodicObservation":
         """The observation that `turn(x)` would have given."""

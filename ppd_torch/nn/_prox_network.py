@@ -1,18 +1,16 @@
-"""The small U-Net that stands in for the prox in the learned prior."""
+"""The small U-Net that stands in for the prox in the first design of the learned prior."""
 
 from torch import Tensor, nn
 from torch.nn.functional import pixel_shuffle
 
-
-def _convolution(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Conv2d:
-    return nn.Conv2d(inputs, outputs, size, stride, padding=(size - 1) // 2, bias=False)
+from ppd_torch.nn._unet import channels_last, convolution
 
 
 class _Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.first = _convolution(width, width)
-        self.second = _convolution(width, width)
+        self.first = convolution(width, width)
+        self.second = convolution(width, width)
 
     def forward(self, features: Tensor) -> Tensor:
         return features + self.second(self.first(features).relu_())
@@ -23,12 +21,12 @@ class ProxNetwork(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, width: int, stages: int) -> None:
         super().__init__()
-        self.heads = nn.ModuleList(_convolution(inputs, width) for _ in range(stages))
-        self.down = _convolution(width, 2 * width, size=2, stride=2)
+        self.heads = nn.ModuleList(convolution(inputs, width) for _ in range(stages))
+        self.down = convolution(width, 2 * width, size=2, stride=2)
         self.coarse = nn.Sequential(_Residual(2 * width), _Residual(2 * width))
-        self.up = _convolution(2 * width, 4 * width, size=1)
+        self.up = convolution(2 * width, 4 * width, size=1)
         self.fine = _Residual(width)
-        self.tails = nn.ModuleList(_convolution(width, outputs) for _ in range(stages))
+        self.tails = nn.ModuleList(convolution(width, outputs) for _ in range(stages))
         for weight in self.tails.parameters():
             nn.init.zeros_(weight)
 
@@ -36,10 +34,7 @@ class ProxNetwork(nn.Module):
         self, stage: int, planes: Tensor, memory: Tensor, gain: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return the output planes and the features. Height and width must be even."""
-        # Convolutions are quickest with the channels last in memory. The weights stay contiguous,
-        # as safetensors requires, and `contiguous(memory_format=...)` would fail under vmap.
-        planes = planes.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
-        features = memory.addcmul(self.heads[stage](planes), gain)
+        features = memory.addcmul(self.heads[stage](channels_last(planes)), gain)
         features = features + pixel_shuffle(self.up(self.coarse(self.down(features))), 2)
         features = self.fine(features)
         return self.tails[stage](features), features

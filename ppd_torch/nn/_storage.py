@@ -5,7 +5,7 @@ from typing import Any, BinaryIO
 
 import torch
 
-FORMAT = 1
+FORMAT = 2  # Format 1 is the same, but cannot name the design of a `LearnedDeblur`.
 
 
 def save(contents: dict[str, Any], file: BinaryIO) -> None:
@@ -21,6 +21,6 @@ def load(path: Path) -> dict[str, Any]:
             raise ValueError(
                 f"{path} is damaged, or was not written by scripts/train.py"
             ) from error
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise ValueError(f"{path} has format {version}, not {FORMAT}; upgrade ppd-torch")
     return contents

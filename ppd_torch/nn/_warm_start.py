@@ -23,8 +23,6 @@ from ppd_torch.solvers import (
     unroll,
 )
 
-# The later updates change little but the border, so training saves itself the time.
-UPDATES, TRAINING_UPDATES = 60, 8
 RELAXATION = 1.7
 DATA_PENALTY, PRIOR_PENALTY = 0.3, 20.0  # The prior's penalty is in units of the weight.
 LEVEL_SHARES = [1.0, 0.3]
@@ -32,13 +30,13 @@ CHANNEL_GAINS = [1.0, 2.0, 2.0]  # The prior is twice as hard on chrominance.
 
 
 def warm_start(
-    observation: PeriodicObservation, kernel: Tensor, weight: Tensor, training: bool
+    observation: PeriodicObservation, kernel: Tensor, weight: Tensor, updates: int
 ) -> Tensor:
-    """Run a fixed number of ADMM updates on the data term plus `weight` (B,) times the frame."""
+    """Run this many ADMM updates on the data term plus `weight` (B,) times the frame."""
     b = observation.observed
     gains = b.new_tensor(CHANNEL_GAINS[: b.shape[1]])[:, None, None]
     radii = weight[:, None] * b.new_tensor(LEVEL_SHARES)
-    data = Observed(b, observation.mask > 0)
+    data = Observed(b, observation.mask > 0.1)
     prior = GroupL1(radii[:, None, :, None, None, None], dim=(1, 3))
     is_exporting = torch.compiler.is_exporting()
     blur = (
@@ -51,7 +49,6 @@ def warm_start(
     x, delta = b * gains, (1 / DATA_PENALTY, 1 / (PRIOR_PENALTY * weight))
     c = Coefficients(FourierAlpha(problem, delta, x), delta, 0.0, 2.0, RELAXATION)
     step: Step = Splitting(problem)
-    updates = TRAINING_UPDATES if training else UPDATES
     if is_exporting:
         return repeat_in_graph(step, c, x, updates) / gains
     if is_readable(x):

@@ -7,6 +7,7 @@ from ppd_torch.restore._blind import estimate_blur as estimate_blur
 from ppd_torch.restore._blind import estimate_psf
 from ppd_torch.restore._deblur import DeblurInfo, deblur, estimate_noise
 from ppd_torch.restore._learned import LearnedPrior as LearnedPrior
+from ppd_torch.restore._learned import evidence_of as evidence_of
 from ppd_torch.restore._reconstruct import reconstruct
 
 __all__ = ["DeblurInfo", "Prior", "deblur", "estimate_noise", "estimate_psf", "reconstruct"]

@@ -62,6 +62,8 @@ class ImageModel:
         has_lights: Whether lights past white are restored apart from the rest.
         light_range: Darkness and white, after any change to linear light.
         share: How much of the way from the image to its restoration the result goes.
+        noise_excess: `noise` over the white noise that was measured, and 1 if it was given.
+        is_estimated: Whether the blur was estimated from the image.
     """
 
     degradation: Degradation
@@ -81,6 +83,8 @@ class ImageModel:
     has_lights: bool = False
     light_range: tuple[float, float] = (0.0, 1.0)
     share: float = 1.0
+    noise_excess: float = 1.0
+    is_estimated: bool = False
 
     @property
     def batch_key(self) -> object:

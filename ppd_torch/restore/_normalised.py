@@ -28,9 +28,11 @@ class NormalisedRestorer(Restorer):
 
     Attributes:
         models_clipping: Whether `solve` heeds the fields `clipped` and `trust` of its pixels.
+        unclips_noise: Whether `solve` itself gives back what clipping took from the noise.
     """
 
     models_clipping = True
+    unclips_noise = False
 
     def solve(
         self, pixels: Pixels, models: Sequence[ImageModel], options: DeblurOptions
@@ -50,7 +52,7 @@ class NormalisedRestorer(Restorer):
         black = None if model.prior.is_verbatim else solid_black(given, pixels.mask, models)
         is_plain = model.prior.is_verbatim or model.likelihood.counts_photons
         if self.models_clipping and not is_plain:
-            values = with_noise_unclipped(given, models)
+            values = given if self.unclips_noise else with_noise_unclipped(given, models)
             pixels = pixels._replace(values=values, clipped=saturated(given, models))
         tone = ToneCurve(*_columns([m.tone for m in models], given)) if model.linear_light else None
         if tone:
@@ -63,12 +65,14 @@ class NormalisedRestorer(Restorer):
 
         offset, scale = _columns([m.units for m in models], given)
         normalised = pixels._replace(values=(pixels.values - offset).div_(scale))
+        if lights:
+            dark, white = model.light_range
+            normalised = normalised._replace(lights=lights.sharp * ((white - dark) / scale))
         result = self.solve(normalised, models, options)
         images = torch.addcmul(offset, result.images, scale)
         if model.likelihood.counts_photons:
             images.clamp_(min=0)
         if lights:
-            dark, white = model.light_range
             images = images + (white - dark) * lights.sharp
             images = torch.where(lights.cores, images.clamp(min=white), images)
         untouched = None if kinds is None else _untouched(kinds, images, given, tone, model)

@@ -77,7 +77,7 @@ def photograph_model(
         verdict = verdict._replace(linear_light=float(estimate.linear_light))
     model = assessed_model(exam, verdict, pixels.dtype, degradation, options, given)
     notes = photograph_notes(model, exam.pixels, verdict, options, is_estimated=bool(estimate))
-    return replace(model, notes=notes)
+    return replace(model, notes=notes, is_estimated=bool(estimate))
 
 
 def assessed_model(
@@ -93,11 +93,12 @@ def assessed_model(
     found, limits, (windows, valid, kernel) = exam.statistics, exam.limits, exam.windows
     if dtype == torch.uint8 and limits.high < 0.9 and not prior.is_verbatim:
         limits = replace(limits, share_high=0.0)  # No sensor stopped at such a plateau.
-    noise = given.noise
+    noise, excess = given.noise, 1.0
     if noise is None:
         is_drawn = is_identity(degradation.kernel[0]) and not likelihood.counts_photons
         is_drawn = is_drawn and is_dithered(windows.numpy())
         noise = 0.0 if is_drawn else found.noise * verdict.noise_factor
+        excess = found.noise_excess * verdict.noise_factor
 
     linear_light, tone, gain = options.linear_light, ToneCurve(), 1.0
     if linear_light is None:
@@ -139,6 +140,7 @@ def assessed_model(
         has_lights=has_lights,
         light_range=(dark, white),
         share=verdict.share,
+        noise_excess=excess,
     )
 
 

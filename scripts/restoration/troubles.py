@@ -35,7 +35,7 @@ def clean(scene: Tensor, kernel: Tensor) -> Case:
     return photographed(scene, kernel, log_uniform(0.002, 0.02))
 
 
-def _quiet(scene: Tensor, kernel: Tensor) -> Case:
+def quiet(scene: Tensor, kernel: Tensor) -> Case:
     return photographed(scene, kernel, log_uniform(0.002, 0.01))
 
 
@@ -54,21 +54,21 @@ def below(count: int) -> int:
 
 
 def bars(scene: Tensor, kernel: Tensor) -> Case:
-    case, width = _quiet(scene, kernel), 3 + below(25)
+    case, width = quiet(scene, kernel), 3 + below(25)
     across, down = [(width, 0), (0, width), (width, width)][below(3)]
     inside = torch.zeros(case.truth.shape[1] - 2 * down, case.truth.shape[2] - 2 * across)
     return _overlaid(case, pad(inside, (across, across, down, down), value=1), _paint())
 
 
 def rotated_scan(scene: Tensor, kernel: Tensor) -> Case:
-    case = _quiet(scene, kernel)
+    case = quiet(scene, kernel)
     sheet = Image.new("L", tuple(case.truth.shape[:0:-1]), 255)
     sheet = sheet.rotate(uniform(3, 20), Image.Resampling.BILINEAR)
     return _overlaid(case, 1 - torch.from_numpy(np.array(sheet)) / 255, _paint())
 
 
 def caption(scene: Tensor, kernel: Tensor) -> Case:
-    case = _quiet(scene, kernel)
+    case = quiet(scene, kernel)
     sheet = Image.new("L", tuple(case.truth.shape[:0:-1]))
     font, place = ImageFont.load_default(12 + below(24)), (below(40), below(sheet.height - 40))
     ImageDraw.Draw(sheet).text(place, "'98 7 24 Lake", 255, font, stroke_width=below(2))
@@ -77,7 +77,7 @@ def caption(scene: Tensor, kernel: Tensor) -> Case:
 
 def faulty_sensor(scene: Tensor, kernel: Tensor) -> Case:
     """Hot or dead pixels, and sometimes a dead column."""
-    case = _quiet(scene, kernel)
+    case = quiet(scene, kernel)
     cover = torch.rand(case.truth.shape[-3 if chance(0.3) else -2 :]) < log_uniform(2e-4, 1e-2)
     if chance(0.4):
         cover[..., below(cover.shape[-1])] = True
@@ -116,7 +116,7 @@ def bayer_noise(scene: Tensor, kernel: Tensor) -> Case:
 
 
 def compressed(scene: Tensor, kernel: Tensor) -> Case:
-    case = _quiet(scene, kernel)
+    case = quiet(scene, kernel)
     return case._replace(observed=as_jpeg(case.observed, 60 + below(36)))
 
 
@@ -166,26 +166,26 @@ def resized(kernel: Tensor, factor: float) -> Tensor:
 
 
 def kernel_a_little_wide(scene: Tensor, kernel: Tensor) -> Case:
-    return _quiet(scene, kernel)._replace(kernel=resized(kernel, uniform(1.1, 1.3)))
+    return quiet(scene, kernel)._replace(kernel=resized(kernel, uniform(1.1, 1.3)))
 
 
 def kernel_far_too_wide(scene: Tensor, kernel: Tensor) -> Case:
-    return _quiet(scene, kernel)._replace(kernel=resized(kernel, uniform(1.6, 2.5)))
+    return quiet(scene, kernel)._replace(kernel=resized(kernel, uniform(1.6, 2.5)))
 
 
 def another_kernel(scene: Tensor, kernel: Tensor) -> Case:
-    return _quiet(scene, kernel)._replace(kernel=any_kernel(below(4)))
+    return quiet(scene, kernel)._replace(kernel=any_kernel(below(4)))
 
 
 def no_blur(scene: Tensor, kernel: Tensor) -> Case:
-    return _quiet(scene, torch.ones(1, 1))._replace(kernel=kernel)
+    return quiet(scene, torch.ones(1, 1))._replace(kernel=kernel)
 
 
 def measured_kernel(scene: Tensor, kernel: Tensor) -> Case:
     """The kernel as a camera records it, with an offset or with that taken off and clipped."""
     counts = torch.poisson(pad(kernel, [8 + below(16)] * 4) / kernel.max() * log_uniform(1e3, 2e4))
     counts += uniform(1, 5) * torch.randn_like(counts)
-    return _quiet(scene, kernel)._replace(
+    return quiet(scene, kernel)._replace(
         kernel=counts + 100 if chance(0.6) else counts.clamp(min=0)
     )
 

@@ -17,11 +17,17 @@ from tqdm import tqdm
 import ppd_torch.nn
 from ppd_torch.datasets import atomic_file
 from ppd_torch.nn._storage import load, save
+from training.drawings import drawn_scenes
+from training.errors import Errors, convolve_in_bfloat16
+from training.kernels import chance
+from training.recordings import Recordings
 from training.samples import Batch, draw_batch
 from training.soap import Soap
 
 LAYERS = {"learned": "LearnedDeblur", "unrolled": "UnrolledPPD"}
 LOSS_FLOOR = 0.03  # Per unit of noise. Keeps flat patches from ruling the logarithm.
+RECORDED_SHARE = 0.42  # Of the batches. The rest obey the model of the blur.
+PHOTOS_PER_DRAWING = 5
 WARM_UP_STEPS = 60
 DECAY_SHARE = 0.75  # Of the run, at its end, over which the learning rate falls to zero.
 
@@ -60,16 +66,25 @@ class Run:
         device: str,
         validation: int,
         first_weights: Path | None = None,
+        bfloat16: bool = False,
     ) -> None:
         self.recipe, self.folder, self.device = recipe, folder, device
         self.rank = distributed.get_rank() if distributed.is_initialized() else 0
         self.training = [p for index, p in enumerate(pictures) if index % recipe.hold_out]
         torch.manual_seed(recipe.seed)
         self.model = getattr(ppd_torch.nn, LAYERS[recipe.model])(**recipe.settings).to(device)
+        self.errors = Errors(self.model)
         self.optimizer = Soap(self.model.parameters(), lr=0.0)
         self.history = History()
         held_out = pictures[:: recipe.hold_out]
         self.validation = [self._draw(held_out, 1, recipe.patch + 48) for _ in range(validation)]
+        self.recordings = None
+        if recipe.settings.get("design") == 2:
+            self.training += drawn_scenes(self.training, len(self.training) // PHOTOS_PER_DRAWING)
+            if recipe.noise is None:
+                self.recordings = Recordings(self.training, recipe.patch, recipe.seed + self.rank)
+            if bfloat16:
+                convolve_in_bfloat16(self.model, device)
         if (folder / "checkpoint.pt").exists():
             self._resume(load(folder / "checkpoint.pt"))
         elif first_weights is not None:
@@ -79,9 +94,9 @@ class Run:
         self, lr: float, steps: float, seconds: float, save_every: int, pause_after: float
     ) -> None:
         """Go on until the run has had `steps` or `seconds`, or is paused or interrupted."""
-        history, model = self.history, self.model
+        history, errors = self.history, self.errors
         if distributed.is_initialized():
-            model = DistributedDataParallel(model)
+            errors = DistributedDataParallel(errors)
         last = len(history.losses) + pause_after
         layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
         if not history.validation:
@@ -98,21 +113,26 @@ class Run:
                 if done >= 1 or interrupted or step >= last:
                     break
                 rate = lr * min(1, (step + 1) / WARM_UP_STEPS) * min(1, (1 - done) / DECAY_SHARE)
-                history.losses.append(self._step(model, step, rate))
+                history.losses.append(self._step(errors, step, rate))
                 history.seconds += time.monotonic() - start
                 if (step + 1) % save_every == 0:
                     self._save()
         if history.validation[-1][0] < len(history.losses):
             self._save()
 
-    def _step(self, model: nn.Module, step: int, rate: float) -> float:
+    def _step(self, errors: nn.Module, step: int, rate: float) -> float:
         # A batch depends on nothing but these three numbers, so a resumed run sees the same ones.
         torch.manual_seed(hash((self.recipe.seed, step, self.rank)) % 2**32)
-        batch = self._draw(self.training, self.recipe.batch_size, self.recipe.patch)
-        loss = (self._errors(model, batch) + LOSS_FLOOR * batch.noise).log().mean()
+        if self.recordings and chance(RECORDED_SHARE):
+            batch = self.recordings.draw_batch(step, self.recipe.batch_size).to(self.device)
+            noise = batch.noise.flatten().clamp(0.005, 0.02)  # It may stand for more than noise.
+        else:
+            batch = self._draw(self.training, self.recipe.batch_size, self.recipe.patch)
+            noise = batch.noise
+        loss = (errors(batch) + LOSS_FLOOR * noise).log().mean()
         self.optimizer.zero_grad()
         loss.backward()
-        if not nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
+        if not nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
             raise ValueError(f"the gradient of step {step} is not finite; resume with a lower --lr")
         self.optimizer.param_groups[0]["lr"] = rate
         self.optimizer.step()
@@ -121,10 +141,6 @@ class Run:
     def _draw(self, pictures: list[Tensor], count: int, side: int) -> Batch:
         plain = self.recipe.model == "unrolled"
         return draw_batch(pictures, count, side, self.recipe.noise, plain).to(self.device)
-
-    def _errors(self, model: nn.Module, batch: Batch) -> Tensor:
-        known = (batch.noise, batch.boundary, batch.mask) if self.recipe.model == "learned" else ()
-        return (model(batch.observed, batch.kernel, *known) - batch.sharp).square().mean((1, 2, 3))
 
     def _agree(self, values: list[float]) -> list[float]:
         """The maxima over all processes, whose clocks and signals differ."""
@@ -156,7 +172,7 @@ class Run:
 
     def _save(self) -> None:
         with torch.no_grad():
-            errors = torch.cat([self._errors(self.model, batch) for batch in self.validation])
+            errors = torch.cat([self.errors(batch) for batch in self.validation])
         psnr = -10 * errors.log10().mean().item()
         self.history.validation.append((len(self.history.losses), psnr))
         if self.rank > 0:

@@ -23,7 +23,11 @@ _RECOLOUR = v2.Compose(
 
 @dataclass(frozen=True)
 class Batch:
-    """Pictures are (B, C, H, W), kernels (B, 1, h, w) and noise levels (B,)."""
+    """Pictures are (B, C, H, W), kernels (B, 1, h, w) and noise levels (B,).
+
+    A batch that went through `deblur` has all the fields of `Evidence`, in their shapes, and the
+    value of white in each patch.
+    """
 
     sharp: Tensor
     observed: Tensor
@@ -31,6 +35,12 @@ class Batch:
     noise: Tensor
     boundary: str
     mask: Tensor | None
+    trust: Tensor | None = None
+    lights: Tensor | None = None
+    is_light: Tensor | None = None
+    excess: Tensor | None = None
+    is_estimated: Tensor | None = None
+    white: Tensor | None = None
 
     def to(self, device: str) -> "Batch":
         return Batch(*(x.to(device) if isinstance(x, Tensor) else x for x in vars(self).values()))
@@ -47,11 +57,11 @@ def draw_batch(
         plain: No wrapping round and no holes, for a model that cannot be told about them.
     """
     size = KERNEL_SIZES[int(torch.randint(len(KERNEL_SIZES), ()))]
-    grey = chance(0.3)
+    grey = chance(0.45)
     chosen = torch.randint(len(pictures), (count,))
-    sharp = scene = torch.stack([_patch(pictures[index], side, grey) for index in chosen])
+    sharp = torch.stack([random_patch(pictures[index], side, grey) for index in chosen])
     kernel = torch.stack([random_kernel(size) for _ in range(count)])[:, None]
-    blurred = everywhere = Blur(kernel, "circular")(scene)
+    blurred = Blur(kernel, "circular")(sharp)
 
     # Most of a real picture is far from its border. A patch that wraps round stands for that part.
     boundary = "circular" if not plain and chance(0.55) else "unknown"
@@ -66,11 +76,8 @@ def draw_batch(
         noise = noise.hypot(torch.tensor(12**-0.5 / 255))
 
     # The restorer is told what a user could know: neither noise level nor kernel is exact.
-    kernel = torch.stack([mismeasure(k) if chance(0.16) else k for k in kernel[:, 0]])[:, None]
-    misfit = (Blur(kernel, "circular")(scene) - everywhere).std((1, 2, 3))
+    kernel = torch.stack([mismeasure(k) if chance(0.03) else k for k in kernel[:, 0]])[:, None]
     noise = noise * (0.05 * torch.randn(count)).exp()
-    # `deblur` counts a misfit as noise, when it notices one.
-    noise = noise.maximum(3 * torch.rand(count) * misfit * (torch.rand(count) < 0.5))
     mask = _holes(count, observed.shape[-1]) if not plain and chance(0.05) else None
     return Batch(sharp, observed, kernel, noise, boundary, mask)
 
@@ -79,7 +86,7 @@ def _noise_level() -> float:
     return log_uniform(0.007 if chance(0.55) else 0.0015, 0.12)
 
 
-def _patch(picture: Tensor, side: int, grey: bool) -> Tensor:
+def random_patch(picture: Tensor, side: int, grey: bool) -> Tensor:
     zoom = 1.0 if chance(0.3) else log_uniform(0.7, 2.2)
     patch = v2.RandomCrop(min(round(side * zoom), *picture.shape[-2:]))(picture)
     patch = v2.functional.resize(patch, [side, side], v2.InterpolationMode.BICUBIC).clamp(0, 1)

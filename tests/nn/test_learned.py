@@ -100,7 +100,7 @@ def test_other_files_are_refused(tmp_path):
     path.write_bytes(SHIPPED_WEIGHTS.read_bytes()[:5000])
     with pytest.raises(ValueError, match="damaged"):
         LearnedDeblur.pretrained(path)
-    for contents, message in [({"format": 2}, "upgrade"), ({"format": 1, "model": "x"}, "another")]:
+    for contents, message in [({"format": 3}, "upgrade"), ({"format": 1, "model": "x"}, "another")]:
         torch.save(contents, path)
         with pytest.raises(ValueError, match=message):
             LearnedDeblur.pretrained(path)

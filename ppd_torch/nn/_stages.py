@@ -1,0 +1,125 @@
+"""The iteration of the learned prior: unrolled ADMM, with a U-Net for its prox.
+
+The data step works on the values that were blurred, which may be linear light. The U-Net works on
+a view of them in which equal steps are about equally visible.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
+
+from ppd_torch.functions import mix
+from ppd_torch.imaging import opponent_basis
+from ppd_torch.nn._evidence import Evidence
+from ppd_torch.nn._levels import LEAST_NOISE, MOST_NOISE, with_noise_unclipped
+from ppd_torch.nn._periodic_observation import PeriodicObservation
+from ppd_torch.nn._unet import UNet, settings_perceptron
+from ppd_torch.nn._warm_start import warm_start
+
+_TOE = 0.05  # The slope of light over its view, at black.
+
+
+def build(stages: int, width: int) -> tuple[nn.Module, nn.Module]:
+    """The U-Net, and the perceptron that chooses each stage's settings."""
+    prox = UNet(inputs=24, context=10, outputs=12, width=width, stages=stages)
+    return prox, settings_perceptron(8, 48, stages * (4 + 2 * width))
+
+
+def to_view(values: Tensor, is_light: Tensor) -> Tensor:
+    """Apply a cheap likeness of the sRGB curve to those images that are in linear light."""
+    toe = 1 - (1 - _TOE) * is_light
+    return 2 * values / (toe + (toe * toe).addcmul(4 - 4 * toe, values.abs()).sqrt())
+
+
+def from_view(view: Tensor, is_light: Tensor) -> Tensor:
+    """The inverse of `to_view`."""
+    toe = 1 - (1 - _TOE) * is_light
+    return view * toe.addcmul(1 - toe, view.abs())
+
+
+class _Coordinates(NamedTuple):
+    """Luminance and chrominance about mid-grey, in which the stages work."""
+
+    basis: Tensor
+    scale: Tensor
+    is_light: Tensor | None
+
+    def of(self, image: Tensor) -> Tensor:
+        return mix(self.basis, (image - 0.5) * self.scale)
+
+    def image(self, x: Tensor) -> Tensor:
+        return mix(self.basis.T, x) / self.scale + 0.5
+
+    def view(self, x: Tensor) -> Tensor:
+        return x if self.is_light is None else self.of(to_view(self.image(x), self.is_light))
+
+    def unview(self, w: Tensor) -> Tensor:
+        return w if self.is_light is None else self.of(from_view(self.image(w), self.is_light))
+
+
+def restore(prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool) -> Tensor:
+    """Restore grey or RGB images."""
+    observed, kernel, noise, mask = evidence[:4]
+    mass, channels = kernel.sum((-2, -1), keepdim=True), observed.shape[1]
+    kernel = kernel / mass
+    gain = (3 / channels) ** 0.5  # Grey gets the luminance of its RGB copy.
+    scale = gain / (noise / MOST_NOISE).clamp_min(1)
+    coordinates = _Coordinates(opponent_basis(channels, observed), scale, evidence.is_light)
+    centred = coordinates.of(with_noise_unclipped(observed, noise))
+    noise = noise.clamp(LEAST_NOISE, MOST_NOISE)
+
+    weights = mask if evidence.trust is None else mask * (3 * evidence.trust).clamp(max=1)
+    data = PeriodicObservation.around(centred, kernel, weights, wraps)
+    # What lies past the frame settles last, and later under a larger kernel.
+    updates = 8 + min(max(kernel.shape[-2:]), 40) * any(data.margins)
+    v = warm_start(data, kernel, gain * 1.6 * noise.flatten() ** 1.5, updates)
+    w, u, noise = coordinates.view(v), torch.zeros_like(v), gain * noise
+
+    shade = avg_pool2d(pad(avg_pool2d(w, 2), (1, 1, 1, 1), "replicate"), 3, 1)
+    smooth = interpolate(shade, scale_factor=2.0, mode="bilinear")
+    memory = prox.first_memory(_context(evidence, data, shade))
+    unit = 0.5 * noise.sqrt()  # In this unit, details have one size at every noise level.
+    width, stages = memory.fine.shape[1], len(prox.heads)
+    chosen = settings(_conditions(evidence, data, noise))
+    for stage, setting in enumerate(chosen.reshape(-1, stages, 4 + 2 * width, 1, 1).unbind(1)):
+        penalty, carry, gains, offsets = setting.split([3, 1, width, width], 1)
+        penalty = 8 * noise**1.6 * (2 * penalty[:, :channels]).exp()
+        z = v + data.data_step(v - u * (carry - 1).sigmoid(), penalty)
+        details = [_in_blocks(x / unit) for x in (w - smooth, coordinates.view(z) - w)]
+        change, memory = prox(stage, torch.cat(details, 1), memory, gains.exp(), 0.3 * offsets)
+        w = w.addcmul(pixel_shuffle(change[:, : 4 * channels].contiguous(), 2), 0.25 * unit)
+        v = coordinates.unview(w)
+        u = z - v
+    return coordinates.image(data.crop(v)) / mass
+
+
+def _in_blocks(x: Tensor) -> Tensor:
+    """The 2 × 2 blocks as 12 planes, with the zero chrominance of a grey image."""
+    blocks = pixel_unshuffle(x, 2)
+    return blocks if x.shape[1] == 3 else pad(blocks, (0, 0, 0, 0, 0, 8))
+
+
+def _context(evidence: Evidence, data: PeriodicObservation, shade: Tensor) -> Tensor:
+    """Planes at half resolution that say where the data are weak, and what the eye sees there."""
+    clipped = (evidence.observed >= 1).to(shade.dtype).mean(1, keepdim=True)
+    trust, lights = torch.zeros_like(clipped), torch.zeros_like(clipped)
+    if evidence.trust is not None:
+        trust = trust + 0.5 * evidence.trust.clamp(min=0.01).log()
+    if evidence.lights is not None:
+        lights = lights + evidence.lights.clamp(0, 2).mean(1, keepdim=True)
+    planes = torch.cat([data.unseen(), pad(torch.cat([clipped, trust], 1), data.margins)], 1)
+    shade = pad(shade, (0, 0, 0, 0, 0, 3 - shade.shape[1]))
+    blocks = pixel_unshuffle(pad(lights, data.margins), 2)
+    return 2 * torch.cat([shade, avg_pool2d(planes, 2), blocks], 1)
+
+
+def _conditions(evidence: Evidence, data: PeriodicObservation, noise: Tensor) -> Tensor:
+    """For each image, what the noise and the kernel leave of it, and how it was made."""
+    measured = data.conditions(noise)
+    origin = [
+        torch.zeros_like(measured[0]) if x is None else x.flatten().expand_as(measured[0])
+        for x in (evidence.is_light, evidence.excess, evidence.is_estimated)
+    ]
+    return torch.stack(measured + origin, 1)

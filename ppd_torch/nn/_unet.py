@@ -1,0 +1,94 @@
+"""The U-Net that stands in for the prox in the learned prior."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+from torch.nn.functional import pad, silu
+
+
+def convolution(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, size, stride, padding=(size - 1) // 2, bias=False)
+
+
+def _enlargement(inputs: int, outputs: int) -> nn.ConvTranspose2d:
+    return nn.ConvTranspose2d(inputs, outputs, 2, 2, bias=False)
+
+
+def settings_perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    """Two layers that give zero until they are trained."""
+    last = nn.Linear(hidden, outputs)
+    nn.init.zeros_(last.weight)
+    nn.init.zeros_(last.bias)
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), last)
+
+
+def channels_last(planes: Tensor) -> Tensor:
+    """The layout in which convolutions are quickest.
+
+    The weights stay contiguous, as safetensors requires, and `contiguous(memory_format=...)` would
+    fail under vmap.
+    """
+    return planes.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = convolution(width, width)
+        self.second = convolution(width, width)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features + self.second(silu(self.first(features)))
+
+
+class Memory(NamedTuple):
+    """The features that one stage hands to the next, at the two finer levels."""
+
+    fine: Tensor
+    middle: Tensor | float
+
+
+class UNet(nn.Module):
+    """Three levels of `width`, twice and three times as many features. Untrained, it gives zero.
+
+    Each stage has its own first and last layer, and shares the rest.
+    """
+
+    def __init__(self, inputs: int, context: int, outputs: int, width: int, stages: int) -> None:
+        super().__init__()
+        self.context = convolution(context, width)
+        self.heads = nn.ModuleList(convolution(inputs, width) for _ in range(stages))
+        self.down = convolution(width, 2 * width, size=2, stride=2)
+        self.before = _Residual(2 * width)
+        self.further_down = convolution(2 * width, 3 * width, size=2, stride=2)
+        self.coarse = _Residual(3 * width)
+        self.further_up = _enlargement(3 * width, 2 * width)
+        self.after = _Residual(2 * width)
+        self.up = _enlargement(2 * width, width)
+        self.fine = _Residual(width)
+        self.tails = nn.ModuleList(convolution(width, outputs) for _ in range(stages))
+        for weight in self.tails.parameters():
+            nn.init.zeros_(weight)
+
+    def first_memory(self, context: Tensor) -> Memory:
+        """Read the planes that are the same for every stage."""
+        return Memory(self.context(channels_last(context)), 0.0)
+
+    def forward(
+        self, stage: int, planes: Tensor, memory: Memory, gain: Tensor, offset: Tensor
+    ) -> tuple[Tensor, Memory]:
+        """Return the output planes and the new memory. Height and width must be even."""
+        seen = self.heads[stage](channels_last(planes))
+        fine = offset.to(seen).addcmul(seen, gain.to(seen)).add(memory.fine, alpha=0.5)
+        middle = self.before(self.down(fine).add(memory.middle, alpha=0.5))
+        rows, columns = middle.shape[2:]
+        if rows % 2 or columns % 2:
+            coarse = self._coarse(pad(middle, (0, columns % 2, 0, rows % 2)))[..., :rows, :columns]
+        else:
+            coarse = self._coarse(middle)
+        middle = self.after(middle + coarse)
+        fine = self.fine(fine + self.up(middle))
+        return self.tails[stage](fine).to(planes.dtype), Memory(fine, middle)
+
+    def _coarse(self, middle: Tensor) -> Tensor:
+        return self.further_up(self.coarse(self.further_down(middle)))
