@@ -182,7 +182,14 @@ def check_operator(operator: object, name: str) -> LinearOperator:
 
 
 class Identity(LinearOperator):
-    """Ix = x, on tensors of any shape."""
+    """Ix = x, on tensors of any shape.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.operators import Gradient, Identity, Stack
+        >>> Stack([Identity(), Gradient()], (4, 4))(torch.rand(4, 4)).shape
+        torch.Size([48])
+    """
 
     orthonormal_rows = orthonormal_columns = True
 

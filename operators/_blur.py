@@ -263,7 +263,19 @@ def _ceiling_without_kink(values: Tensor) -> Tensor:
 
 
 class GaussianBlur(Blur):
-    """`Blur` with `gaussian_kernel(sigma, size)`; `size=None` reaches three sigma each way."""
+    """`Blur` with `gaussian_kernel(sigma, size)`; `size=None` reaches three sigma each way.
+
+    Args:
+        size: The side of the kernel in pixels.
+        sigma: Its standard deviation in pixels.
+        boundary: As for `Blur`.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.operators import GaussianBlur
+        >>> GaussianBlur(5, 1.0, "valid")(torch.rand(3, 16, 16)).shape
+        torch.Size([3, 12, 12])
+    """
 
     def __init__(
         self, size: int | None = None, sigma: float = 1.0, boundary: str = "circular"

@@ -19,6 +19,12 @@ class Gradient(LinearOperator):
     Args:
         boundary: "replicate" makes the last difference zero; "circular" wraps around.
         ndim: 1 for signals, 2 for images, 3 for volumes.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.operators import Gradient
+        >>> Gradient(ndim=1)(torch.tensor([1.0, 4.0, 9.0]))
+        tensor([[3., 5., 0.]])
     """
 
     def __init__(self, boundary: str = "replicate", ndim: int = 2) -> None:

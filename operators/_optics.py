@@ -127,6 +127,13 @@ def widefield_kernel(
         >>> from ppd_torch.operators import widefield_kernel
         >>> widefield_kernel(1.4, 0.52, (0.3, 0.1, 0.1), shape=(15, 33, 33)).shape
         torch.Size([15, 33, 33])
+
+    References:
+        B. Richards and E. Wolf, "Electromagnetic diffraction in optical systems II", Proceedings of
+        the Royal Society A 253, 1959.
+
+        F. Aguet, "Super-resolution fluorescence microscopy based on physical models", thesis, EPFL,
+        2009.
     """
 
     def light(microscope: _Microscope, defocus: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
@@ -168,6 +175,13 @@ def confocal_kernel(
         >>> from ppd_torch.operators import confocal_kernel
         >>> confocal_kernel(1.2, [0.52, 0.6], (0.2, 0.08, 0.08), shape=(9, 15, 15)).shape
         torch.Size([2, 9, 15, 15])
+
+    References:
+        B. Richards and E. Wolf, "Electromagnetic diffraction in optical systems II", Proceedings of
+        the Royal Society A 253, 1959.
+
+        F. Aguet, "Super-resolution fluorescence microscopy based on physical models", thesis, EPFL,
+        2009.
     """
     check_positive(pinhole, "pinhole")
     microscopes = _microscopes(na, wavelength, immersion_index, sample_index, depth)

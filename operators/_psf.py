@@ -14,6 +14,18 @@ def gaussian_kernel(sigma: float, size: int | None = None) -> Tensor:
     """exp(-r² / 2σ²), sampled on `size` × `size` pixels around the index `size // 2`.
 
     The default size reaches three standard deviations each way.
+
+    Args:
+        sigma: The standard deviation in pixels.
+        size: The side of the kernel.
+
+    Returns:
+        A float64 kernel that sums to one.
+
+    Example:
+        >>> from ppd_torch.operators import gaussian_kernel
+        >>> gaussian_kernel(2.0).shape
+        torch.Size([13, 13])
     """
     check_positive(sigma, "sigma")
     if size is None:
@@ -25,7 +37,19 @@ def gaussian_kernel(sigma: float, size: int | None = None) -> Tensor:
 
 
 def disk_kernel(radius: float) -> Tensor:
-    """Defocus: each pixel weighs the part of a disk of this radius that it covers."""
+    """Defocus: each pixel weighs the part of a disk of this radius that it covers.
+
+    Args:
+        radius: The radius in pixels, which need not be whole.
+
+    Returns:
+        A float64 kernel that sums to one.
+
+    Example:
+        >>> from ppd_torch.operators import disk_kernel
+        >>> disk_kernel(2.5).shape
+        torch.Size([5, 5])
+    """
     check_positive(radius, "radius")
     reach = math.ceil(radius - 0.5)
     edges = torch.arange(-reach, reach + 2, dtype=torch.float64) - 0.5
@@ -53,6 +77,18 @@ def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
 
     `angle` is in degrees, anticlockwise from the horizontal as the image is displayed.
     Length 5 at angle 0 is five equal taps in a row.
+
+    Args:
+        length: The length of the path in pixels.
+        angle: Its direction in degrees.
+
+    Returns:
+        A float64 kernel that sums to one.
+
+    Example:
+        >>> from ppd_torch.operators import motion_kernel
+        >>> round(float(motion_kernel(5).max()), 3)
+        0.2
     """
     check_positive(length, "length")
     if not math.isfinite(angle):
@@ -118,6 +154,10 @@ def moffat_kernel(fwhm: float, beta: float = 2.5, size: int | None = None) -> Te
         >>> from ppd_torch.operators import moffat_kernel
         >>> moffat_kernel(3.0, beta=3.0).shape
         torch.Size([19, 19])
+
+    References:
+        A. F. J. Moffat, "A theoretical investigation of focal stellar images in the photographic
+        emulsion and application to photographic photometry", Astronomy and Astrophysics 3, 1969.
     """
     check_positive(fwhm, "fwhm")
     check_positive(beta, "beta")

@@ -24,6 +24,12 @@ class UndecimatedWavelet(LinearOperator):
         wavelet: Any name that `WaveletTransform` takes.
         levels: How often the coarse band is split.
         ndim: 2 for images, 3 for volumes.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.operators import UndecimatedWavelet
+        >>> UndecimatedWavelet("haar", levels=2)(torch.rand(16, 16)).shape
+        torch.Size([7, 16, 16])
     """
 
     orthonormal_columns = True

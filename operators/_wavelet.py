@@ -25,6 +25,13 @@ class WaveletTransform(LinearOperator):
         levels: How often the coarse band is split.
         backend: "torch", or "pytorch_wavelets" to filter with that package.
         ndim: 2 for images, 3 for volumes.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.operators import WaveletTransform
+        >>> W, x = WaveletTransform("db4", levels=2), torch.rand(30, 45)
+        >>> torch.allclose(W.adjoint(W(x)), x, atol=1e-5)
+        True
     """
 
     orthonormal_rows = orthonormal_columns = True

@@ -19,6 +19,12 @@ class Box(Function):
 
     Args:
         lower, upper: Numbers, or tensors that broadcast against x. They may be infinite.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.functions import Box
+        >>> Box(0.0, 1.0).prox(torch.tensor([[-2.0, 0.5, 3.0]]), 1.0)
+        tensor([[0.0000, 0.5000, 1.0000]])
     """
 
     lower: Tensor
@@ -63,7 +69,14 @@ class Box(Function):
 
 
 class NonNegative(Box):
-    """The constraint x ≥ 0. With `g=NonNegative()` and `G=Linear(b)`, it states Ax ≤ b."""
+    """The constraint x ≥ 0. With `g=NonNegative()` and `G=Linear(b)`, it states Ax ≤ b.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.functions import NonNegative
+        >>> NonNegative().prox(torch.tensor([[-2.0, 3.0]]), 1.0)
+        tensor([[0., 3.]])
+    """
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)

@@ -17,6 +17,12 @@ class L1(Weighted):
 
     Args:
         weight: A number, (B,) for one per item, or a tensor that broadcasts against x.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.functions import L1
+        >>> L1(0.5).prox(torch.tensor([[2.0, 0.2]]), 1.0)
+        tensor([[1.5000, 0.0000]])
     """
 
     is_elementwise = is_finite_everywhere = True
@@ -93,6 +99,12 @@ class GroupL1(Weighted):
         dim: An axis, or several; never the batch axis. After `Gradient`, the default gives
             isotropic total variation, and (1, 2) couples the channels of (B, C, H, W) too.
             After `Gradient(ndim=3)`, the directions are on axis -4.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.functions import GroupL1
+        >>> GroupL1(dim=1)(torch.tensor([[3.0, 4.0]]))
+        tensor([5.])
     """
 
     is_finite_everywhere = True

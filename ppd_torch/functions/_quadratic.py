@@ -16,6 +16,12 @@ class SquaredNorm(Weighted):
 
     Args:
         weight: A number, (B,) for one per item, or a tensor that broadcasts against x.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.functions import SquaredNorm
+        >>> SquaredNorm(2.0)(torch.tensor([[3.0, 4.0]]))
+        tensor([25.])
     """
 
     is_quadratic = is_elementwise = True
@@ -82,6 +88,12 @@ class Linear(Affine):
 
     Args:
         slope: Shaped as x, with or without the batch axis.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.functions import Linear
+        >>> Linear(torch.tensor([[1.0, 2.0]]))(torch.tensor([[3.0, 4.0]]))
+        tensor([11.])
     """
 
     slope: Tensor

@@ -23,6 +23,13 @@ class OperatorPhysics(LinearPhysics):
     Args:
         operator: Becomes a submodule, so it follows `.to()` and its parameters can be learned.
         settings: For `LinearPhysics`, such as `noise_model`.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.nn.interop import OperatorPhysics
+        >>> from ppd_torch.operators import GaussianBlur
+        >>> OperatorPhysics(GaussianBlur(5, 1.0)).A(torch.rand(1, 3, 8, 8)).shape
+        torch.Size([1, 3, 8, 8])
     """
 
     def __init__(self, operator: LinearOperator, **settings: Any) -> None:
@@ -43,6 +50,17 @@ class PhysicsOperator(LinearOperator):
     """A `deepinv.physics.LinearPhysics`, less its noise, as an operator on (B, C, H, W).
 
     It computes in the precision of the physics, and returns that of its input.
+
+    Args:
+        physics: A linear physics whose output is one tensor.
+
+    Example:
+        >>> import deepinv
+        >>> import torch
+        >>> from ppd_torch.nn.interop import PhysicsOperator
+        >>> holes = PhysicsOperator(deepinv.physics.Inpainting((1, 8, 8), mask=0.5))
+        >>> holes.gram(torch.rand(1, 1, 8, 8)).shape
+        torch.Size([1, 1, 8, 8])
     """
 
     trailing_axes = 3

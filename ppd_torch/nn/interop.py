@@ -40,6 +40,13 @@ class DenoiserProx(Function):
         denoiser: Called as `denoiser(images, sigma)`, with one sigma for each image. A module
             becomes a submodule, so that it can be trained.
         sigma: The noise level to remove at step 1.
+
+    Example:
+        >>> import torch
+        >>> from ppd_torch.nn.interop import DenoiserProx
+        >>> shrink = DenoiserProx(lambda images, sigma: 0.9 * images, sigma=0.1)
+        >>> shrink.prox(torch.ones(1, 1, 1, 1), 1.0)
+        tensor([[[[0.9000]]]])
     """
 
     fixed_step = True

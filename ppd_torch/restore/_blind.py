@@ -41,6 +41,10 @@ def estimate_psf(image: Any, kind: str = "auto", max_size: float | None = None) 
         >>> psf = ppd.estimate_psf(Blur(disk_kernel(4.0), "symmetric")(squares))
         >>> round(float(psf.sum()), 3)
         1.0
+
+    References:
+        L. Xu, S. Zheng and J. Jia, "Unnatural L0 sparse representation for natural image
+        deblurring", CVPR 2013.
     """
     kernels = [estimate_blur(one, kind, max_size).kernel for one in as_batch(image).pixels]
     if not (isinstance(image, Tensor) and image.ndim == 4):

@@ -45,6 +45,13 @@ class DeblurInfo:
         prior, likelihood, linear_light: What was used for the arguments of the same names.
         blur: For an image whose blur was estimated, an object with its `kind` and its `size` in
             pixels, and otherwise None.
+
+    Example:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> _, info = ppd.deblur(torch.rand(2, 1, 32, 32), None, noise=0.1, return_info=True)
+        >>> info.prior
+        ['frame', 'frame']
     """
 
     noise: Tensor
@@ -145,6 +152,14 @@ def deblur(
         >>> blur = GaussianBlur(9, 2.0, boundary="symmetric")
         >>> squares = torch.rand(3, 8, 8).kron(torch.ones(1, 8, 8))
         >>> sharp = ppd.deblur(blur(squares), blur.kernel)
+
+    References:
+        M. Almeida and M. Figueiredo, "Deconvolving images with unknown boundaries using the
+        alternating direction method of multipliers", IEEE Transactions on Image Processing 22(8),
+        2013.
+
+        H. Guo, J. J. Maulén and J. Peypouquet, "Preconditioned primal-dual algorithms for saddle
+        point problems: non-ergodic convergence rates".
     """
     if ndim not in (2, 3):
         raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")

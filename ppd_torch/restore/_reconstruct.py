@@ -78,6 +78,10 @@ def reconstruct(
         >>> scanner = Mask(torch.rand(32, 32) < 0.5) @ Fourier()
         >>> ppd.reconstruct(scanner(torch.rand(32, 32)), scanner).abs().shape
         torch.Size([32, 32])
+
+    References:
+        G. Golub, M. Heath and G. Wahba, "Generalized cross-validation as a method for choosing a
+        good ridge parameter", Technometrics 21(2), 1979.
     """
     if ndim not in (2, 3):
         raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")

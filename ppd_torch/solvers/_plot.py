@@ -22,6 +22,16 @@ def plot_history(
         results: One result of `solve(..., record=...)`, or several by their labels.
         path: Where to save the figure too.
         item: Which item of the batch to show.
+
+    Returns:
+        A matplotlib `Figure`. That library comes with the extra `plot`.
+
+    Example:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> from ppd_torch.functions import L1, LeastSquares
+        >>> problem = ppd.SaddleProblem(None, L1(), LeastSquares(None, torch.randn(1, 9)))
+        >>> figure = ppd.plot_history(ppd.solve(problem, record=["objective"]), "history.png")
     """
     try:
         from matplotlib.figure import Figure

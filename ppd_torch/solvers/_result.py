@@ -9,7 +9,13 @@ from torch import Tensor
 
 
 class Status(IntEnum):
-    """How an item's run ended. `Result.status` holds these numbers."""
+    """How an item's run ended. `Result.status` holds these numbers.
+
+    Example:
+        >>> import ppd_torch as ppd
+        >>> ppd.Status(3).message
+        'no x meets the constraints; check or relax them'
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
@@ -63,6 +69,15 @@ class Result:
         status: The number of each item's `Status`.
         history: For each recorded quantity, a tensor with one row for each iterate, the start
             included, and one column for each item. It is NaN after an item has stopped.
+
+    Example:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> from ppd_torch.functions import L1, LeastSquares
+        >>> problem = ppd.SaddleProblem(None, L1(), LeastSquares(None, torch.tensor([[3.0, 0.5]])))
+        >>> result = ppd.solve(problem)
+        >>> ppd.Status(int(result.status[0])).name
+        'CONVERGED'
     """
 
     x: Tensor

@@ -93,6 +93,10 @@ def solve(
         >>> result = solve(SaddleProblem(Matrix(A), f=L1(), G=Linear(b)), tol=1e-9)
         >>> result.converged
         tensor([True])
+
+    References:
+        H. Guo, J. J. Maulén and J. Peypouquet, "Preconditioned primal-dual algorithms for saddle
+        point problems: non-ergodic convergence rates".
     """
     if not isinstance(problem, SaddleProblem):
         raise TypeError(f"solve takes a SaddleProblem, not {type(problem).__name__}")

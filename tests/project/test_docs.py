@@ -1,6 +1,7 @@
 """The code in the README, the docs and the docstrings runs, and the links lead somewhere."""
 
 import doctest
+import inspect
 import re
 import socket
 from pathlib import Path
@@ -9,11 +10,11 @@ import pytest
 import torch
 from test_public_surface import exported
 
-import ppd_torch as ppd
 from ppd_torch.datasets import write_image
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PUBLIC = dict(exported())
 
 
 def blocks(page):
@@ -47,12 +48,22 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_examples_in_docstrings_run():
-    things = dict(exported())
-    namespace = {name.rpartition(".")[2]: thing for name, thing in things.items()}
+@pytest.mark.parametrize(("name", "thing"), PUBLIC.items(), ids=PUBLIC)
+def test_the_example_in_a_docstring_runs_as_pasted(name, thing):
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
-    for name, thing in things.items():
-        scope = {**namespace, "torch": torch, "ppd": ppd}
-        runner.run(doctest.DocTestParser().get_doctest(thing.__doc__, scope, name, None, 0))
-    assert runner.tries > 0
+    runner.run(doctest.DocTestParser().get_doctest(thing.__doc__, {}, name, None, 0))
+    assert ">>>" in thing.__doc__
     assert runner.failures == 0
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])])
+def test_a_function_explains_its_parameters_and_its_result(name):
+    text, signature = PUBLIC[name].__doc__, inspect.signature(PUBLIC[name])
+    explained = re.findall(r"^\s+([\w, ]+): ", text.partition("Args:")[2], re.MULTILINE)
+    assert set(signature.parameters) <= set(", ".join(explained).split(", "))
+    assert "Returns:" in text or signature.return_annotation is None
+
+
+def test_the_reference_lists_every_public_name():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    assert sorted(re.findall(r"^::: (\S+)", pages, re.MULTILINE)) == sorted(PUBLIC)

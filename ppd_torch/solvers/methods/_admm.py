@@ -36,6 +36,17 @@ class ADMM(ExplicitMethod):
         delta: A number or one for each item; on a `Stack`, also a tuple of those with one entry
             for each block. By default it adapts, ever more rarely, to how far Ax and y move.
         relaxation: The run goes on from (x, y) + relaxation (dx, dy); in (0, 2).
+
+    Example:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> from ppd_torch.functions import L1, LeastSquares
+        >>> from ppd_torch.operators import Identity
+        >>> b = torch.tensor([[3.0, 0.5]])
+        >>> problem = ppd.SaddleProblem(Identity(), F=LeastSquares(None, b), g=L1().conjugate())
+        >>> x = ppd.solve(problem, ppd.ADMM(relaxation=1.5), max_iter=200).x
+        >>> round(float(x[0, 0]), 1)
+        2.0
     """
 
     delta: Delta | None = None

@@ -27,6 +27,18 @@ def check_assumption(
         L_F, L_G: The Lipschitz constants of ∇F and ∇G.
         theta: 0 for exact steps, and in (0, 1) for inexact ones.
         iterations: How many updates to examine.
+
+    Returns:
+        One sentence for each inequality that is broken.
+
+    Example:
+        >>> import ppd_torch as ppd
+        >>> ppd.check_assumption(ppd.LinearBeta(), L_F=1.0)
+        []
+
+    References:
+        H. Guo, J. J. Maulén and J. Peypouquet, "Preconditioned primal-dual algorithms for saddle
+        point problems: non-ergodic convergence rates".
     """
     check_count(iterations, "iterations")
     if not 0 <= theta < 1:

@@ -85,6 +85,21 @@ class ChambollePock(_ConstantSteps):
         alpha, delta: One over each step, with αδ ≥ ‖A‖². Those left out are chosen to meet
             that. On a `Stack`, delta may be a tuple with one entry for each block.
         relaxation: The run goes on from (x, y) + relaxation (dx, dy); in (0, 2).
+
+    Example:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> from ppd_torch.functions import L1, LeastSquares
+        >>> from ppd_torch.operators import Identity
+        >>> b = torch.tensor([[3.0, 0.5]])
+        >>> problem = ppd.SaddleProblem(Identity(), f=LeastSquares(None, b), g=L1().conjugate())
+        >>> x = ppd.solve(problem, ppd.ChambollePock(), max_iter=200).x
+        >>> round(float(x[0, 0]), 1)
+        2.0
+
+    References:
+        A. Chambolle and T. Pock, "A first-order primal-dual algorithm for convex problems with
+        applications to imaging", 2011.
     """
 
     alpha: Scalar | None = None
@@ -108,6 +123,24 @@ class CondatVu(_ConstantSteps):
     Args:
         alpha, delta, relaxation: As for `ChambollePock`, with (α - cL_F)(δ - cL_G) ≥ ‖A‖²
             and c = 1 / (4 - 2 relaxation).
+
+    Example:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> from ppd_torch.functions import L1, LeastSquares
+        >>> from ppd_torch.operators import Identity
+        >>> b = torch.tensor([[3.0, 0.5]])
+        >>> problem = ppd.SaddleProblem(Identity(), F=LeastSquares(None, b), g=L1().conjugate())
+        >>> x = ppd.solve(problem, ppd.CondatVu(), max_iter=200).x
+        >>> round(float(x[0, 0]), 1)
+        2.0
+
+    References:
+        L. Condat, "A primal-dual splitting method for convex optimization involving Lipschitzian,
+        proximable and linear composite terms", 2013.
+
+        B. C. Vũ, "A splitting algorithm for dual monotone inclusions involving cocoercive
+        operators", 2013.
     """
 
     alpha: Scalar | None = None
@@ -124,6 +157,17 @@ class ArrowHurwicz(_ConstantSteps):
 
     Args:
         alpha, delta: One over each step; by default those of `CondatVu`. Read the status.
+
+    Example:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> from ppd_torch.functions import L1, LeastSquares
+        >>> from ppd_torch.operators import Identity
+        >>> b = torch.tensor([[3.0, 0.5]])
+        >>> problem = ppd.SaddleProblem(Identity(), F=LeastSquares(None, b), g=L1().conjugate())
+        >>> x = ppd.solve(problem, ppd.ArrowHurwicz(), max_iter=200).x
+        >>> round(float(x[0, 0]), 1)
+        2.0
     """
 
     alpha: Scalar | None = None

@@ -92,6 +92,21 @@ class PPD(_Scheduled):
             The default, `LinearBeta()`, gives the published wavelet iteration.
         restart: Begin the schedule anew after this many updates, or, with "adaptive", whenever
             an item's residual has halved or stalled. Without restarts the error falls as 1/k.
+
+    Example:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> from ppd_torch.functions import L1, LeastSquares
+        >>> from ppd_torch.operators import Identity
+        >>> b = torch.tensor([[3.0, 0.5]])
+        >>> problem = ppd.SaddleProblem(Identity(), F=LeastSquares(None, b), g=L1().conjugate())
+        >>> x = ppd.solve(problem, ppd.PPD(restart=10), max_iter=200).x
+        >>> round(float(x[0, 0]), 1)
+        2.0
+
+    References:
+        H. Guo, J. J. Maulén and J. Peypouquet, "Preconditioned primal-dual algorithms for saddle
+        point problems: non-ergodic convergence rates".
     """
 
     variant: str = "main"
@@ -113,6 +128,21 @@ class Luo(_Scheduled):
 
     Args:
         schedule, restart: As for `PPD`.
+
+    Example:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> from ppd_torch.functions import L1, LeastSquares
+        >>> from ppd_torch.operators import Identity
+        >>> b = torch.tensor([[3.0, 0.5]])
+        >>> problem = ppd.SaddleProblem(Identity(), F=LeastSquares(None, b), g=L1().conjugate())
+        >>> x = ppd.solve(problem, ppd.Luo(restart=10), max_iter=200).x
+        >>> round(float(x[0, 0]), 1)
+        2.0
+
+    References:
+        H. Guo, J. J. Maulén and J. Peypouquet, "Preconditioned primal-dual algorithms for saddle
+        point problems: non-ergodic convergence rates". Its second experiment states this method.
     """
 
     schedule: AnySchedule | None = None

@@ -43,6 +43,12 @@ class LinearBeta(Schedule):
         alpha: A constant α. By default α = q L_F / (2q - 1), the least that the method
             allows, or 1 when L_F = 0.
         delta: By default max(1, L_G).
+
+    Example:
+        >>> import ppd_torch as ppd
+        >>> len(ppd.check_assumption(ppd.LinearBeta(), L_F=1.0))
+        0
+        >>> method = ppd.PPD(schedule=ppd.LinearBeta())
     """
 
     beta: float = 2.0
@@ -62,6 +68,10 @@ class ConstantBeta(Schedule):
     Args:
         beta, alpha, delta: The values in the first update.
         floor: α and δ stop at this share of them, before rounding spoils the step.
+
+    Example:
+        >>> import ppd_torch as ppd
+        >>> method = ppd.PPD(schedule=ppd.ConstantBeta(beta=2.0))
     """
 
     beta: float = 1.0
@@ -88,6 +98,12 @@ class GrowingSteps(Schedule):
     Args:
         beta: β in the first update.
         alpha: α and δ in the first update; by default max(1, L_F, L_G).
+
+    Example:
+        >>> import ppd_torch as ppd
+        >>> len(ppd.check_assumption(ppd.GrowingSteps(), L_F=1.0))
+        0
+        >>> method = ppd.PPD(schedule=ppd.GrowingSteps())
     """
 
     beta: float = 1.0
@@ -110,6 +126,12 @@ class TightBeta(Schedule):
     Args:
         beta: β in the first update.
         delta: By default max(1, L_G).
+
+    Example:
+        >>> import ppd_torch as ppd
+        >>> len(ppd.check_assumption(ppd.TightBeta(), L_F=1.0))
+        1
+        >>> method = ppd.PPD(schedule=ppd.TightBeta())
     """
 
     beta: float = 1.1
