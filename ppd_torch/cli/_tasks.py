@@ -4,6 +4,8 @@ import re
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
+from threading import Lock
 from typing import Any, Protocol
 
 import numpy as np
@@ -32,6 +34,9 @@ _PYTHON_ARGUMENT = re.compile(rf"""\b({"|".join(_FLAG_NAMES)})=["']?(\w+(?:[.-]\
 
 
 class Task(Protocol):
+    def prepare(self, item: WorkItem) -> None:
+        """Do ahead, in a reading thread, what would otherwise keep a GPU waiting."""
+
     def __call__(
         self, images: Tensor, mask: Tensor | None, items: Sequence[WorkItem], tile: int | None
     ) -> tuple[Tensor, list[ItemResult]]:
@@ -53,11 +58,21 @@ class Restore:
     """The task of `deblur` and `denoise`."""
 
     def __init__(self, psf_for: PsfSource, options: Namespace) -> None:
-        self.psf_for = psf_for
+        self.psf_for, self._making_a_kernel = psf_for, Lock()
         given = {name: getattr(options, name) for name in _DEBLUR_OPTIONS}
         self.given = {name: value for name, value in given.items() if value is not None}
         self.has_instrument = bool(options.widefield or options.confocal or options.moffat)
         self.has_model = any(self.given.get(name, False) is not False for name in _MODEL_OPTIONS)
+
+    def prepare(self, item: WorkItem) -> None:
+        # If this fails, so will the solve, which knows whether the file or a flag is to blame.
+        with suppress(Exception):
+            if not (item.traits.is_blank or isinstance(psf := self._psf(item.traits), BlurSearch)):
+                image = torch.from_numpy(item.pixels).movedim(-1, 0)[None]
+                mask = None if item.usable is None else torch.from_numpy(item.usable)[None, None]
+                image, arguments, _ = _in_counts(image, item.traits, self._arguments(item))
+                del arguments["ndim"]
+                (item.survey,) = restore.survey(image, mask, psf, **arguments)
 
     def __call__(
         self, images: Tensor, mask: Tensor | None, items: Sequence[WorkItem], tile: int | None
@@ -66,14 +81,27 @@ class Restore:
         if traits.is_blank:
             enlarged = images.repeat_interleave(scale, -1).repeat_interleave(scale, -2)
             return enlarged, [ItemResult() for _ in items]
-        psf, arguments = self.psf_for(traits), self._arguments(items[0]) | {"tile": tile}
+        psf, arguments = self._psf(traits), self._arguments(items[0]) | {"tile": tile}
+        if isinstance(psf, BlurSearch):
+            return self._blindly(images, mask, psf, arguments)
+        if all(item.survey for item in items):
+            psf = restore.Surveys(item.survey for item in items)
+        images, arguments, units = _in_counts(images, traits, arguments)
+        restored, results = _deblur(images, psf, mask, arguments)
+        for result in results:
+            result.facts["noise"] /= units
+        return restored if units == 1 else restored.div_(units), results
+
+    def _psf(self, traits: Traits) -> Any:
+        with self._making_a_kernel:  # Its notes are to be printed once.
+            psf, scale = self.psf_for(traits), self.given.get("scale", 1)
         if isinstance(psf, Tensor):
             psf = within_reason(psf, tuple(scale * side for side in traits.shape))
-        if not isinstance(psf, BlurSearch):
-            psf = centred_on_pixels(psf, scale)
-            if _is_solved_in_counts(images, traits, arguments):
-                return _deblur_in_counts(images, psf, mask, arguments, traits.file_units)
-            return _deblur(images, psf, mask, arguments)
+        return psf if isinstance(psf, BlurSearch) else centred_on_pixels(psf, scale)
+
+    def _blindly(
+        self, images: Tensor, mask: Tensor | None, psf: BlurSearch, arguments: dict[str, Any]
+    ) -> tuple[Tensor, list[ItemResult]]:
         masks: Sequence[Tensor | None] = [None] * len(images) if mask is None else mask.split(1)
         restored, results = zip(
             *(
@@ -110,7 +138,9 @@ def _deblur(
     try:
         restored, info = restore.deblur(images, psf, mask=mask, return_info=True, **arguments)
     except ValueError as error:
-        is_about_flags = _refuses_any_image(error, images, psf, arguments)
+        is_about_flags = not isinstance(psf, restore.Surveys) and _refuses_any_image(
+            error, images, psf, arguments
+        )
         raise (UsageError if is_about_flags else ValueError)(with_flags(str(error))) from None
     numbers = {
         name: getattr(info, name).tolist()
@@ -128,28 +158,24 @@ def _deblur(
     return restored, results
 
 
-def _is_solved_in_counts(images: Tensor, traits: Traits, arguments: dict[str, Any]) -> bool:
-    """Whether these are photon counts that --depth float has scaled to end at 1."""
+def _in_counts(
+    images: Tensor, traits: Traits, arguments: dict[str, Any]
+) -> tuple[Tensor, dict[str, Any], float]:
+    """Take photon counts that --depth float has scaled to end at 1 back to the file's numbers.
+
+    The notes then state a gain that --gain would take. Other images are left as they are.
+
+    Returns:
+        The images, the arguments that go with them, and the factor between the two units.
+    """
     is_counts = arguments.get("likelihood") == "photons" or len(traits.shape) == 3
     is_scaled = images.is_floating_point() and traits.file_units != 1
-    return (
-        is_counts
-        and is_scaled
-        and {"noise", "weight", "linear_light"}.isdisjoint(
-            name for name, value in arguments.items() if value is not False
-        )
-    )
-
-
-def _deblur_in_counts(
-    images: Tensor, psf: Any, mask: Tensor | None, arguments: dict[str, Any], units: float
-) -> tuple[Tensor, list[ItemResult]]:
-    """Solve in the file's own numbers, so that the notes state a gain that --gain would take."""
+    given = {name for name, value in arguments.items() if value is not False}
+    if not (is_counts and is_scaled) or given & {"noise", "weight", "linear_light"}:
+        return images, arguments, 1
+    units = traits.file_units
     camera = {name: arguments[name] * units for name in _CAMERA_OPTIONS if name in arguments}
-    restored, results = _deblur(images * units, psf, mask, arguments | camera)
-    for result in results:
-        result.facts["noise"] /= units
-    return restored.div_(units), results
+    return images * units, arguments | camera, units
 
 
 def _refuse_overflowing_flags(images: Tensor, arguments: dict[str, Any]) -> None:
@@ -186,6 +212,9 @@ class Degrade:
     def __init__(self, psf_for: PsfSource, options: Namespace) -> None:
         self.psf_for, self.boundary = psf_for, options.boundary or "symmetric"
         self.noise, self.seed = options.noise or 0.0, options.seed or 0
+
+    def prepare(self, item: WorkItem) -> None:
+        """Nothing is estimated."""
 
     def __call__(
         self, images: Tensor, mask: Tensor | None, items: Sequence[WorkItem], tile: int | None

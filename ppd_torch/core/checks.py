@@ -28,7 +28,7 @@ def real_tensor(values: Any, name: str, *, infinite: bool = False) -> Tensor:
     if not values.is_floating_point():
         values = values.to(widest_dtype(values.device))
     if is_readable(values) and values.numel():
-        low, high = torch.aminmax(values.detach())
+        low, high = torch.stack(torch.aminmax(values.detach())).tolist()  # One wait for a device.
         if math.isnan(low) or not (infinite or (math.isfinite(low) and math.isfinite(high))):
             raise ValueError(f"{name} holds NaN or infinite values; replace or remove them")
     return values

@@ -32,6 +32,12 @@ def per_item(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def uploaded(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Numbers on the device of `like`. Unlike `new_tensor`, this never waits for that device."""
+    host = torch.tensor(values, dtype=dtype or like.dtype, device="cpu")
+    return (host.pin_memory() if like.is_cuda else host).to(like.device, non_blocking=True)
+
+
 def broadcast_items(value: Any, like: Tensor) -> Scalar:
     """A number, or one for each item, ready to multiply `like`."""
     return per_item(value, like) if isinstance(value, Tensor) else value

@@ -60,6 +60,10 @@ class Subsampled(Degradation):
         return _interpolated(filled, self.fine.kernel, self.scale)
 
     @property
+    def is_same_everywhere(self) -> bool:
+        return self.fine.is_same_everywhere
+
+    @property
     def batch_key(self) -> Hashable:
         return self.scale, self.fine.batch_key
 

@@ -98,6 +98,11 @@ class Degradation:
         return self.kernel
 
     @property
+    def is_same_everywhere(self) -> bool:
+        """Whether `observe` does without the region of its pixels."""
+        return False
+
+    @property
     def batch_key(self) -> object:
         """Images can share a solve only if their degradations have equal keys."""
         return id(self)
@@ -120,7 +125,7 @@ class UniformBlur(Degradation):
     def observe(self, pixels: Pixels, boundary: str, split: bool) -> Observation:
         check_choice(boundary, BOUNDARIES, "boundary")
         size = pixels.values.shape[2:]
-        ndim, kernel = len(size), self.kernel.to(pixels.values)
+        ndim, kernel = len(size), self.kernel.to(pixels.values, non_blocking=self.kernel.is_cpu)
         reach = kernel.shape[-ndim:]
         constraints: tuple[Term, ...] = ()
         if split and boundary != "circular":
@@ -133,6 +138,10 @@ class UniformBlur(Degradation):
             grid, rule = Grid.without_margin(size, boundary == "circular"), boundary
         alike = kernel.ndim == ndim or kernel.shape[-ndim - 1] == 1
         return Observation(pixels, Blur(kernel, rule, ndim), grid, alike, constraints)
+
+    @property
+    def is_same_everywhere(self) -> bool:
+        return True
 
     @property
     def batch_key(self) -> object:

@@ -1,6 +1,5 @@
 """The one call."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,10 +8,9 @@ from torch import Tensor
 
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate.blur import BlurEstimate, keep_sharp_parts
-from ppd_torch.restore._batches import restore_all
-from ppd_torch.restore._blurs import KnownBlur, known_blurs
+from ppd_torch.restore._batches import Outcomes, restore_all
+from ppd_torch.restore._blurs import known_blurs
 from ppd_torch.restore._calls import plain_torch, warn_of
-from ppd_torch.restore._choice import choose_model
 from ppd_torch.restore._inputs import as_batch
 from ppd_torch.restore._kernel import is_identity, stacked_kernels
 from ppd_torch.restore._model import ImageModel
@@ -20,15 +18,12 @@ from ppd_torch.restore._notes import outcome_notes
 from ppd_torch.restore._options import (
     DeblurOptions,
     GivenNumbers,
-    as_likelihood,
-    as_prior,
-    as_switch,
-    given_numbers,
+    checked_options,
     usable_pixels,
 )
 from ppd_torch.restore._photograph import photograph_model
-from ppd_torch.restore._photons import CameraSettings
-from ppd_torch.solvers import Method, Status, as_method
+from ppd_torch.restore._survey import Surveys, survey
+from ppd_torch.solvers import Method, Status
 
 
 @dataclass(frozen=True)
@@ -163,72 +158,67 @@ def deblur(
     """
     if ndim not in (2, 3):
         raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")
-    options = DeblurOptions(
-        as_prior(prior),
-        as_likelihood(likelihood),
-        boundary,
-        None if method is None else as_method(method),
-        iterations,
-        as_switch(linear_light, "linear_light"),
-        tile,
-    )
-    camera = CameraSettings(gain, offset, read_noise, background)
+    choices: dict[str, Any] = {
+        "prior": prior,
+        "likelihood": likelihood,
+        "boundary": boundary,
+        "method": method,
+        "iterations": iterations,
+        "linear_light": linear_light,
+        "tile": tile,
+    }
+    numbers = {"noise": noise, "weight": weight, "strength": strength, "scale": scale}
+    camera = {"gain": gain, "offset": offset, "read_noise": read_noise, "background": background}
+    options = checked_options(**choices)
     pixels, rebuild = as_batch(image, ndim)
     usable = usable_pixels(mask, pixels)
-    masks = [None] * len(pixels) if usable is None else list(usable)
-    numbers = given_numbers(len(pixels), noise, weight, strength)
+    is_surveyed = isinstance(psf, Surveys)
+    surveys = psf if is_surveyed else survey(pixels, usable, psf, **choices, **numbers, **camera)
 
     with plain_torch(pixels.device):
-        blurs = known_blurs(psf, pixels, masks, options, scale)
-        images = list(zip(pixels, masks, blurs, strict=True))
-        models = [
-            choose_model(*own, options, given, camera)
-            for own, given in zip(images, numbers, strict=True)
-        ]
-        (restored, updates, status), lost = restore_all(pixels, usable, models, options)
-        for item, (own, model) in enumerate(zip(images, models, strict=True)):
-            _keep_what_was_sharp(restored[item], *own, model)
-        info = _info(models, blurs, updates.cpu(), status.cpu(), lost, options)
+        restored, outcomes = restore_all(pixels, usable, [s.model for s in surveys], options)
+        for item, own in enumerate(surveys):
+            own_mask = None if usable is None else usable[item]
+            _keep_what_was_sharp(restored[item], pixels[item], own_mask, *own)
+        info = _info(surveys, outcomes, options)
     warn_of(info.notes)
     return (rebuild(restored), info) if return_info else rebuild(restored)
 
 
 def _keep_what_was_sharp(
-    restored: Tensor, given: Tensor, mask: Tensor | None, blur: KnownBlur, model: ImageModel
+    restored: Tensor,
+    given: Tensor,
+    mask: Tensor | None,
+    model: ImageModel,
+    estimate: BlurEstimate | None,
 ) -> None:
     if restored.shape != given.shape:
         return
     is_exact = model.parameters.weight == 0 and is_identity(model.degradation.kernel[0])
-    if is_exact or blur.estimate:
+    if is_exact or estimate:
         given = given if mask is None else given.where(mask, restored)
     if is_exact:  # The image is its own solution, and so is free of rounding.
         restored.copy_(given)
-    elif blur.estimate:
-        restored.copy_(keep_sharp_parts(given, restored, blur.estimate))
+    elif estimate:
+        restored.copy_(keep_sharp_parts(given, restored, estimate))
 
 
-def _info(
-    models: Sequence[ImageModel],
-    blurs: Sequence[KnownBlur],
-    updates: Tensor,
-    status: Tensor,
-    lost: Sequence[float],
-    options: DeblurOptions,
-) -> DeblurInfo:
+def _info(surveys: Surveys, outcomes: Outcomes, options: DeblurOptions) -> DeblurInfo:
+    models = [own.model for own in surveys]
     used = [(model.noise, model.parameters.weight) for model in models]
     noise, weight = torch.tensor(used, dtype=torch.float64).T
-    ends = zip(models, status.tolist(), lost, strict=True)
+    ends = zip(models, outcomes.status.tolist(), outcomes.lost, strict=True)
     return DeblurInfo(
         noise=noise,
         weight=weight,
-        iterations=updates,
-        status=status,
+        iterations=outcomes.iterations,
+        status=outcomes.status,
         notes=[[*m.notes, *outcome_notes(Status(end), cut, options)] for m, end, cut in ends],
         psf=stacked_kernels([model.degradation.psf for model in models]),
         prior=[model.prior.name for model in models],
         likelihood=[model.likelihood.name for model in models],
         linear_light=[model.linear_light for model in models],
-        blur=[blur.estimate for blur in blurs],
+        blur=[own.estimate for own in surveys],
     )
 
 

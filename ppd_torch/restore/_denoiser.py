@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.constants import fitted
-from ppd_torch.core.items import Scalar, item_norm, safe_divide
+from ppd_torch.core.items import Scalar, item_norm, safe_divide, uploaded
 from ppd_torch.functions import Function, mix
 from ppd_torch.imaging import (
     BuiltInPrior,
@@ -82,7 +82,7 @@ class DenoiserPrior(BuiltInPrior, NormalisedRestorer):
     ) -> Restored:
         observation = joint_degradation(models).observe(pixels, options.boundary, split=True)
         rows = [m.parameters._replace(weight=m.parameters.weight / m.units.scale) for m in models]
-        parameters = ModelParameters(*pixels.values.new_tensor(rows).T[:-1])
+        parameters = ModelParameters(*uploaded(rows, pixels.values).T[:-1])
         likelihood = models[0].likelihood
         stated = state_problem(observation, likelihood, FramePrior(), parameters)
         method = ADMM(stated.deltas, _RELAXATION)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ppd_torch.core.items import per_item
+from ppd_torch.core.items import per_item, uploaded
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate import Extremes, ImageParameters
 from ppd_torch.imaging import BuiltInPrior, Degradation, Likelihood, Pixels, ToneCurve, Units
@@ -30,8 +30,9 @@ class Restorer:
     def restore(
         self, pixels: Pixels, models: Sequence["ImageModel"], options: DeblurOptions
     ) -> Restored:
-        """Restore the same tile of several images, which have equal `batch_key`s.
+        """Restore tiles whose models have equal `batch_key`s.
 
+        Unless the models are the same everywhere, all are cut from the same `region`.
         The values come and go in the units of `as_floats`, and must be left as they are.
         """
         raise NotImplementedError
@@ -92,7 +93,12 @@ class ImageModel:
         if self.kinds is not None or self.has_lights:
             return id(self)
         kinds = type(self.likelihood), type(self.prior), type(self.restorer)
-        return self.degradation.batch_key, kinds, self.parameters.updates, self.linear_light
+        return self.degradation.batch_key, kinds, self.linear_light
+
+    @property
+    def is_same_everywhere(self) -> bool:
+        """Whether it does not matter where a tile lies, so that tiles can share a solve."""
+        return self.kinds is None and not self.has_lights and self.degradation.is_same_everywhere
 
 
 def joint_degradation(models: Sequence[ImageModel]) -> Degradation:
@@ -102,4 +108,4 @@ def joint_degradation(models: Sequence[ImageModel]) -> Degradation:
 
 def column(values: Sequence[float], like: Tensor) -> Tensor:
     """One number for each image, shaped to broadcast against the batch `like`."""
-    return per_item(like.new_tensor(values), like)
+    return per_item(uploaded(values, like), like)

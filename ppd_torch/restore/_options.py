@@ -10,7 +10,7 @@ from ppd_torch.core.checks import check_broadcast, check_choice, check_count, no
 from ppd_torch.core.choices import AUTO, BOUNDARIES, LIKELIHOODS, PRIORS, instantiate
 from ppd_torch.imaging import BuiltInPrior, Likelihood, Prior, UserPrior
 from ppd_torch.restore._inputs import as_batch
-from ppd_torch.solvers import Method
+from ppd_torch.solvers import Method, as_method
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,27 @@ class GivenNumbers(NamedTuple):
     noise: float | None = None
     weight: float | None = None
     strength: float = 1.0
+
+
+def checked_options(
+    prior: Any = AUTO,
+    likelihood: Any = AUTO,
+    boundary: str = "unknown",
+    method: Method | str | None = None,
+    iterations: int | None = None,
+    linear_light: Any = AUTO,
+    tile: int | None = None,
+) -> DeblurOptions:
+    """The options that these arguments of `deblur` stand for."""
+    return DeblurOptions(
+        as_prior(prior),
+        as_likelihood(likelihood),
+        boundary,
+        None if method is None else as_method(method),
+        iterations,
+        as_switch(linear_light, "linear_light"),
+        tile,
+    )
 
 
 def as_prior(prior: Any) -> BuiltInPrior | None:

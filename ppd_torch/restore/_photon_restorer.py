@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ppd_torch.core.caching import frozen
 from ppd_torch.core.constants import fitted
-from ppd_torch.core.items import item_norm
+from ppd_torch.core.items import item_norm, uploaded
 from ppd_torch.estimate import ChannelSurvey
 from ppd_torch.imaging import Pixels, SmoothnessWeights
 from ppd_torch.restore._model import ImageModel, Restored, Restorer, column, joint_degradation
@@ -29,6 +29,10 @@ class PhotonModel(ImageModel):
     """An `ImageModel` with the survey of each channel. Its weight is the strength."""
 
     channels: tuple[ChannelSurvey, ...] = ()
+
+    @property
+    def is_same_everywhere(self) -> bool:
+        return False  # The background and the stray pixels have their places.
 
 
 class PhotonRestorer(Restorer):
@@ -52,7 +56,7 @@ class PhotonRestorer(Restorer):
             return torch.stack(list(parts)).view(shape)
 
         numbers = [(survey.law.gain, survey.saturation) for survey in surveys]
-        gain, saturation = (stacked(list(row)) for row in values.new_tensor(numbers).T)
+        gain, saturation = (stacked(list(row)) for row in uploaded(numbers, values).T)
         floors = [survey.floor_at(region[-2], region[-1], values) for survey in surveys]
         variance = stacked([s.variance_at(f) for s, f in zip(surveys, floors, strict=True)])
         is_stray = stacked([_strays(survey, region, values) for survey in surveys])

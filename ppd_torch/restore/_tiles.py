@@ -70,9 +70,13 @@ def axis_spans(length: int, side: int, overlap: int, wrap: bool) -> list[TileSpa
     stride = _round_up((length - 2 * rim) / count)
     cuts = [0, *range(rim + stride, length - rim, stride), length]
     first, last = (-overlap, length + overlap) if wrap else (0, length)
+    # The tiles are equally long, so that they can be solved as one batch. The last one therefore
+    # starts earlier than it needs to, though still at a multiple of the alignment.
+    read = min(stride + 2 * overlap + (last - first) % _ALIGNMENT, last - first)
+    starts = [min(max(start - overlap, first), last - read) for start in cuts[:-1]]
     return [
-        TileSpan(range(max(start - overlap, first), min(stop + overlap, last)), range(start, stop))
-        for start, stop in pairwise(cuts)
+        TileSpan(range(start, start + read), range(*keep))
+        for start, keep in zip(starts, pairwise(cuts), strict=True)
     ]
 
 

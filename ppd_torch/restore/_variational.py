@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ppd_torch.core.items import uploaded
 from ppd_torch.imaging import ModelParameters, Pixels, StatedProblem, state_problem
 from ppd_torch.restore._model import ImageModel, Restored, joint_degradation
 from ppd_torch.restore._normalised import NormalisedRestorer
@@ -26,19 +27,19 @@ class VariationalRestorer(NormalisedRestorer):
         split = split or not model.likelihood.is_smooth
         observation = joint_degradation(models).observe(pixels, options.boundary, split)
         rows = [m.parameters._replace(weight=m.parameters.weight / m.units.scale) for m in models]
-        parameters = ModelParameters(*pixels.values.new_tensor(rows).T[:-1])
+        parameters = ModelParameters(*uploaded(rows, pixels.values).T[:-1])
         stated = state_problem(observation, model.likelihood, model.prior, parameters, split)
         if method is None:
             is_slow = len(stated.deltas) > 2 or pixels.mask is not None or model.prior.is_slow
-            updates = model.parameters.updates + _EXTRA_UPDATES * is_slow
+            updates = [m.parameters.updates + _EXTRA_UPDATES * is_slow for m in models]
             result = _by_default_method(stated, updates, options)
         else:
             result = _by_given_method(stated, options)
         return Restored(stated.image(result.x), result.iterations, result.status)
 
 
-def _by_default_method(stated: StatedProblem, updates: int, options: DeblurOptions) -> Result:
-    """ADMM that first tests convergence after `updates` iterations.
+def _by_default_method(stated: StatedProblem, updates: list[int], options: DeblurOptions) -> Result:
+    """ADMM that first tests convergence after each item's `updates` iterations.
 
     Most tiles pass that test, so they run equally long and their seams do not show.
     """

@@ -1,6 +1,6 @@
 """A run in progress, as the loop and a method's rule see it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -64,7 +64,7 @@ class Iteration(NamedTuple):
     step: Step
     rule: Callable[[Run], Iterator[Coefficients]]
     forgiving: bool = False  # Whether the rule recovers from an exhausted inner solver.
-    round_length: int | None = None  # See `InRounds`.
+    round_lengths: Sequence[int] | None = None  # See `InRounds`.
 
 
 class Method:

@@ -18,7 +18,7 @@ from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._result import Result
 from ppd_torch.solvers._run import Method, Run
 from ppd_torch.solvers._start import starting_point
-from ppd_torch.solvers._stopping import Stopping
+from ppd_torch.solvers._stopping import Stopping, StoppingInRounds
 from ppd_torch.solvers.methods._admm import ADMM
 from ppd_torch.solvers.methods._automatic import Automatic
 from ppd_torch.solvers.methods._explicit import ArrowHurwicz, ChambollePock, CondatVu
@@ -124,7 +124,10 @@ def solve(
         plan = method._plan(SolveContext(problem, x, y, step, InnerLimits(inner_max_iter), tol))
         run = Run(problem, plan.step, x, y)
         recorder = Recorder(run, method, record, solution)
-        stopping = Stopping(run, x, y, tol, plan.round_length)
+        if plan.round_lengths is None:
+            stopping = Stopping(run, x, y, tol)
+        else:
+            stopping = StoppingInRounds(run, x, y, tol, plan.round_lengths)
         bar = context.enter_context(_progress_bar(max_iter)) if progress else None
 
         def supervised_updates() -> Iterator[Coefficients]:

@@ -1,9 +1,12 @@
 """When each item stops, and what it keeps."""
 
+from collections.abc import Sequence
+from itertools import compress
+
 import torch
 from torch import Tensor
 
-from ppd_torch.core.items import item_norm, select
+from ppd_torch.core.items import item_norm, select, uploaded
 from ppd_torch.core.torch_internals import is_readable
 from ppd_torch.solvers._result import Result, Status
 from ppd_torch.solvers._run import Run
@@ -21,19 +24,15 @@ class Stopping:
     """Gives each item its status, and keeps its iterate from the moment that it stops.
 
     The times of checks depend on k alone, so an item stops where it would stop alone.
-    `round_length` is that of `InRounds`, or None.
     """
 
-    def __init__(
-        self, run: Run, x0: Tensor, y0: Tensor | None, tol: float, round_length: int | None
-    ) -> None:
+    def __init__(self, run: Run, x0: Tensor, y0: Tensor | None, tol: float) -> None:
         self.run, self.x0, self.y0, self.tol = run, x0, y0, tol
-        self.round_length = round_length
         self.status = torch.full((len(x0),), RUNNING.value, device=x0.device)
         self.iterations = torch.zeros_like(self.status)
         self.kept: tuple[Tensor, Tensor] | None = None  # Of the items that stopped early.
-        self.finished = False
-        self.next_check = round_length or run.step.check_every
+        self.is_running, self.finished = [True] * len(x0), False
+        self.next_check = run.step.check_every
         self.next_review = FIRST_REVIEW
         self.least = x0.new_full((len(x0),), torch.inf)  # The least error so far.
         self.reviewed = self.least  # And what that was at the last review.
@@ -58,9 +57,12 @@ class Stopping:
             verdict.masked_fill_(effort.exhausted, Status.INNER_MAX_ITER)
         if due:
             self._judge(verdict, last)
-            gap = run.step.check_every if self.round_length is None else self.round_length // 2
-            self.next_check = run.k + max(1, gap, run.k // CHECKS_PER_DOUBLING)
         self._stop(verdict)
+        if due:
+            self.next_check = self._next_check()
+
+    def _next_check(self) -> int:
+        return _after(self.run.k, self.run.step.check_every)
 
     def _judge(self, verdict: Tensor, last: bool) -> None:
         run, error = self.run, self._error()
@@ -77,7 +79,7 @@ class Stopping:
     def _error(self) -> Tensor:
         """The KKT residual, joined by the entrywise error once it has been small."""
         residual = self.run.residual
-        if self.round_length is not None or not self.entrywise.applies:
+        if not self.entrywise.applies:
             return residual
         # A badly scaled matrix can make a poor point look as if only rounding were left.
         near = max(self.tol, self.noise) if self.x0.ndim == 2 else self.tol
@@ -105,18 +107,20 @@ class Stopping:
 
     def _diagnose(self, verdict: Tensor, suspects: Tensor, effort: int) -> None:
         """Mark the suspects whose problem is proven to have no solution."""
-        if self.round_length is None and suspects.any() and not self.run.problem.has_fixed_step:
+        if suspects.any() and not self.run.problem.has_fixed_step:
             is_infeasible, is_unbounded = self.diagnosis.examine(effort)
             verdict.masked_fill_(suspects & is_infeasible, Status.INFEASIBLE)
             verdict.masked_fill_(suspects & is_unbounded, Status.UNBOUNDED)
 
     def _stop(self, verdict: Tensor) -> None:
         stopping = self.running & (verdict != RUNNING)
-        if not stopping.any():
+        status = torch.where(stopping, verdict, self.status)
+        is_running = (status == RUNNING).tolist()
+        if is_running == self.is_running:
             return
-        self.status = torch.where(stopping, verdict, self.status)
+        self.status, self.is_running = status, is_running
         self.iterations = self.iterations.masked_fill(stopping, self.run.k)
-        self.finished = not self.running.any()
+        self.finished = not any(is_running)
         if self.kept is not None or not self.finished:
             self.kept = self._iterate(stopping)
 
@@ -164,3 +168,34 @@ class Stopping:
             start = torch.maximum(start, self.run.kkt.implied[0])
             diverged |= suspect & (start > 0) & (size > EXPLOSION * start)
         return None if can_look and not diverged.any() else diverged
+
+
+class StoppingInRounds(Stopping):
+    """The rule of `InRounds`: each item is judged at times of its own, by the residual alone."""
+
+    def __init__(
+        self, run: Run, x0: Tensor, y0: Tensor | None, tol: float, lengths: Sequence[int]
+    ) -> None:
+        super().__init__(run, x0, y0, tol)
+        self.lengths, self.checks = lengths, list(lengths)
+        self.next_check = min(lengths)
+
+    def _judge(self, verdict: Tensor, last: bool) -> None:
+        is_due = uploaded([last or self.run.k >= k for k in self.checks], verdict, torch.bool)
+        verdict.masked_fill_(is_due & (self.run.residual <= self.tol), Status.CONVERGED)
+
+    def _next_check(self) -> int:
+        k = self.run.k
+        self.checks = [
+            _after(k, length // 2) if k >= check else check
+            for check, length in zip(self.checks, self.lengths, strict=True)
+        ]
+        return min(compress(self.checks, self.is_running), default=k)
+
+    def _diagnose(self, verdict: Tensor, suspects: Tensor, effort: int) -> None:
+        """The problem is known to have a solution."""
+
+
+def _after(k: int, gap: int) -> int:
+    """The time of the check after that at k. A long run is checked ever more rarely."""
+    return k + max(1, gap, k // CHECKS_PER_DOUBLING)

@@ -5,6 +5,7 @@ Registering it cannot be undone, so this is a program of its own.
 """
 
 import sys
+import traceback
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -27,6 +28,9 @@ _setup_privateuseone_for_python_backend("standin")
 torch.standin.get_amp_supported_dtype = lambda: [torch.float16]
 precision.WITHOUT_FLOAT64.add("standin")
 DEVICE, aten = torch.device("standin:0"), torch.ops.aten
+# These hand numbers to the host, or give a result whose shape depends on values.
+READS = aten._local_scalar_dense, aten.nonzero, aten.equal, aten.masked_select, aten.bincount
+WAITS = []  # For each time that a real device would have kept the host waiting, the caller.
 MAY_MIX = aten.copy_, aten.index, aten.index_put_, aten.index_put, aten._to_copy
 
 
@@ -42,6 +46,7 @@ class Narrow(torch.Tensor):
         return self
 
     def tolist(self):
+        wait()
         return self.held.tolist()
 
     @classmethod
@@ -67,12 +72,32 @@ class Literals(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
+def wait():
+    frames = traceback.extract_stack()
+    WAITS.append([f"{Path(f.filename).name}:{f.name}" for f in frames if "ppd_torch" in f.filename])
+
+
+def is_blocking(operation, args, kwargs, tensors):
+    kind, is_here = operation.overloadpacket, [isinstance(x, Narrow) for x in tensors]
+    if kind is aten._to_copy and kwargs.get("device") is not None:
+        return is_here[0] != (kwargs["device"].type == DEVICE.type) and not kwargs.get(
+            "non_blocking"
+        )
+    if kind is aten.copy_:
+        return len(set(is_here)) > 1 and not (args[2:] and args[2])
+    if kind in (aten.index, aten.index_put_, aten.index_put) and is_here[0]:
+        return any(x.dtype == torch.bool or x.is_cpu for x in args[1] if x is not None)
+    return kind in READS and any(is_here)
+
+
 def run(operation, args, kwargs):
     tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
     is_here = any(isinstance(x, Narrow) for x in tensors)
     is_mixed = is_here and any(x.ndim and not isinstance(x, Narrow) for x in tensors)
     if is_mixed and operation.overloadpacket not in MAY_MIX:
         raise RuntimeError(f"{operation} got tensors on two devices")
+    if is_blocking(operation, args, kwargs, tensors):
+        wait()
     if kwargs.get("device") is not None:
         is_here, kwargs = kwargs["device"].type == DEVICE.type, {**kwargs, "device": "cpu"}
     args, kwargs = tree_map_only(Narrow, lambda x: x.held, (args, kwargs))

@@ -11,7 +11,7 @@ from torch.utils import backend_registration
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this PyTorch cannot register a device from Python",
 )
-def test_a_device_without_float64_gives_the_cpus_results(tmp_path):
-    program = Path(__file__).with_name("narrow_device.py")
-    plain = os.environ | {"PPD_TORCH_FUSED": "0"}
-    subprocess.run([sys.executable, program, tmp_path], env=plain, check=True, timeout=600)
+@pytest.mark.parametrize("program", ["narrow_device.py", "device_waits.py"])
+def test_a_stand_in_device_gives_the_cpus_results_and_is_seldom_waited_for(tmp_path, program):
+    command = [sys.executable, Path(__file__).with_name(program), tmp_path]
+    subprocess.run(command, env=os.environ | {"PPD_TORCH_FUSED": "0"}, check=True, timeout=600)

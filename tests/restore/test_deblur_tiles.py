@@ -52,6 +52,8 @@ def test_tiles_cover_the_picture_once(width, side, reach, boundary):
     assert torch.equal(torch.cat(kept, -1), picture)
     assert all(span.read.start <= span.keep.start - 2 * reach for span in columns[1:])
     assert all(len(span.read) <= max(side, 12 * reach + 120) + 16 for span in columns)
+    assert len({len(span.read) for span in columns}) == 1
+    assert all(span.read.start % 8 == 0 for span in columns)
 
 
 def test_a_large_picture_is_tiled_unasked():

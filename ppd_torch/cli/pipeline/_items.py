@@ -45,6 +45,7 @@ class WorkItem:
     file_name: str  # The path of its file within IN.
     page_number: int  # Of its first page, from 0.
     first_band: int
+    survey: Any = None  # What `restore.survey` found, if it was asked ahead of the solve.
     fetch: Callable[[], np.ndarray] | None = None  # Gives the new pixels, with channels first.
     result: ItemResult = field(default_factory=ItemResult)
     error: Exception | None = None

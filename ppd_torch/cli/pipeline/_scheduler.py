@@ -62,7 +62,8 @@ class Scheduler:
         self._most_samples = memory / (BYTES_PER_SAMPLE * (1 + options.scale**2))
         self._reading: deque[_FileInProgress] = deque()
         self._writing: deque[_FileInProgress] = deque()
-        self._reader_count, writer_count = thread_counts(batcher.transfers.device.type == "cpu")
+        self._solves_on_cpu = batcher.transfers.device.type == "cpu"
+        self._reader_count, writer_count = thread_counts(self._solves_on_cpu)
         self._most_files = max(4 * _GROUP_FILES, 2 * (self._reader_count + writer_count))
         self._readers = ThreadPoolExecutor(self._reader_count, "read")
         self._writers = ThreadPoolExecutor(writer_count, "write")
@@ -101,8 +102,14 @@ class Scheduler:
                 yield _FileInProgress(outcome, samples)
 
     def _start_reading(self, file: _FileInProgress) -> None:
-        file.future = self._readers.submit(OpenFile, file.outcome, self._options)
+        file.future = self._readers.submit(self._read, file.outcome)
         self._reading.append(file)
+
+    def _read(self, outcome: Outcome) -> OpenFile:
+        opened = OpenFile(outcome, self._options)
+        for item in [] if self._solves_on_cpu else opened.items:
+            self._batcher.task.prepare(item)
+        return opened
 
     def _has_room(self, file: _FileInProgress, solving: list[_FileInProgress]) -> bool:
         held = [*self._reading, *solving, *self._writing]

@@ -46,8 +46,9 @@ class Canvas:
 
     def noise_share(self) -> float:
         """Roughly the share of the squared gradients that white noise accounts for."""
-        rough = roughness(self.shape, self.power)
-        return 4 * float((self.power / rough)[:, rough > 2][:, ::5].quantile(0.3))
+        power = self.power.cpu()
+        rough = roughness(self.shape, power)
+        return 4 * float((power / rough)[:, rough > 2][:, ::5].quantile(0.3))
 
     def exact_gradients(self) -> Tensor:
         """True where both pixels of a difference are exact, as (B, N, 2, H, W)."""

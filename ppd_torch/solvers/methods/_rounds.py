@@ -1,5 +1,6 @@
 """A method for callers who know about how many updates their problem needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ppd_torch.solvers._run import Iteration, Method
@@ -16,7 +17,8 @@ class InRounds(Method):
     """
 
     method: Method
-    updates: int
+    updates: int | Sequence[int]  # For all items, or for each.
 
     def _plan(self, context: SolveContext) -> Iteration:
-        return self.method._plan(context)._replace(round_length=self.updates)
+        lengths = [self.updates] * len(context.x) if isinstance(self.updates, int) else self.updates
+        return self.method._plan(context)._replace(round_lengths=lengths)

@@ -1,0 +1,115 @@
+"""Counts the solves, and the times that the host would wait for a GPU, on the stand-in device."""
+
+import sys
+import threading
+from collections import Counter
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
+
+import pywt.data
+import torch
+from narrow_device import DEVICE, WAITS, Factories, Literals
+
+import ppd_torch as ppd
+from ppd_torch.cli import main
+from ppd_torch.datasets import read_image, write_image
+from ppd_torch.operators import Blur, disk_kernel, gaussian_kernel
+from ppd_torch.restore import _survey, _variational
+
+KERNEL = gaussian_kernel(2.0)
+
+
+@contextmanager
+def counting():
+    WAITS.clear()
+    spy = mock.patch.object(_variational, "solve", wraps=_variational.solve)
+    with spy as solves, Factories(), Literals():
+        yield solves
+
+
+def waits():
+    return Counter(stack[-1] for stack in WAITS if stack)
+
+
+def photographs():
+    """32 crops in colour, from nearly clean to very noisy."""
+    scene = torch.tensor(pywt.data.camera()) / 255 * torch.tensor([0.8, 0.7, 0.5]).view(3, 1, 1)
+    crops = torch.stack([scene[:, 60 + 8 * n :, 150:][:, :60, :60] for n in range(32)])
+    noise = torch.tensor([0.002, 0.01, 0.05, 0.1]).repeat(8).view(-1, 1, 1, 1)
+    blurred = Blur(KERNEL, "valid")(crops)
+    return (255 * (0.1 + blurred + noise * torch.randn_like(blurred))).round().clamp(0, 255).byte()
+
+
+def a_batch_is_one_solve():
+    images = photographs()
+    with Factories(), Literals():
+        on_device = images.to(DEVICE)
+    with counting() as solves:
+        together, info = ppd.deblur(on_device, KERNEL, return_info=True)
+        assert solves.call_count == 1 and len(WAITS) <= 20, (solves.call_count, waits())
+        print(f"a batch of 32 waits {len(WAITS)} times")
+        together = together.cpu()
+    assert len(info.iterations.unique()) > 1
+    for item in range(4):
+        alone, own = ppd.deblur(images[item], KERNEL, return_info=True)
+        assert own.iterations == info.iterations[item]
+        assert (alone.int() - together[item]).abs().max() <= 1
+
+
+def the_tiles_of_an_image_are_one_solve():
+    image = Blur(KERNEL, "valid")(torch.tensor(pywt.data.ascent()[:321, :417]) / 300)
+    with counting() as solves:
+        ppd.deblur((image + 0.01 * torch.randn_like(image)).to(DEVICE), KERNEL, tile=220)
+    assert solves.call_count == 1 and len(solves.call_args.args[2]) > 4
+
+
+def the_command_surveys_in_its_reading_threads(folder):
+    for number, image in enumerate(photographs()):
+        write_image(folder / "in" / f"{number}.png", image)
+    threads, choose = set(), _survey.choose_model
+
+    def spy(*arguments):
+        threads.add(threading.current_thread().name.partition("_")[0])
+        return choose(*arguments)
+
+    def run(name):
+        assert main(["deblur", str(folder / "in"), str(folder / name), "--gaussian", "2"]) == 0
+        return read_image(folder / name / "7.png")
+
+    with (
+        mock.patch("ppd_torch.cli._device.choose_device", return_value=DEVICE),
+        mock.patch.object(_survey, "choose_model", spy),
+        counting() as solves,
+    ):
+        found = run("device")
+    assert threads == {"read"} and solves.call_count == 1, (threads, solves.call_count)
+    assert len(WAITS) <= 20, waits()
+    torch.testing.assert_close(found, run("cpu"), rtol=0, atol=1.5 / 255)
+
+
+def photon_updates_never_wait():
+    counts, totals = torch.poisson(20 * torch.rand(1, 1, 8, 24, 24)), []
+    for updates in (6, 30):
+        with counting():
+            ppd.deblur(counts.to(DEVICE), torch.ones(3, 3, 3), ndim=3, iterations=updates)
+        totals.append(waits())
+    assert totals[0] == totals[1], totals
+
+
+def a_round_of_the_blind_search_never_waits():
+    image = Blur(disk_kernel(3.0), "symmetric")(torch.rand(8, 8).kron(torch.ones(12, 12)))
+    with counting():
+        ppd.estimate_psf(image.to(DEVICE))
+    rounds = {"_least_squares.py:plain_round", "_network.py:forward"}
+    assert any("_pyramid.py:improved" in stack for stack in WAITS)  # It sizes the next round.
+    assert [stack[-3:] for stack in WAITS if rounds & set(stack)] == []
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    a_batch_is_one_solve()
+    the_tiles_of_an_image_are_one_solve()
+    the_command_surveys_in_its_reading_threads(Path(sys.argv[1]))
+    photon_updates_never_wait()
+    a_round_of_the_blind_search_never_waits()
