@@ -4,6 +4,8 @@ A pedestal of one per cent of the peak holds more light than a small blur does, 
 over the whole frame. It would pass for a wide haze, and undoing that haze ruins the image.
 """
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -40,6 +42,12 @@ def _cleaned(kernel: Tensor) -> tuple[Tensor, float | None]:
     """The kernel and the offset that was taken off it, which is None if nothing was changed."""
     if not _may_have_background(kernel.numpy()):
         return kernel, None
+    return _examined(kernel.double().numpy().tobytes(), kernel.shape)
+
+
+@lru_cache(maxsize=4)  # A folder of images brings the same kernel again and again.
+def _examined(taps: bytes, shape: torch.Size) -> tuple[Tensor, float | None]:
+    kernel = torch.from_numpy(np.frombuffer(taps).reshape(shape).copy())
     smooth = _box(kernel, 1)
     peak = torch.unravel_index(smooth.argmax(), kernel.shape)
     axes = [(torch.arange(n) - at) / n for n, at in zip(kernel.shape, peak, strict=True)]

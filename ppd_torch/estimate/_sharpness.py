@@ -42,7 +42,12 @@ class SharpnessFilter(NamedTuple):
             before = 2 * first - planes.narrow(dim, 1, RADIUS).flip(dim)
             after = 2 * last - planes.narrow(dim, -1 - RADIUS, RADIUS).flip(dim)
             planes = torch.cat([before, planes, after], dim)
-        return conv2d(planes[:, None], self.taps.to(planes)[None, None])[:, 0]
+        # On a single channel, a sum of shifted planes is quicker than conv2d.
+        height, width = (side - 2 * RADIUS for side in planes.shape[1:])
+        response = planes.new_zeros(len(planes), height, width)
+        for (top, left), tap in np.ndenumerate(self.taps.numpy()):
+            response.add_(planes[:, top : top + height, left : left + width], alpha=float(tap))
+        return response
 
     def threshold(self, response: Tensor, share: float = 1.0) -> float:
         """What neither the noise nor a blurred scene of range 1 makes the response reach.

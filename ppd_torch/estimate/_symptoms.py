@@ -111,7 +111,9 @@ def _tone_symptoms(details: Details, blur: KernelResponse, valid: NDArray) -> li
         The slope and its significance, and how unevenly Hv is spread.
     """
     values = torch.from_numpy(details.windows[:, details.windows.shape[1] // 2])
-    chosen = values.flatten(1).var(1).argsort(descending=True, stable=True)[:_MOST_WINDOWS]
+    chosen = torch.from_numpy(
+        np.argsort(-values.numpy().var((1, 2)), kind="stable")[:_MOST_WINDOWS]
+    )
     values, size = values[chosen], values.shape[1:]
     # Clipping bends the values the other way, and a filled hole not at all.
     trusted = ~dilated((values >= NEAR_WHITE) | ~torch.from_numpy(valid)[chosen], 3)

@@ -60,6 +60,8 @@ class ImageModel:
         tone: The curve that is undone if `linear_light` is true.
         noise_gain: The factor by which that scales the noise of a typical pixel.
         kinds: What each pixel is, as in `PixelKinds`, or None if all are ordinary.
+        masks_only_bars: Whether the only masked pixels are flat paint and single spikes. They
+            are handed back as they were, so the solver need not wait for them to be filled.
         has_lights: Whether lights past white are restored apart from the rest.
         light_range: Darkness and white, after any change to linear light.
         share: How much of the way from the image to its restoration the result goes.
@@ -81,6 +83,7 @@ class ImageModel:
     tone: ToneCurve = _SRGB
     noise_gain: float = 1.0
     kinds: Tensor | None = None
+    masks_only_bars: bool = False
     has_lights: bool = False
     light_range: tuple[float, float] = (0.0, 1.0)
     share: float = 1.0

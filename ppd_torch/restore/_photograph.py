@@ -77,7 +77,8 @@ def photograph_model(
         verdict = verdict._replace(linear_light=float(estimate.linear_light))
     model = assessed_model(exam, verdict, pixels.dtype, degradation, options, given)
     notes = photograph_notes(model, exam.pixels, verdict, options, is_estimated=bool(estimate))
-    return replace(model, notes=notes, is_estimated=bool(estimate))
+    only_bars = mask is None and not exam.pixels.overlays
+    return replace(model, notes=notes, is_estimated=bool(estimate), masks_only_bars=only_bars)
 
 
 def assessed_model(

@@ -30,7 +30,8 @@ class VariationalRestorer(NormalisedRestorer):
         parameters = ModelParameters(*uploaded(rows, pixels.values).T[:-1])
         stated = state_problem(observation, model.likelihood, model.prior, parameters, split)
         if method is None:
-            is_slow = len(stated.deltas) > 2 or pixels.mask is not None or model.prior.is_slow
+            has_holes = pixels.mask is not None and not model.masks_only_bars
+            is_slow = len(stated.deltas) > 2 or has_holes or model.prior.is_slow
             updates = [m.parameters.updates + _EXTRA_UPDATES * is_slow for m in models]
             result = _by_default_method(stated, updates, options)
         else:

@@ -29,7 +29,7 @@ def advance(
         for n in range(LINES):
             wrap_ends(lines + n * w.line, job.width, 3)
     strides = w.line, LINES * w.line, BANDS * w.line, BANDS * job.plane
-    project_to_domain(job.width, w.lines, w.z, job, radii, channels, strides)
+    _project(job.width, w.lines, w.z, job, radii, channels, strides)
 
 
 @helper
@@ -71,7 +71,7 @@ def _analyse_columns(
 
 
 @vectorised(registers=2)
-def project_to_domain(
+def _project(
     at: RowSlice,
     lines: Pointer,
     stash: Pointer,
