@@ -16,6 +16,7 @@ from ppd_torch.estimate._operator import white_noise as white_noise
 from ppd_torch.estimate._parameters import ImageParameters as ImageParameters
 from ppd_torch.estimate._parameters import choose_parameters as choose_parameters
 from ppd_torch.estimate._regions import closed as closed
+from ppd_torch.estimate._regions import connected_parts as connected_parts
 from ppd_torch.estimate._regions import dilated as dilated
 from ppd_torch.estimate._regions import eroded as eroded
 from ppd_torch.estimate._statistics import ImageStatistics as ImageStatistics

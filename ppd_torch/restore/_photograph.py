@@ -34,6 +34,7 @@ from ppd_torch.restore._variational import VariationalRestorer
 
 _LINEAR_LIGHT = 0.6  # The probability from which the blur is taken to have acted on light.
 _MOST_LAMPS = 0.1  # If a larger share of the values is clipped, that is paper or sky.
+_BRIGHT, _MOST_BRIGHT = (0.65, 0.95), 4  # A part of the range, and its pixels per clipped one.
 
 
 def photograph_model(
@@ -105,9 +106,9 @@ def assessed_model(
     if linear_light is None:
         # A weight or a method was chosen for the values as they are.
         is_free = given.weight is None and options.method is None
-        # Small lights that stay clipped after a blur were far past white, as only light can be.
-        has_lamps = exam.pixels.has_lights and 0 < limits.share_high < _MOST_LAMPS
-        linear_light = is_free and (has_lamps or verdict.linear_light > _LINEAR_LIGHT)
+        linear_light = is_free and (
+            verdict.linear_light > _LINEAR_LIGHT or _has_lamps(exam, limits)
+        )
         tone = _assumed_tone(limits, dtype)
     low, high = limits.low, limits.high
     if linear_light:
@@ -143,6 +144,18 @@ def assessed_model(
         share=verdict.share,
         noise_excess=excess,
     )
+
+
+def _has_lamps(exam: Examination, limits: Extremes) -> bool:
+    """Whether small lights stay clipped after the blur, so were far past white as only light is.
+
+    Pale things that just touch white differ from lamps by their many pixels that are not clipped.
+    """
+    if not (exam.pixels.has_lights and 0 < limits.share_high < _MOST_LAMPS):
+        return False
+    levels = (exam.windows.values.amax(1) - limits.low) / (limits.high - limits.low)
+    is_bright = (levels > _BRIGHT[0]) & (levels < _BRIGHT[1])
+    return float(is_bright.float().mean()) < _MOST_BRIGHT * limits.share_high
 
 
 def _parts(options: DeblurOptions) -> tuple[BuiltInPrior, Likelihood, Restorer]:

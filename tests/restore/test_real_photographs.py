@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,8 +14,10 @@ from scipy import ndimage, signal
 from skimage import data
 
 import ppd_torch as ppd
+from ppd_torch.estimate import Extremes
 from ppd_torch.functions import L1
 from ppd_torch.operators import Gradient, disk_kernel, gaussian_kernel, motion_kernel
+from ppd_torch.restore._photograph import _has_lamps
 
 pytestmark = pytest.mark.filterwarnings("error::ppd_torch.restore.RestorationWarning")
 
@@ -186,6 +189,29 @@ def test_lamps_shrink_without_rings_or_dark_centres(kernel, options):
     assert gain(restored, observed, truth) > 2
     assert restored[ndimage.binary_erosion(lamps)].min() > 230
     assert np.abs(restored / 255 - truth)[~ndimage.binary_dilation(lamps, iterations=4)].max() < 0.3
+
+
+@every_kernel
+def test_a_sky_that_is_clipped_in_one_channel_stays_smooth(kernel):
+    light = np.tile([0.25, 0.55, 1.1], (200, 180, 1))
+    light[110:] = 0.5 * CAT[:90] ** 2.2
+    light[150:153, 40:43] = light[170:173, 120:123] = 30
+    truth, seen = shoot(kernel, light, 0.004)
+    observed = as_bytes(seen.clip(0) ** (1 / 2.2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        restored = ppd.deblur(observed, kernel, linear_light=True)
+    assert gain(restored, observed, truth.clip(0) ** (1 / 2.2), np.s_[:70]) > 3
+
+
+def test_pale_things_that_touch_white_are_no_sign_of_linear_light():
+    exam = SimpleNamespace(pixels=SimpleNamespace(has_lights=True))
+    limits, values = Extremes(0.0, 1.0, 0.0, 0.01), torch.zeros(1, 1, 100, 100)
+    values[..., 0, :] = 1
+    for nearly_white, has_lamps in ((1, True), (15, False)):
+        values[..., 1 : 1 + nearly_white, :] = 0.85
+        exam.windows = SimpleNamespace(values=values)
+        assert _has_lamps(exam, limits) == has_lamps
 
 
 def test_a_blur_of_light_is_recognised_in_any_units():

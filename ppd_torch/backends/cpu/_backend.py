@@ -6,7 +6,6 @@ from ppd_torch.backends._fourier import RealFourier
 from ppd_torch.backends._interfaces import Backend, FourierTransform
 from ppd_torch.backends._tables import FilterTable
 from ppd_torch.backends.cpu._fourier import PackedFourier
-from ppd_torch.backends.cpu._memory import keep_freed_memory
 from ppd_torch.backends.cpu._photons import PhotonPasses
 from ppd_torch.backends.cpu._split import SplitPass
 from ppd_torch.backends.cpu._stencil import tap_count
@@ -23,5 +22,4 @@ def _is_cheap(bank: FilterTable) -> bool:
     return tap_count(bank) <= _MOST_TAPS
 
 
-keep_freed_memory()
 BACKEND = Backend(WaveletPass, SplitPass, PhotonPasses, _fourier, _is_cheap, is_proven=True)

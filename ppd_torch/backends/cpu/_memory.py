@@ -8,7 +8,6 @@ from numpy.typing import DTypeLike
 from torch import Tensor
 
 CACHE_LINE = 64
-_LARGEST_RECYCLED_BLOCK = 2**25 - 2**16  # bytes
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -20,16 +19,6 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     raw = np.empty(size + CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def keep_freed_memory() -> None:
-    """Have the C library keep the buffers of one solve for the next.
-
-    glibc hands freed memory back to the system beyond twice the largest block freed so far, up to
-    a limit. Touching it again would take a fifth of a small solve. Freeing one block that was never
-    touched raises that mark at no cost, and has no effect with other allocators.
-    """
-    np.empty(_LARGEST_RECYCLED_BLOCK, np.uint8)
 
 
 def padded(length: int) -> int:

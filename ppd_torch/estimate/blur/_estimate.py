@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ppd_torch.core.allocation import keep_freed_memory
 from ppd_torch.core.constants import fitted
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate.blur._candidates import Candidate, candidates, noise_to_contrast
@@ -47,9 +48,7 @@ def find_blur(
     images: Sequence[Tensor], masks: Sequence[Tensor | None], kind: str, max_size: float | None
 ) -> BlurEstimate:
     """The blur that (C, H, W) images share. Each mask is (1, H, W), and False at missing pixels."""
-    # Once it has freed a block of this size, glibc reuses its memory for smaller ones. Otherwise
-    # it asks the system for fresh pages each time, which takes as long as the arithmetic.
-    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+    keep_freed_memory()
     regions = read_regions(images, masks)
     estimate = _no_blur(_TOO_PLAIN)
     if regions is not None and regions.information.amax() > 1e-5:
