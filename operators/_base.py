@@ -61,7 +61,7 @@ class LinearOperator(Memoising):
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """A*y, such that <Ax, y> = <x, A*y>."""
+        """A*y, such that ⟨Ax, y⟩ = ⟨x, A*y⟩."""
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(y)")
 
     @property

@@ -46,14 +46,14 @@ def check_linear_pair(operator: LinearOperator, like: Tensor, name: str) -> None
     back = operator.adjoint(image)
     if true is not None and (true - back).norm() <= _ADJOINT_TOLERANCE * true.norm():
         return
-    # A wrong factor shows in <x, A*Ax> = ‖Ax‖², and a wrong direction in <Az, Ax> = <z, A*Ax>,
+    # A wrong factor shows in ⟨x, A*Ax⟩ = ‖Ax‖², and a wrong direction in ⟨Az, Ax⟩ = ⟨z, A*Ax⟩,
     # most clearly for the z along which the adjoint seems to err.
     probe = second if true is None else (true - back) * (first.norm() / (true - back).norm())
     errors = [(operator(z) * image).sum() - (z * back).sum() for z in (first, probe)]
     error = float(torch.stack(errors).abs().amax() / image.square().sum())
     if not error <= _ADJOINT_TOLERANCE:
         raise ValueError(
-            f"the adjoint of {name} is not its adjoint: <Ax, y> and <x, A*y> differ by "
+            f"the adjoint of {name} is not its adjoint: ⟨Ax, y⟩ and ⟨x, A*y⟩ differ by "
             f"{error:.0%}; it must be the exact (conjugate) transpose, not an inverse or a "
             "filtered back-projection"
         )

@@ -82,7 +82,7 @@ class Function(Memoising):
             return torch.autograd.grad(self.value(point).sum(), point, create_graph=is_followed)[0]
 
     def conjugate(self) -> "Function":
-        """h*(y) = sup <x, y> - h(x). Minimising F(x) + h(Ax) is the problem with g = h*."""
+        """h*(y) = sup ⟨x, y⟩ - h(x). Minimising F(x) + h(Ax) is the problem with g = h*."""
         return Conjugate(self)
 
     def shifted(self, centre: Any) -> "Function":

@@ -18,7 +18,7 @@ NEGLIGIBLE_SHARE = 1e-5
 
 
 class Quadratic(Function):
-    """<x, Px> / 2 + <q, x>.
+    """⟨x, Px⟩ / 2 + ⟨q, x⟩.
 
     Args:
         P: Symmetric and positive semidefinite, with both triangles filled: anything that `Matrix`

@@ -84,7 +84,7 @@ class Affine(Function):
 
 
 class Linear(Affine):
-    """<slope, x>. With `G=Linear(b)` and no g, a problem has the constraint Ax = b.
+    """⟨slope, x⟩. With `G=Linear(b)` and no g, a problem has the constraint Ax = b.
 
     Args:
         slope: Shaped as x, with or without the batch axis.

@@ -11,7 +11,7 @@ from ppd_torch.operators import Adjoint, LinearOperator, Stack, ZeroOperator, ch
 
 
 class SaddleProblem(Memoising):
-    """min over x, max over y of  f(x) + F(x) + <Ax, y> - g(y) - G(y), for each item of a batch.
+    """min over x, max over y of  f(x) + F(x) + ⟨Ax, y⟩ - g(y) - G(y), for each item of a batch.
 
     Args:
         A: The coupling operator, or None to minimise f + F alone.

@@ -60,7 +60,7 @@ def solve(
 
     Args:
         problem: Its data decides the dtype and the device, unless x0 is given. If any of it
-            is complex, so are x and y, and <·, ·> is the real part of the inner product.
+            is complex, so are x and y, and ⟨·, ·⟩ is the real part of the inner product.
         method: `PPD(...)` or another method, or its name, such as "ppd-a" or "condat-vu".
             By default one is chosen that reaches high accuracy without tuning.
         x0, y0: The start, with the batch on the first axis; zero by default.

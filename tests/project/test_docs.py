@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import shutil
 import socket
 from pathlib import Path
 
@@ -23,7 +24,7 @@ def blocks(page):
 
 @pytest.fixture(autouse=True)
 def offline_folder(tmp_path, monkeypatch):
-    """An empty folder but for the picture that examples read."""
+    """An empty folder but for the images that examples read."""
 
     def refuse(*_, **__):
         raise AssertionError("examples must not need a network")
@@ -31,6 +32,8 @@ def offline_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", refuse)
     monkeypatch.chdir(tmp_path)
     write_image("photo.png", torch.rand(3, 48, 64))
+    shutil.copy(ROOT / "docs/figures/shaken.jpg", tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 The embedding is that of Goulart and Chen, "Clarabel: An interior-point solver for conic programs
 with quadratic objectives" (2024). With A and b standing for all sides of all rows:
 
-    Px + A*z + qτ = 0        Ax + s - bτ = 0        κ + <q, x> + <b, z> + <x, Px> / τ = 0
+    Px + A*z + qτ = 0        Ax + s - bτ = 0        κ + ⟨q, x⟩ + ⟨b, z⟩ + ⟨x, Px⟩ / τ = 0
 
 and s z = 0, τ κ = 0. It always has a solution. If τ > 0 there, then (x, z) / τ solves the program.
 If κ > 0, the program has no solution, and z or x shows why.

@@ -28,7 +28,7 @@ def is_affordable(items: int, rows: int, columns: int, is_curved: bool) -> bool:
 
 
 class Program:
-    """Minimise <x, Px> / 2 + <q, x> with bounds on Ax and on x, for each item, in float64.
+    """Minimise ⟨x, Px⟩ / 2 + ⟨q, x⟩ with bounds on Ax and on x, for each item, in float64.
 
     The data is stored in units that equilibrate A and make the typical bound and cost one. The
     bounds on x are further rows, and rows with a single entry are kept apart from the others,

@@ -1,4 +1,4 @@
-"""Moving f to the dual side, through f(x) = max over z of <sx, z> - f*(sz)."""
+"""Moving f to the dual side, through f(x) = max over z of ⟨sx, z⟩ - f*(sz)."""
 
 import math
 from typing import Any

@@ -125,7 +125,7 @@ class Constraints:
         """Whether this combination of the rows contradicts itself, as in Farkas's lemma.
 
         Let r be the multipliers and n the part of -A*r along which `unknowns` ends. Every feasible
-        point has <r, Ax> ≤ a and <n, x> ≤ b, for an a and a b that the two sets give. If A*r + n
+        point has ⟨r, Ax⟩ ≤ a and ⟨n, x⟩ ≤ b, for an a and a b that the two sets give. If A*r + n
         vanishes and a + b < 0, there is no such point. Each entry of A*r + n must vanish beside
         its own terms, so the test does not depend on units.
 

@@ -1,0 +1,70 @@
+site_name: ppd-torch
+site_description: Image restoration and primal-dual solvers for PyTorch
+use_directory_urls: false  # The site can then be read from a folder, without a server.
+strict: true
+validation:
+  omitted_files: warn
+  anchors: warn
+theme:
+  name: readthedocs
+  highlightjs: false  # It would be fetched from another site.
+  navigation_depth: 2
+markdown_extensions:
+  - pymdownx.betterem: {smart_enable: all}  # The star of an adjoint is no emphasis.
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_section_style: list
+            filters: ["!^_", "!^extra_repr$"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Start: index.md
+  - Tutorials:
+      - tutorials/photograph.md
+      - tutorials/stack.md
+      - tutorials/stars.md
+      - tutorials/problem.md
+      - tutorials/layer.md
+  - Restoring:
+      - restoring.md
+      - blind.md
+      - microscopy.md
+      - reconstructing.md
+      - model-card.md
+  - Files:
+      - command.md
+      - formats.md
+      - datasets.md
+  - Solvers and layers:
+      - solvers.md
+      - operators.md
+      - layers.md
+      - extending.md
+      - paper.md
+  - Measurements:
+      - quality.md
+      - benchmarks.md
+  - Reference:
+      - reference/restoring.md
+      - reference/solvers.md
+      - reference/functions.md
+      - reference/operators.md
+      - reference/layers.md
+      - reference/datasets.md
+  - Developing:
+      - architecture.md
+      - fast-paths.md
