@@ -21,7 +21,11 @@ plugins:
         python:
           paths: [.]
           options:
-            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              warn_unknown_params: false
             docstring_section_style: list
             filters: ["!^_", "!^extra_repr$"]
             members_order: source

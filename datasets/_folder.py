@@ -29,7 +29,7 @@ class ImageFiles(VisionDataset):
     Attributes:
         paths: The file of each item.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.datasets import ImageFiles, write_image
         >>> write_image("photos/a.png", torch.rand(1, 4, 6))

@@ -38,7 +38,7 @@ class BlurredPairs(Dataset[tuple[Tensor, Tensor]]):
     Attributes:
         epoch: Set it before each pass to draw new noise. Persistent workers do not see a change.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.datasets import BlurredPairs
         >>> from ppd_torch.operators import GaussianBlur
@@ -86,7 +86,7 @@ def pad_collate(items: Sequence[Tensor] | Sequence[Sequence[Tensor]]) -> tuple[T
         One (B, C, H, W) batch for each image of an item, then a (B, 1, H, W) mask that is true
         on the real pixels of the first: `images, mask`, or `blurred, sharp, mask` for pairs.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.datasets import pad_collate
         >>> images, mask = pad_collate([torch.rand(1, 4, 6), torch.rand(3, 5, 5)])

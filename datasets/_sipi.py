@@ -91,7 +91,7 @@ class SIPI(ImageFiles):
         ids: The id of each item.
         paths: The file of each item.
 
-    Example:
+    Examples:
         >>> from ppd_torch.datasets import SIPI
         >>> sipi = SIPI("sipi", images=["peppers", "4.2.03"], download=True)  # doctest: +SKIP
         >>> sipi["mandrill"].shape  # doctest: +SKIP

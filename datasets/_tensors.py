@@ -52,7 +52,7 @@ def read_image(
         A (C, H, W) tensor, or (C, Z, H, W) for a volume. It is float32, or float64 if the file is.
         Samples that FITS marks as BLANK are NaN.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.datasets import read_image, write_image
         >>> write_image("grey.png", torch.full((1, 4, 6), 0.5))
@@ -107,7 +107,7 @@ def write_image(
             depth where the format has it, and floats are kept in TIFF, FITS and PFM and are 8-bit
             elsewhere.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.datasets import write_image
         >>> write_image("noise.png", torch.rand(3, 32, 32), depth=16)

@@ -33,7 +33,7 @@ class LinearOperator(Memoising):
         input_shape: The lengths of those axes, if they are fixed.
         fourier_ndim: Spectra lie on the grid of `rfftn` over this many trailing axes.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import LinearOperator
         >>> class Reverse(LinearOperator):
@@ -184,7 +184,7 @@ def check_operator(operator: object, name: str) -> LinearOperator:
 class Identity(LinearOperator):
     """Ix = x, on tensors of any shape.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import Gradient, Identity, Stack
         >>> Stack([Identity(), Gradient()], (4, 4))(torch.rand(4, 4)).shape

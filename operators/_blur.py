@@ -71,7 +71,7 @@ class Blur(LinearOperator):
         ndim: 2 for images. With 3, the last three axes of the kernel and of the input are
             Z, Y and X.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import Blur
         >>> blur = Blur(torch.ones(3, 5, 5) / 75, "valid", ndim=3)
@@ -270,7 +270,7 @@ class GaussianBlur(Blur):
         sigma: Its standard deviation in pixels.
         boundary: As for `Blur`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import GaussianBlur
         >>> GaussianBlur(5, 1.0, "valid")(torch.rand(3, 16, 16)).shape

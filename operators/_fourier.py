@@ -19,7 +19,7 @@ class Fourier(LinearOperator):
         centred: Put the origins of both the image and the frequencies at `size // 2`, as MRI
             data does, and not at the first sample.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import Fourier, Mask
         >>> scanner = Mask(torch.rand(16, 1) < 0.4) @ Fourier(centred=True)

@@ -20,7 +20,7 @@ class Gradient(LinearOperator):
         boundary: "replicate" makes the last difference zero; "circular" wraps around.
         ndim: 1 for signals, 2 for images, 3 for volumes.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import Gradient
         >>> Gradient(ndim=1)(torch.tensor([1.0, 4.0, 9.0]))

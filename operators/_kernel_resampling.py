@@ -24,7 +24,7 @@ def resample_kernel(kernel: Any, voxel_size: Sequence[float], to: Sequence[float
     Returns:
         A float64 kernel with odd sides that covers the same extent.
 
-    Example:
+    Examples:
         >>> from ppd_torch.operators import gaussian_kernel, resample_kernel
         >>> resample_kernel(gaussian_kernel(4.0), (0.05, 0.05), to=(0.1, 0.1)).shape
         torch.Size([13, 13])

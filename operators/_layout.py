@@ -19,7 +19,7 @@ class Reshape(LinearOperator):
         output_shape: What they become; one length may be -1. By default they are flattened, which
             lets a `Matrix` act on an image.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import Matrix, Reshape
         >>> projections = Matrix(torch.rand(30, 64)) @ Reshape((8, 8))
@@ -71,7 +71,7 @@ class Select(LinearOperator):
         dim: The axis, counted from the end. The default is the channel axis of an image; use -1
             for the entries of a vector.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import Select
         >>> x = torch.rand(1, 3, 8, 8)  # An image and the two components of a vector field.

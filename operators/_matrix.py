@@ -28,7 +28,7 @@ class Matrix(LinearOperator):
         matrix: (m, n), dense or sparse, real or complex, from PyTorch, NumPy or SciPy. A dense
             (B, m, n) gives each item its own. An `nn.Parameter` is learned.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import Matrix
         >>> Matrix([[1.0, 2.0], [0.0, 1.0]])(torch.ones(1, 2))

@@ -123,7 +123,7 @@ def widefield_kernel(
     Returns:
         A float64 kernel that sums to one. Several wavelengths add a leading axis.
 
-    Example:
+    Examples:
         >>> from ppd_torch.operators import widefield_kernel
         >>> widefield_kernel(1.4, 0.52, (0.3, 0.1, 0.1), shape=(15, 33, 33)).shape
         torch.Size([15, 33, 33])
@@ -171,7 +171,7 @@ def confocal_kernel(
     Returns:
         A float64 kernel that sums to one. Several wavelengths add a leading axis.
 
-    Example:
+    Examples:
         >>> from ppd_torch.operators import confocal_kernel
         >>> confocal_kernel(1.2, [0.52, 0.6], (0.2, 0.08, 0.08), shape=(9, 15, 15)).shape
         torch.Size([2, 9, 15, 15])

@@ -22,7 +22,7 @@ def gaussian_kernel(sigma: float, size: int | None = None) -> Tensor:
     Returns:
         A float64 kernel that sums to one.
 
-    Example:
+    Examples:
         >>> from ppd_torch.operators import gaussian_kernel
         >>> gaussian_kernel(2.0).shape
         torch.Size([13, 13])
@@ -45,7 +45,7 @@ def disk_kernel(radius: float) -> Tensor:
     Returns:
         A float64 kernel that sums to one.
 
-    Example:
+    Examples:
         >>> from ppd_torch.operators import disk_kernel
         >>> disk_kernel(2.5).shape
         torch.Size([5, 5])
@@ -85,7 +85,7 @@ def motion_kernel(length: float, angle: float = 0.0) -> Tensor:
     Returns:
         A float64 kernel that sums to one.
 
-    Example:
+    Examples:
         >>> from ppd_torch.operators import motion_kernel
         >>> round(float(motion_kernel(5).max()), 3)
         0.2
@@ -120,7 +120,7 @@ def airy_kernel(radius: float, size: int | None = None, obstruction: float = 0.0
     Returns:
         A float64 kernel that sums to one.
 
-    Example:
+    Examples:
         >>> from ppd_torch.operators import airy_kernel
         >>> airy_kernel(3.0, obstruction=0.3).shape
         torch.Size([43, 43])
@@ -150,7 +150,7 @@ def moffat_kernel(fwhm: float, beta: float = 2.5, size: int | None = None) -> Te
     Returns:
         A float64 kernel that sums to one.
 
-    Example:
+    Examples:
         >>> from ppd_torch.operators import moffat_kernel
         >>> moffat_kernel(3.0, beta=3.0).shape
         torch.Size([19, 19])

@@ -21,7 +21,7 @@ class Mask(LinearOperator):
             complex factors will do, such as the sensitivity of a coil. It must broadcast against
             the input.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import Mask
         >>> Mask([True, False, True])(torch.tensor([[1.0, 2.0, 3.0]]))
@@ -69,7 +69,7 @@ class Subsample(LinearOperator):
         input_shape: The lengths of the last `ndim` axes. The adjoint needs them only if they are
             not multiples of the factor.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import Subsample
         >>> Subsample(2)(torch.rand(1, 3, 32, 48)).shape

@@ -21,7 +21,7 @@ class Stack(Compound):
         operators: The blocks. Their outputs may differ in shape.
         input_shape: The shape of one item, without the batch axis.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import GaussianBlur, Gradient, Stack
         >>> stack = Stack([GaussianBlur(5, 1.0), Gradient()], input_shape=(3, 32, 32))

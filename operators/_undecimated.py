@@ -25,7 +25,7 @@ class UndecimatedWavelet(LinearOperator):
         levels: How often the coarse band is split.
         ndim: 2 for images, 3 for volumes.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import UndecimatedWavelet
         >>> UndecimatedWavelet("haar", levels=2)(torch.rand(16, 16)).shape

@@ -112,7 +112,7 @@ class VaryingBlur(KernelMixture):
             An `nn.Parameter` is learned.
         boundary: As for `Blur`. `deblur` goes by its own argument of this name instead.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.operators import VaryingBlur, gaussian_kernel

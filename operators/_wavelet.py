@@ -26,7 +26,7 @@ class WaveletTransform(LinearOperator):
         backend: "torch", or "pytorch_wavelets" to filter with that package.
         ndim: 2 for images, 3 for volumes.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.operators import WaveletTransform
         >>> W, x = WaveletTransform("db4", levels=2), torch.rand(30, 45)

@@ -41,7 +41,7 @@ class Function(Memoising):
             steps, so the automatic method keeps them constant.
         fourier_ndim: Spectra lie on the grid of `rfftn` over this many trailing axes.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import Function
         >>> class LogCosh(Function):

@@ -20,7 +20,7 @@ class Box(Function):
     Args:
         lower, upper: Numbers, or tensors that broadcast against x. They may be infinite.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import Box
         >>> Box(0.0, 1.0).prox(torch.tensor([[-2.0, 0.5, 3.0]]), 1.0)
@@ -71,7 +71,7 @@ class Box(Function):
 class NonNegative(Box):
     """The constraint x ≥ 0. With `g=NonNegative()` and `G=Linear(b)`, it states Ax ≤ b.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import NonNegative
         >>> NonNegative().prox(torch.tensor([[-2.0, 3.0]]), 1.0)
@@ -92,7 +92,7 @@ class NormBall(Function):
         radius: A number, or (B,) for one per item.
         order: Which norm: 1, 2 or `math.inf`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import NormBall
         >>> NormBall(1.0).prox(torch.tensor([[3.0, 4.0]]), 1.0)

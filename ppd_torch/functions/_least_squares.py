@@ -37,7 +37,7 @@ class LeastSquares(Weighted):
         weight: A number, (B,) for one per item, or a tensor such as a mask that broadcasts
             against Mx.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import LeastSquares
         >>> LeastSquares(None, [1.0, 2.0])(torch.zeros(1, 2))

@@ -25,7 +25,7 @@ class Quadratic(Function):
             takes, or a `LinearOperator`. A matrix is tested for both properties.
         q: Shaped as x, with or without the batch axis.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import Quadratic
         >>> Quadratic([[2.0, 0.0], [0.0, 4.0]], [1.0, 1.0])(torch.ones(1, 2))

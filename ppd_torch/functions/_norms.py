@@ -18,7 +18,7 @@ class L1(Weighted):
     Args:
         weight: A number, (B,) for one per item, or a tensor that broadcasts against x.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import L1
         >>> L1(0.5).prox(torch.tensor([[2.0, 0.2]]), 1.0)
@@ -54,7 +54,7 @@ class Huber(Weighted):
         threshold: A number above zero.
         weight: As for `L1`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import Huber
         >>> Huber(1.0)(torch.tensor([[0.5], [3.0]]))
@@ -100,7 +100,7 @@ class GroupL1(Weighted):
             isotropic total variation, and (1, 2) couples the channels of (B, C, H, W) too.
             After `Gradient(ndim=3)`, the directions are on axis -4.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import GroupL1
         >>> GroupL1(dim=1)(torch.tensor([[3.0, 4.0]]))

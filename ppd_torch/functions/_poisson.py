@@ -21,7 +21,7 @@ class Poisson(Weighted):
         counts: Not negative, and shaped as x. They need not be whole numbers.
         weight: A number, (B,) for one per item, or a tensor such as a mask.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import Poisson
         >>> Poisson(torch.tensor([[0.0, 4.0]]))(torch.tensor([[1.0, 4.0]]))

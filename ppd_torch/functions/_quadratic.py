@@ -17,7 +17,7 @@ class SquaredNorm(Weighted):
     Args:
         weight: A number, (B,) for one per item, or a tensor that broadcasts against x.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import SquaredNorm
         >>> SquaredNorm(2.0)(torch.tensor([[3.0, 4.0]]))
@@ -89,7 +89,7 @@ class Linear(Affine):
     Args:
         slope: Shaped as x, with or without the batch axis.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import Linear
         >>> Linear(torch.tensor([[1.0, 2.0]]))(torch.tensor([[3.0, 4.0]]))

@@ -25,7 +25,7 @@ class Prior:
         couples_channels: Whether h takes the channels of a pixel together. Such a prior is made
             harder on chrominance than on luminance.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.functions import L1

@@ -24,7 +24,7 @@ class OperatorPhysics(LinearPhysics):
         operator: Becomes a submodule, so it follows `.to()` and its parameters can be learned.
         settings: For `LinearPhysics`, such as `noise_model`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.nn.interop import OperatorPhysics
         >>> from ppd_torch.operators import GaussianBlur
@@ -54,7 +54,7 @@ class PhysicsOperator(LinearOperator):
     Args:
         physics: A linear physics whose output is one tensor.
 
-    Example:
+    Examples:
         >>> import deepinv
         >>> import torch
         >>> from ppd_torch.nn.interop import PhysicsOperator
@@ -104,7 +104,7 @@ class SolverReconstructor(Reconstructor):
         operator: What the penalty sees; by default x itself.
         method, max_iter, tol: As for `solve`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.functions import GroupL1
         >>> from ppd_torch.nn.interop import OperatorPhysics, SolverReconstructor

@@ -30,7 +30,7 @@ class ImplicitSolve(nn.Module):
             is enough for `gradcheck`, and 1e-4 in float32.
         max_iter, backward_max_iter: The most iterations of each pass.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch import SaddleProblem
         >>> from ppd_torch.functions import L1, Linear

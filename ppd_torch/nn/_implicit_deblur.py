@@ -31,7 +31,7 @@ class ImplicitDeblur(nn.Module):
         boundary: "unknown", or any boundary of `Blur` but "valid".
         method, tol, max_iter, backward_max_iter: As for `ImplicitSolve`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.nn import ImplicitDeblur
         >>> from ppd_torch.operators import gaussian_kernel

@@ -46,7 +46,7 @@ class LearnedDeblur(nn.Module):
             twice in `eval()` mode. Loading a state dict of the other design rebuilds the layer to
             fit it, so make an optimiser after that.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.nn import LearnedDeblur
         >>> from ppd_torch.operators import gaussian_kernel

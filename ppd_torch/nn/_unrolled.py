@@ -70,7 +70,7 @@ class UnrolledPPD(nn.Module):
         log_weights: (stages or 1, bands). The 10 wavelet bands (22 for volumes) are in the order
             of `WaveletTransform.bands`. The frame has two levels, finest first, and "tv" one band.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.nn import UnrolledPPD
         >>> from ppd_torch.operators import gaussian_kernel

@@ -41,7 +41,7 @@ class DenoiserProx(Function):
             becomes a submodule, so that it can be trained.
         sigma: The noise level to remove at step 1.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch.nn.interop import DenoiserProx
         >>> shrink = DenoiserProx(lambda images, sigma: 0.9 * images, sigma=0.1)

@@ -33,7 +33,7 @@ def estimate_psf(image: Any, kind: str = "auto", max_size: float | None = None) 
         A float32 tensor on the image's device that sums to 1, with its centre at `size // 2`.
         It is (h, w), or (B, 1, h, w) for a batch, of which each image has its own kernel.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.operators import Blur, disk_kernel

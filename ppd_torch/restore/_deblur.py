@@ -41,7 +41,7 @@ class DeblurInfo:
         blur: For an image whose blur was estimated, an object with its `kind` and its `size` in
             pixels, and otherwise None.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> _, info = ppd.deblur(torch.rand(2, 1, 32, 32), None, noise=0.1, return_info=True)
@@ -140,7 +140,7 @@ def deblur(
     Returns:
         An image of the same type, dtype and device and, unless `scale` is given, the same shape.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.operators import GaussianBlur
@@ -235,7 +235,7 @@ def estimate_noise(image: Any, psf: Any = None) -> Any:
     Returns:
         A float, or a (B,) tensor for a batch. Integer images count as scaled to [0, 1].
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> round(ppd.estimate_noise(0.1 * torch.randn(256, 256)), 2)

@@ -71,7 +71,7 @@ def reconstruct(
         An image shaped as `operator.adjoint(measurements)`, and complex if that is. It is an
         array if the measurements are.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.operators import Fourier, Mask

@@ -26,7 +26,7 @@ def plot_history(
     Returns:
         A matplotlib `Figure`. That library comes with the extra `plot`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.functions import L1, LeastSquares

@@ -20,7 +20,7 @@ class SaddleProblem(Memoising):
             elementwise quadratics, which its prox can take.
         F, G: Convex functions with a Lipschitz gradient.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch import SaddleProblem
         >>> from ppd_torch.functions import L1, Linear, SquaredNorm

@@ -11,7 +11,7 @@ from torch import Tensor
 class Status(IntEnum):
     """How an item's run ended. `Result.status` holds these numbers.
 
-    Example:
+    Examples:
         >>> import ppd_torch as ppd
         >>> ppd.Status(3).message
         'no x meets the constraints; check or relax them'
@@ -70,7 +70,7 @@ class Result:
         history: For each recorded quantity, a tensor with one row for each iterate, the start
             included, and one column for each item. It is NaN after an item has stopped.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.functions import L1, LeastSquares

@@ -84,7 +84,7 @@ def solve(
     Returns:
         A `Result`. Read its `status` or `converged` before you use its `x`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from ppd_torch import SaddleProblem, solve
         >>> from ppd_torch.functions import L1, Linear

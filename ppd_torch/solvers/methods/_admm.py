@@ -37,7 +37,7 @@ class ADMM(ExplicitMethod):
             for each block. By default it adapts, ever more rarely, to how far Ax and y move.
         relaxation: The run goes on from (x, y) + relaxation (dx, dy); in (0, 2).
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.functions import L1, LeastSquares

@@ -31,7 +31,7 @@ def check_assumption(
     Returns:
         One sentence for each inequality that is broken.
 
-    Example:
+    Examples:
         >>> import ppd_torch as ppd
         >>> ppd.check_assumption(ppd.LinearBeta(), L_F=1.0)
         []

@@ -86,7 +86,7 @@ class ChambollePock(_ConstantSteps):
             that. On a `Stack`, delta may be a tuple with one entry for each block.
         relaxation: The run goes on from (x, y) + relaxation (dx, dy); in (0, 2).
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.functions import L1, LeastSquares
@@ -124,7 +124,7 @@ class CondatVu(_ConstantSteps):
         alpha, delta, relaxation: As for `ChambollePock`, with (α - cL_F)(δ - cL_G) ≥ ‖A‖²
             and c = 1 / (4 - 2 relaxation).
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.functions import L1, LeastSquares
@@ -158,7 +158,7 @@ class ArrowHurwicz(_ConstantSteps):
     Args:
         alpha, delta: One over each step; by default those of `CondatVu`. Read the status.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.functions import L1, LeastSquares

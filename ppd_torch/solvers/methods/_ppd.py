@@ -93,7 +93,7 @@ class PPD(_Scheduled):
         restart: Begin the schedule anew after this many updates, or, with "adaptive", whenever
             an item's residual has halved or stalled. Without restarts the error falls as 1/k.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.functions import L1, LeastSquares
@@ -129,7 +129,7 @@ class Luo(_Scheduled):
     Args:
         schedule, restart: As for `PPD`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import ppd_torch as ppd
         >>> from ppd_torch.functions import L1, LeastSquares

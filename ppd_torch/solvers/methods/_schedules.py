@@ -44,7 +44,7 @@ class LinearBeta(Schedule):
             allows, or 1 when L_F = 0.
         delta: By default max(1, L_G).
 
-    Example:
+    Examples:
         >>> import ppd_torch as ppd
         >>> len(ppd.check_assumption(ppd.LinearBeta(), L_F=1.0))
         0
@@ -69,7 +69,7 @@ class ConstantBeta(Schedule):
         beta, alpha, delta: The values in the first update.
         floor: α and δ stop at this share of them, before rounding spoils the step.
 
-    Example:
+    Examples:
         >>> import ppd_torch as ppd
         >>> method = ppd.PPD(schedule=ppd.ConstantBeta(beta=2.0))
     """
@@ -99,7 +99,7 @@ class GrowingSteps(Schedule):
         beta: β in the first update.
         alpha: α and δ in the first update; by default max(1, L_F, L_G).
 
-    Example:
+    Examples:
         >>> import ppd_torch as ppd
         >>> len(ppd.check_assumption(ppd.GrowingSteps(), L_F=1.0))
         0
@@ -127,7 +127,7 @@ class TightBeta(Schedule):
         beta: β in the first update.
         delta: By default max(1, L_G).
 
-    Example:
+    Examples:
         >>> import ppd_torch as ppd
         >>> len(ppd.check_assumption(ppd.TightBeta(), L_F=1.0))
         1
