@@ -1,6 +1,6 @@
 """The speed of `deblur` and of the published iteration, as ratios to peers in the same run.
 
-    python scripts/benchmark_speed.py [--device cuda] [--plot FILE] [rate] [deblur] [peers] [sizes]
+    python scripts/benchmark_speed.py [--device cuda] [--plot FILE] [PART ...]
 
 The picture is 512 x 512 x 3 in float32, under the 9 x 9 Gaussian and noise of 1%.
 """
@@ -25,10 +25,11 @@ from torch import Tensor
 import ppd_torch as ppd
 from ppd_torch.functions import L1, LeastSquares
 from ppd_torch.operators import Blur, WaveletTransform
+from ppd_torch.restore import survey
 
-PARTS = "rate", "deblur", "peers", "sizes"
+PARTS = "rate", "deblur", "peers", "sizes", "host"
 NEAR_ENOUGH = 0.1  # dB
-SIZES = (16, 256), (1, 512), (1, 1024), (1, 2048), (1, 4096)  # (pictures, side)
+SIZES = (16, 256), (1, 512), (1, 1024), (1, 2048), (1, 4896)  # (pictures, side)
 
 
 def published(observed: Tensor, wavelet: str, updates: int) -> Tensor:
@@ -159,8 +160,17 @@ def sizes(observed: Tensor, clock: Clock) -> None:
         few, many, whole = clock.medians(*calls, rounds=3 if side > 1024 else 9)
         costs.append(1e9 * np.array([whole, (many - few) / 40]) / (count * side**2))
         print(f"  {count:2} of {side:4}² {costs[-1][0]:13.0f} {costs[-1][1]:22.2f}")
-    spread = np.max(costs, axis=0) / np.min(costs, axis=0)
-    print(f"  most / least {spread[0]:12.2f} {spread[1]:22.2f}")
+    ratios = costs[-1] / costs[1]
+    print(f"  24 MP / 512² {ratios[0]:12.2f} {ratios[1]:22.2f}")
+
+
+def host(observed: Tensor, clock: Clock) -> None:
+    """What a batch costs the solving thread, for images so small that solving is next to free."""
+    crops = torch.cat(observed[..., 200:216, :].split(16, -1))
+    batch = (255 * crops).round().clamp(0, 255).byte()
+    surveys = survey(batch, None, KERNEL)
+    (seconds,) = clock.medians(partial(ppd.deblur, batch, surveys), rounds=9)
+    print(f"Solving thread, with the surveys made ahead: {1e3 * seconds / 32:.2f} ms an image")
 
 
 def mosaic(picture: Tensor, count: int, side: int) -> Tensor:
@@ -214,6 +224,8 @@ def main() -> None:
             plot(curves, args.plot)
     if "sizes" in parts:
         sizes(observed, clock)
+    if "host" in parts:
+        host(observed, clock)
 
 
 if __name__ == "__main__":

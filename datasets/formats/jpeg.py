@@ -83,6 +83,8 @@ def write(file: BinaryIO, decoded: DecodedFile) -> None:
     elif samples.dtype == np.uint16:
         twelve_bits = narrow(samples, 12)
         data = imagecodecs.jpeg8_encode(twelve_bits, 100, subsampling="444", bitspersample=12)
+    elif samples.shape[2] == 3:  # Pillow would first copy the image, at four bytes a pixel.
+        data = imagecodecs.jpeg8_encode(samples, source.quality, subsampling="444")
     else:
         data = _encode(samples, source.quality)
     # The source's JFIF segment holds the resolution, and replaces the encoder's.

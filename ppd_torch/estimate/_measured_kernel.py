@@ -49,7 +49,7 @@ def _cleaned(kernel: Tensor) -> tuple[Tensor, float | None]:
 def _examined(taps: bytes, shape: torch.Size) -> tuple[Tensor, float | None]:
     kernel = torch.from_numpy(np.frombuffer(taps).reshape(shape).copy())
     smooth = _box(kernel, 1)
-    peak = torch.unravel_index(smooth.argmax(), kernel.shape)
+    peak = map(int, np.unravel_index(int(smooth.argmax()), kernel.shape))
     axes = [(torch.arange(n) - at) / n for n, at in zip(kernel.shape, peak, strict=True)]
     distance = torch.stack(torch.meshgrid(*axes, indexing="ij")).norm(dim=0).flatten()
     by_distance = kernel.flatten()[distance.argsort(stable=True)]

@@ -211,9 +211,10 @@ def _missed_sharpness(
     sides = [min(taps + 24, side) for taps, side in zip(kernel.shape[1:], size, strict=True)]
     places = places[: max(_FIT_PIXELS // (8 * sides[0] * sides[1]), 1)]
     channel = channels.flatten()[places]
+    middles = places // size[1], places % size[1]
     rows, columns = (
         (middle - side // 2).clamp(0, length - side)[:, None] + torch.arange(side)
-        for middle, side, length in zip(torch.unravel_index(places, size), sides, size, strict=True)
+        for middle, side, length in zip(middles, sides, size, strict=True)
     )
     window = rows[:, :, None], columns[:, None]
     encoded = values[(channel[:, None, None], *window)][:, None]

@@ -51,8 +51,11 @@ def restore_all(
     else:
         restored = pixels.new_empty(*pixels.shape[:2], *(scale * side for side in size))
     light = torch.zeros(2, len(pixels), device=pixels.device)  # What was cut, and all of it.
-    items, ends = [], []
-    for pieces in _batches(pixels, models, options):
+    batches = list(_batches(pixels, models, options))
+    items = [piece.item for pieces in batches for piece in pieces]
+    # Small tensors that outlived each solve would break up the memory that the next one reuses.
+    ends = torch.zeros(len(items), 2, dtype=torch.long, device=pixels.device)
+    for pieces, own_ends in zip(batches, ends.split([len(each) for each in batches]), strict=True):
         own, region = [models[piece.item] for piece in pieces], pieces[0].region
         is_whole = region == tuple(map(range, size))
         own_options = options if is_whole else replace(options, boundary="unknown")
@@ -66,9 +69,9 @@ def restore_all(
                     [_above(kept, 1), _above(kept, models[item].limits.low)]
                 )
             store(kept, restored[item][last_axes(span.in_image(scale) for span in spans)])
-        items += [piece.item for piece in pieces]
-        ends.append(torch.stack([result.iterations, result.status], 1))
-    return restored, _outcomes(items, torch.cat(ends).cpu(), light.cpu(), models)
+        own_ends.copy_(torch.stack([result.iterations, result.status], 1))
+        del observed, result, image, kept
+    return restored, _outcomes(items, ends.cpu(), light.cpu(), models)
 
 
 def _batches(

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_SIDE = {2: 1152, 3: 160}  # By the number of spatial axes.
+_USUAL_SIDE = 592
+_LARGEST_SIDE = {2: 1152, 3: 160}  # By the number of spatial axes.
 _MOST_UNTILED = 2**22  # pixels, where tiles would change the boundary
 _PIXELS_AT_ONCE = {"cpu": 2**18}
 _ALIGNMENT = 8  # Every tile must see the wavelet blocks where the whole image has them.
@@ -39,11 +40,13 @@ def tiling(
         tile: The side of a tile, None to choose it, or 0 for no tiles.
         scale: A larger result gets smaller tiles, so that it takes no more memory.
     """
-    overlaps = [2 * side + min(max(2 * side + 20, 32), 80) for side in kernel_size]
+    overlaps = [2 * side + min(max(side + 6, 22), 80) for side in kernel_size]
     side, most = tile, 0.0
     if side is None:
-        side = max(_SIDE[len(size)] // scale, 4 * max(overlaps))
-        most = 1.2 * side ** len(size) if boundary == "unknown" else _MOST_UNTILED
+        largest = max(_LARGEST_SIDE[len(size)] // scale, 4 * max(overlaps))
+        most = 1.2 * largest ** len(size) if boundary == "unknown" else _MOST_UNTILED
+        # Small tiles need little memory, but only a narrow overlap lets them waste little work.
+        side = min(max(_USUAL_SIDE, 12 * max(overlaps)), largest)
     if not side or math.prod(size) <= most or max(size) <= max(side, 3 * max(overlaps)):
         return [[_whole(length)] for length in size]
     wrap = boundary == "circular"

@@ -96,7 +96,7 @@ except SystemExit:
 assert main("deblur absent out --disk 2".split()) == main("deblur in out --psf absent".split()) == 2
 assert "torch" not in sys.modules
 assert main("deblur in/0.png out.png --gaussian 1".split()) == 0
-assert "torchvision" not in sys.modules
+assert not {"torchvision", "sympy"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=folder.parent, check=True)
 
