@@ -165,11 +165,11 @@ def sizes(observed: Tensor, clock: Clock) -> None:
 
 
 def host(observed: Tensor, clock: Clock) -> None:
-    """What a batch costs the solving thread, for images so small that solving is next to free."""
+    """What a batch of 32 costs the solving thread, with next to no work for the device."""
     crops = torch.cat(observed[..., 200:216, :].split(16, -1))
     batch = (255 * crops).round().clamp(0, 255).byte()
     surveys = survey(batch, None, KERNEL)
-    (seconds,) = clock.medians(partial(ppd.deblur, batch, surveys), rounds=9)
+    (seconds,) = clock.medians(partial(ppd.deblur, batch, surveys, iterations=1), rounds=9)
     print(f"Solving thread, with the surveys made ahead: {1e3 * seconds / 32:.2f} ms an image")
 
 
