@@ -84,16 +84,16 @@ class Restore:
         psf, arguments = self._psf(traits), self._arguments(items[0]) | {"tile": tile}
         if isinstance(psf, BlurSearch):
             return self._blindly(images, mask, psf, arguments)
-        if all(item.survey for item in items):
-            psf = restore.Surveys(item.survey for item in items)
+        surveys = restore.Surveys(item.survey for item in items)
         images, arguments, units = _in_counts(images, traits, arguments)
-        restored, results = _deblur(images, psf, mask, arguments)
+        restored, results = _deblur(images, psf, mask, arguments, surveys if all(surveys) else None)
         for result in results:
             result.facts["noise"] /= units
         return restored if units == 1 else restored.div_(units), results
 
     def _psf(self, traits: Traits) -> Any:
-        with self._making_a_kernel:  # Its notes are to be printed once.
+        # Reading threads call this too, and must not build a kernel or print its notes twice.
+        with self._making_a_kernel:
             psf, scale = self.psf_for(traits), self.given.get("scale", 1)
         if isinstance(psf, Tensor):
             psf = within_reason(psf, tuple(scale * side for side in traits.shape))
@@ -130,17 +130,21 @@ class Restore:
 
 
 def _deblur(
-    images: Tensor, psf: Any, mask: Tensor | None, arguments: dict[str, Any]
+    images: Tensor,
+    psf: Any,
+    mask: Tensor | None,
+    arguments: dict[str, Any],
+    surveys: restore.Surveys | None = None,
 ) -> tuple[Tensor, list[ItemResult]]:
     _refuse_overflowing_flags(images, arguments)
     # Each warning is also a note, and as a note it is printed with the name of its file.
     warnings.simplefilter("ignore", restore.RestorationWarning)
     try:
-        restored, info = restore.deblur(images, psf, mask=mask, return_info=True, **arguments)
-    except ValueError as error:
-        is_about_flags = not isinstance(psf, restore.Surveys) and _refuses_any_image(
-            error, images, psf, arguments
+        restored, info = restore.deblur(
+            images, surveys or psf, mask=mask, return_info=True, **arguments
         )
+    except ValueError as error:
+        is_about_flags = _refuses_any_image(error, images, psf, arguments)
         raise (UsageError if is_about_flags else ValueError)(with_flags(str(error))) from None
     numbers = {
         name: getattr(info, name).tolist()

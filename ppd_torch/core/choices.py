@@ -19,9 +19,6 @@ LIKELIHOODS = {
 }
 BOUNDARIES = ("unknown", "circular", "symmetric", "reflect", "replicate", "zeros")
 
-# The priors that are convex terms, which the layers can differentiate.
-CONVEX_PRIORS = tuple(name for name, home in PRIORS.items() if home.startswith("imaging."))
-
 
 def instantiate(table: dict[str, str], name: str) -> Any:
     """An instance of the class that `name` stands for in one of the tables above."""

@@ -25,14 +25,12 @@ class Grid:
         size: The size of the part that is returned.
         origin: Where that part starts.
         is_periodic: Whether opposite faces of the scene are neighbours.
-        scale: How many samples of the scene span one observed pixel along each axis.
     """
 
     shape: tuple[int, ...]
     size: tuple[int, ...]
     origin: tuple[int, ...]
     is_periodic: bool
-    scale: int = 1
 
     @classmethod
     def without_margin(cls, size: Sequence[int], is_periodic: bool) -> "Grid":

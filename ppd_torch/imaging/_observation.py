@@ -16,7 +16,7 @@ from ppd_torch.operators import Blur, Identity, LinearOperator
 
 
 class Pixels(NamedTuple):
-    """A batch of recorded images, or the same tile of each.
+    """A batch of recorded images, or of equally large tiles.
 
     Attributes:
         values: (B, C, ...), in floating point.
@@ -24,7 +24,8 @@ class Pixels(NamedTuple):
         clipped: (B, C, ...), True where the sensor saturated, so that the light may have been
             any amount brighter.
         region: The indices of the tile along each spatial axis of the whole image, or None for
-            all of it. They pass the ends only where a circular image wraps around.
+            all of it. They pass the ends only where a circular image wraps around. Tiles whose
+            place does not matter may share a batch, which then has the region of the first.
         trust: (B, 1, ...), the weight of each pixel in a Gaussian data term, if they differ.
         lights: (B, C, ...), sharp lights whose blur was taken out of the values, if there are any.
     """

@@ -42,9 +42,9 @@ class LearnedDeblur(nn.Module):
     Args:
         stages: How many iterations are unrolled.
         width: The number of features at half resolution.
-        design: 2 is that of the shipped weights. 1 has a shallower U-Net and is slower, as it runs
-            twice in `eval()` mode. Loading a state dict of the other design rebuilds the layer to
-            fit it, so make an optimiser after that.
+        design: 2 is that of the shipped weights. 1, the default, has a shallower U-Net. Loading a
+            state dict of the other design rebuilds the layer to fit it, so make an optimiser
+            after that.
 
     Examples:
         >>> import torch
@@ -136,7 +136,7 @@ class LearnedDeblur(nn.Module):
 
 
 def restore(network: LearnedDeblur, evidence: Evidence, wraps: bool) -> Tensor:
-    """What the layer makes of images that need no checks, and of which more may be known."""
+    """Run the network on evidence that needs no checks. `wraps` means a circular boundary."""
     run = _DESIGNS[network.design].restore
     with without_autocast(evidence.observed), real_arithmetic_for_onnx():
         restored = run(network.prox, network.settings, evidence.in_colour_or_grey(), wraps)

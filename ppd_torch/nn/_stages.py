@@ -14,10 +14,11 @@ from ppd_torch.functions import mix
 from ppd_torch.imaging import opponent_basis
 from ppd_torch.nn._evidence import Evidence
 from ppd_torch.nn._levels import LEAST_NOISE, MOST_NOISE, with_noise_unclipped
-from ppd_torch.nn._periodic_observation import PeriodicObservation
+from ppd_torch.nn._periodic_observation import PeriodicObservation, turn
 from ppd_torch.nn._unet import UNet, settings_perceptron
 from ppd_torch.nn._warm_start import warm_start
 
+PASSES = 2
 _TOE = 0.05  # The slope of light over its view, at black.
 
 
@@ -75,14 +76,33 @@ def restore(prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool) ->
     # What lies past the frame settles last, and later under a larger kernel.
     updates = 8 + min(max(kernel.shape[-2:]), 40) * any(data.margins)
     v = warm_start(data, kernel, gain * 1.6 * noise.flatten() ** 1.5, updates)
-    w, u, noise = coordinates.view(v), torch.zeros_like(v), gain * noise
+    noise = gain * noise
+    chosen = settings(_conditions(evidence, data, noise))
+    marks = _marks(evidence, data)
+    restored = _iterate(prox, chosen, data, marks, coordinates, v, noise)
+    if not prox.training and PASSES > 1:
+        # The errors of a pass upside down differ, above all since the 2 × 2 blocks are regrouped.
+        other = _iterate(prox, chosen, data.turned(), turn(marks), coordinates, turn(v), noise)
+        restored = restored.lerp(turn(other), 0.5)
+    return coordinates.image(data.crop(restored)) / mass
 
+
+def _iterate(
+    prox: UNet,
+    chosen: Tensor,
+    data: PeriodicObservation,
+    marks: Tensor,
+    coordinates: _Coordinates,
+    v: Tensor,
+    noise: Tensor,
+) -> Tensor:
+    """Run the stages from the classical restoration v, with the settings that were chosen."""
+    w, u, channels = coordinates.view(v), torch.zeros_like(v), v.shape[1]
     shade = avg_pool2d(pad(avg_pool2d(w, 2), (1, 1, 1, 1), "replicate"), 3, 1)
     smooth = interpolate(shade, scale_factor=2.0, mode="bilinear")
-    memory = prox.first_memory(_context(evidence, data, shade))
+    memory = prox.first_memory(_context(marks, shade))
     unit = 0.5 * noise.sqrt()  # In this unit, details have one size at every noise level.
     width, stages = memory.fine.shape[1], len(prox.heads)
-    chosen = settings(_conditions(evidence, data, noise))
     for stage, setting in enumerate(chosen.reshape(-1, stages, 4 + 2 * width, 1, 1).unbind(1)):
         penalty, carry, gains, offsets = setting.split([3, 1, width, width], 1)
         penalty = 8 * noise**1.6 * (2 * penalty[:, :channels]).exp()
@@ -92,7 +112,7 @@ def restore(prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool) ->
         w = w.addcmul(pixel_shuffle(change[:, : 4 * channels].contiguous(), 2), 0.25 * unit)
         v = coordinates.unview(w)
         u = z - v
-    return coordinates.image(data.crop(v)) / mass
+    return v
 
 
 def _in_blocks(x: Tensor) -> Tensor:
@@ -101,18 +121,21 @@ def _in_blocks(x: Tensor) -> Tensor:
     return blocks if x.shape[1] == 3 else pad(blocks, (0, 0, 0, 0, 0, 8))
 
 
-def _context(evidence: Evidence, data: PeriodicObservation, shade: Tensor) -> Tensor:
-    """Planes at half resolution that say where the data are weak, and what the eye sees there."""
-    clipped = (evidence.observed >= 1).to(shade.dtype).mean(1, keepdim=True)
+def _marks(evidence: Evidence, data: PeriodicObservation) -> Tensor:
+    """Four planes on the grid: what is unseen, clipped and distrusted, and the lights."""
+    clipped = (evidence.observed >= 1).to(data.observed.dtype).mean(1, keepdim=True)
     trust, lights = torch.zeros_like(clipped), torch.zeros_like(clipped)
     if evidence.trust is not None:
         trust = trust + 0.5 * evidence.trust.clamp(min=0.01).log()
     if evidence.lights is not None:
         lights = lights + evidence.lights.clamp(0, 2).mean(1, keepdim=True)
-    planes = torch.cat([data.unseen(), pad(torch.cat([clipped, trust], 1), data.margins)], 1)
+    return torch.cat([data.unseen(), pad(torch.cat([clipped, trust, lights], 1), data.margins)], 1)
+
+
+def _context(marks: Tensor, shade: Tensor) -> Tensor:
+    """Planes at half resolution that say where the data are weak, and what the eye sees there."""
     shade = pad(shade, (0, 0, 0, 0, 0, 3 - shade.shape[1]))
-    blocks = pixel_unshuffle(pad(lights, data.margins), 2)
-    return 2 * torch.cat([shade, avg_pool2d(planes, 2), blocks], 1)
+    return 2 * torch.cat([shade, avg_pool2d(marks[:, :3], 2), pixel_unshuffle(marks[:, 3:], 2)], 1)
 
 
 def _conditions(evidence: Evidence, data: PeriodicObservation, noise: Tensor) -> Tensor:

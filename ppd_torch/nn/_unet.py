@@ -31,7 +31,7 @@ def channels_last(planes: Tensor) -> Tensor:
     return planes.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 
-class _Residual(nn.Module):
+class Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.first = convolution(width, width)
@@ -59,13 +59,13 @@ class UNet(nn.Module):
         self.context = convolution(context, width)
         self.heads = nn.ModuleList(convolution(inputs, width) for _ in range(stages))
         self.down = convolution(width, 2 * width, size=2, stride=2)
-        self.before = _Residual(2 * width)
+        self.before = Residual(2 * width)
         self.further_down = convolution(2 * width, 3 * width, size=2, stride=2)
-        self.coarse = _Residual(3 * width)
+        self.coarse = Residual(3 * width)
         self.further_up = _enlargement(3 * width, 2 * width)
-        self.after = _Residual(2 * width)
+        self.after = Residual(2 * width)
         self.up = _enlargement(2 * width, width)
-        self.fine = _Residual(width)
+        self.fine = Residual(width)
         self.tails = nn.ModuleList(convolution(width, outputs) for _ in range(stages))
         for weight in self.tails.parameters():
             nn.init.zeros_(weight)

@@ -9,7 +9,6 @@ from ppd_torch.restore._deblur import DeblurInfo, deblur, estimate_noise
 from ppd_torch.restore._learned import LearnedPrior as LearnedPrior
 from ppd_torch.restore._learned import evidence_of as evidence_of
 from ppd_torch.restore._reconstruct import reconstruct
-from ppd_torch.restore._survey import Survey as Survey
 from ppd_torch.restore._survey import Surveys as Surveys
 from ppd_torch.restore._survey import survey as survey
 

@@ -18,7 +18,7 @@ from ppd_torch.restore._options import DeblurOptions
 from ppd_torch.restore._tiles import TileSpan, cut, items_at_once
 from ppd_torch.solvers import worst_status
 
-_LEAST_LOSS = 0.01
+_LEAST_LOSS = 0.01  # The share of an image's light that may be cut off without a note.
 
 
 class Outcomes(NamedTuple):
@@ -50,10 +50,10 @@ def restore_all(
         restored = torch.empty_like(pixels)  # This keeps an array's channels last in memory.
     else:
         restored = pixels.new_empty(*pixels.shape[:2], *(scale * side for side in size))
-    light = torch.zeros(2, len(pixels), device=pixels.device)  # What was cut, and all of it.
+    cut_and_total = torch.zeros(2, len(pixels), device=pixels.device)  # Of each image's light.
     batches = list(_batches(pixels, models, options))
     items = [piece.item for pieces in batches for piece in pieces]
-    # Small tensors that outlived each solve would break up the memory that the next one reuses.
+    # This is made up front, since small tensors kept from each solve would fragment the heap.
     ends = torch.zeros(len(items), 2, dtype=torch.long, device=pixels.device)
     for pieces, own_ends in zip(batches, ends.split([len(each) for each in batches]), strict=True):
         own, region = [models[piece.item] for piece in pieces], pieces[0].region
@@ -65,13 +65,13 @@ def restore_all(
         for (item, spans), image in zip(pieces, result.images, strict=True):
             kept = image[last_axes(span.in_tile(scale) for span in spans)]
             if _cutting_matters(models[item], pixels.dtype):
-                light[:, item] += torch.cat(
+                cut_and_total[:, item] += torch.cat(
                     [_above(kept, 1), _above(kept, models[item].limits.low)]
                 )
             store(kept, restored[item][last_axes(span.in_image(scale) for span in spans)])
         own_ends.copy_(torch.stack([result.iterations, result.status], 1))
         del observed, result, image, kept
-    return restored, _outcomes(items, ends.cpu(), light.cpu(), models)
+    return restored, _outcomes(items, ends.cpu(), cut_and_total.cpu(), models)
 
 
 def _batches(
@@ -95,14 +95,14 @@ def _gathered(images: Tensor, pieces: Sequence[_Piece]) -> Tensor:
 
 
 def _outcomes(
-    items: list[int], ends: Tensor, light: Tensor, models: Sequence[ImageModel]
+    items: list[int], ends: Tensor, cut_and_total: Tensor, models: Sequence[ImageModel]
 ) -> Outcomes:
     """Combine the (updates, status) of the tiles, of which `items` names the images."""
     iterations, status = torch.zeros(2, len(models), dtype=torch.long)
     for item, (updates, end) in zip(items, ends, strict=True):
         iterations[item] = iterations[item].maximum(updates)
         status[item] = worst_status(status[item], end)
-    lost = safe_divide(*light).tolist()
+    lost = safe_divide(*cut_and_total).tolist()
     # Any image rings a little, but no photon should be lost without a word.
     least = [0 if model.likelihood.counts_photons else _LEAST_LOSS for model in models]
     shares = [share if share > limit else 0.0 for share, limit in zip(lost, least, strict=True)]

@@ -11,9 +11,9 @@ from ppd_torch.core.choices import AUTO
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate.blur import BlurEstimate
 from ppd_torch.imaging import BicubicReduction, BlurField, Degradation, Subsampled, UniformBlur
-from ppd_torch.operators import VaryingBlur, check_fit
+from ppd_torch.operators import VaryingBlur, check_fit, kernel_tensor
 from ppd_torch.restore._blind import estimate_blur
-from ppd_torch.restore._kernel import normalised_kernel
+from ppd_torch.restore._kernel import normalised_kernel, stacked_kernels
 from ppd_torch.restore._options import DeblurOptions
 
 LARGEST_SCALE = 4
@@ -74,10 +74,15 @@ def _check_arguments(psf: Any, ndim: int, scale: int) -> None:
 def _given(psf: Any, pixels: Tensor, options: DeblurOptions) -> list[KnownBlur]:
     ndim = pixels.ndim - 2
     is_verbatim = options.prior is not None and options.prior.is_verbatim
-    kernels, notes = normalised_kernel(psf, ndim, clean=not is_verbatim)
-    check_fit(kernels, pixels, ndim)
-    kernels = kernels.expand(len(pixels), *kernels.shape[1:])
-    return [KnownBlur(UniformBlur(kernel[None]), notes) for kernel in kernels]
+    parts = [psf]
+    if psf is not None:
+        kernels = kernel_tensor(psf, ndim).detach().cpu()
+        # Each image's kernel is cleaned and centred by itself, as it would be outside the batch.
+        parts = list(kernels.split(1)) if kernels.ndim == pixels.ndim else [kernels]
+    cleaned = [normalised_kernel(part, ndim, clean=not is_verbatim) for part in parts]
+    check_fit(stacked_kernels([kernel for kernel, _ in cleaned]), pixels, ndim)
+    blurs = [KnownBlur(UniformBlur(kernel), notes) for kernel, notes in cleaned]
+    return blurs * (len(pixels) // len(blurs))
 
 
 def _varying(blur: VaryingBlur, size: Sequence[int]) -> KnownBlur:

@@ -18,7 +18,7 @@ def saturated(observed: Tensor, models: Sequence[ImageModel]) -> Tensor | None:
     return None if min(tops) == torch.inf else observed >= column(tops, observed)
 
 
-def with_noise_unclipped(observed: Tensor, models: Sequence[ImageModel]) -> Tensor:
+def with_clipped_noise_restored(observed: Tensor, models: Sequence[ImageModel]) -> Tensor:
     """Give back what clipping took from the noise, which would grey the shadows and highlights."""
     lows = [(m.limits.low, -_shift(m, m.limits.share_low)) for m in models]
     highs = [(m.limits.high, _shift(m, m.limits.share_high)) for m in models]
@@ -26,7 +26,8 @@ def with_noise_unclipped(observed: Tensor, models: Sequence[ImageModel]) -> Tens
     for limit, shift in (zip(*side, strict=True) for side in (lows, highs)):
         if any(shift):
             clipped = observed == column(limit, observed)
-            speckles = clipped ^ _eroded(clipped)  # A solid area is not noise that was clipped.
+            # A solid area is not noise that was clipped.
+            speckles = clipped ^ _eroded_by_a_cross(clipped)
             result = result.addcmul(speckles, column(shift, observed))
     return result
 
@@ -44,11 +45,11 @@ def solid_black(
     if max(floors) == -torch.inf:
         return None
     black = observed.amax(1, keepdim=True) <= column(floors, observed)
-    core = _eroded(_eroded(black if mask is None else black & mask))
-    return ~_eroded(_eroded(~core))
+    core = _eroded_by_a_cross(_eroded_by_a_cross(black if mask is None else black & mask))
+    return ~_eroded_by_a_cross(_eroded_by_a_cross(~core))
 
 
-def _eroded(area: Tensor) -> Tensor:
+def _eroded_by_a_cross(area: Tensor) -> Tensor:
     """The pixels whose neighbours along each axis lie in the area too."""
     area = area.view(torch.uint8)  # For which torch has vectorised code.
     inside = area.clone()

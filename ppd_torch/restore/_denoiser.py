@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.constants import fitted
-from ppd_torch.core.items import Scalar, item_norm, safe_divide, uploaded
+from ppd_torch.core.items import Scalar, item_norm, safe_divide
 from ppd_torch.functions import Function, mix
 from ppd_torch.imaging import (
     BuiltInPrior,
@@ -34,7 +34,7 @@ from ppd_torch.imaging import (
     state_problem,
 )
 from ppd_torch.operators import Identity, Stack
-from ppd_torch.restore._model import ImageModel, Restored, joint_degradation
+from ppd_torch.restore._model import ImageModel, Restored, joint_degradation, joint_parameters
 from ppd_torch.restore._normalised import NormalisedRestorer
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.solvers import (
@@ -81,8 +81,7 @@ class DenoiserPrior(BuiltInPrior, NormalisedRestorer):
         self, pixels: Pixels, models: Sequence[ImageModel], options: DeblurOptions
     ) -> Restored:
         observation = joint_degradation(models).observe(pixels, options.boundary, split=True)
-        rows = [m.parameters._replace(weight=m.parameters.weight / m.units.scale) for m in models]
-        parameters = ModelParameters(*uploaded(rows, pixels.values).T[:-1])
+        parameters = joint_parameters(models, pixels.values)
         likelihood = models[0].likelihood
         stated = state_problem(observation, likelihood, FramePrior(), parameters)
         method = ADMM(stated.deltas, _RELAXATION)

@@ -48,7 +48,7 @@ def find_lights(
 
 
 def _sky(light: Tensor, kernel_side: int) -> Tensor:
-    """Wide areas at white in some channels only, with the rim that the blur gave them.
+    """Wide areas, such as a blue sky, that are near white in some channels only, with their rims.
 
     Such an area is barely past white. As a light, it would get the fit's noise in every channel.
     """

@@ -9,7 +9,15 @@ from torch import Tensor
 from ppd_torch.core.items import per_item, uploaded
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate import Extremes, ImageParameters
-from ppd_torch.imaging import BuiltInPrior, Degradation, Likelihood, Pixels, ToneCurve, Units
+from ppd_torch.imaging import (
+    BuiltInPrior,
+    Degradation,
+    Likelihood,
+    ModelParameters,
+    Pixels,
+    ToneCurve,
+    Units,
+)
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._tiles import TileSpan, tiling
 
@@ -107,6 +115,13 @@ class ImageModel:
 def joint_degradation(models: Sequence[ImageModel]) -> Degradation:
     """The degradation of the batch that these images form."""
     return models[0].degradation.joined([model.degradation for model in models[1:]])
+
+
+def joint_parameters(models: Sequence[ImageModel], like: Tensor) -> ModelParameters:
+    """The parameters of the batch that these images form, in the solver's units."""
+    each = [m.parameters._replace(weight=m.parameters.weight / m.units.scale) for m in models]
+    rows = [[getattr(own, name) for name in ModelParameters._fields] for own in each]
+    return ModelParameters(*uploaded(rows, like).T)
 
 
 def column(values: Sequence[float], like: Tensor) -> Tensor:

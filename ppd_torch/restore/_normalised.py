@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 from ppd_torch.estimate import LIGHT, NEAR_WHITE, SUSPECT, UNTOUCHED, eroded
 from ppd_torch.imaging import Pixels, ToneCurve, fill_holes
 from ppd_torch.operators import Blur
-from ppd_torch.restore._clipping import saturated, solid_black, with_noise_unclipped
+from ppd_torch.restore._clipping import saturated, solid_black, with_clipped_noise_restored
 from ppd_torch.restore._lights import Lights, find_lights
 from ppd_torch.restore._model import ImageModel, Restored, Restorer, column
 from ppd_torch.restore._options import DeblurOptions
@@ -27,11 +27,9 @@ class NormalisedRestorer(Restorer):
     All three come back in the result. A subclass writes `solve`.
 
     Attributes:
-        models_clipping: Whether `solve` heeds the fields `clipped` and `trust` of its pixels.
         unclips_noise: Whether `solve` itself gives back what clipping took from the noise.
     """
 
-    models_clipping = True
     unclips_noise = False
 
     def solve(
@@ -51,8 +49,8 @@ class NormalisedRestorer(Restorer):
             )
         black = None if model.prior.is_verbatim else solid_black(given, pixels.mask, models)
         is_plain = model.prior.is_verbatim or model.likelihood.counts_photons
-        if self.models_clipping and not is_plain:
-            values = given if self.unclips_noise else with_noise_unclipped(given, models)
+        if not is_plain:
+            values = given if self.unclips_noise else with_clipped_noise_restored(given, models)
             pixels = pixels._replace(values=values, clipped=saturated(given, models))
         tone = ToneCurve(*_columns([m.tone for m in models], given)) if model.linear_light else None
         if tone:
@@ -60,7 +58,7 @@ class NormalisedRestorer(Restorer):
         lights = _lights(pixels, given, kinds, model) if model.has_lights else None
         if lights:
             pixels = self._without(lights, pixels, given, model)
-        if (tone or lights) and self.models_clipping and not is_plain:
+        if (tone or lights) and not is_plain:
             pixels = pixels._replace(trust=_trust(given, present, tone, lights, models))
 
         offset, scale = _columns([m.units for m in models], given)
@@ -90,9 +88,7 @@ class NormalisedRestorer(Restorer):
         is_clear = (lights.blurred - (rest - dark) / (white - dark)).mean(1, keepdim=True) < _FAINT
         is_clear = is_clear if pixels.mask is None else is_clear & pixels.mask
         rest = fill_holes(rest, is_clear)
-        if self.models_clipping:
-            return pixels._replace(values=rest, clipped=clipped & is_clear)
-        return pixels._replace(values=rest, mask=is_clear)
+        return pixels._replace(values=rest, clipped=clipped & is_clear)
 
 
 def _columns(rows: Sequence[tuple], like: Tensor) -> list[Tensor]:
@@ -100,7 +96,7 @@ def _columns(rows: Sequence[tuple], like: Tensor) -> list[Tensor]:
 
 
 def _kinds(model: ImageModel, pixels: Pixels) -> Tensor | None:
-    """The kind of each pixel of the tile. An image that has kinds is never in a batch."""
+    """The kind of each pixel of the tile. `ImageModel.batch_key` keeps such a tile alone."""
     if model.kinds is None:
         return None
     return cut(model.kinds[None], pixels.region or ()).to(pixels.values.device)

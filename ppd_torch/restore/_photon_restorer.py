@@ -31,6 +31,11 @@ class PhotonModel(ImageModel):
     channels: tuple[ChannelSurvey, ...] = ()
 
     @property
+    def batch_key(self) -> object:
+        # The margins of the scene follow from the taps, so only equal kernels can share them.
+        return super().batch_key, self.degradation.psf.numpy().tobytes()
+
+    @property
     def is_same_everywhere(self) -> bool:
         return False  # The background and the stray pixels have their places.
 

@@ -40,14 +40,15 @@ def tiling(
         tile: The side of a tile, None to choose it, or 0 for no tiles.
         scale: A larger result gets smaller tiles, so that it takes no more memory.
     """
+    # Twice the kernel's side, plus 22 to 80 pixels in which the effect of a cut dies away.
     overlaps = [2 * side + min(max(side + 6, 22), 80) for side in kernel_size]
-    side, most = tile, 0.0
+    side, most_untiled = tile, 0.0
     if side is None:
         largest = max(_LARGEST_SIDE[len(size)] // scale, 4 * max(overlaps))
-        most = 1.2 * largest ** len(size) if boundary == "unknown" else _MOST_UNTILED
+        most_untiled = 1.2 * largest ** len(size) if boundary == "unknown" else _MOST_UNTILED
         # Small tiles need little memory, but only a narrow overlap lets them waste little work.
         side = min(max(_USUAL_SIDE, 12 * max(overlaps)), largest)
-    if not side or math.prod(size) <= most or max(size) <= max(side, 3 * max(overlaps)):
+    if not side or math.prod(size) <= most_untiled or max(size) <= max(side, 3 * max(overlaps)):
         return [[_whole(length)] for length in size]
     wrap = boundary == "circular"
     return [axis_spans(n, side, overlap, wrap) for n, overlap in zip(size, overlaps, strict=True)]

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-from ppd_torch.core.items import uploaded
-from ppd_torch.imaging import ModelParameters, Pixels, StatedProblem, state_problem
-from ppd_torch.restore._model import ImageModel, Restored, joint_degradation
+from ppd_torch.imaging import Pixels, StatedProblem, state_problem
+from ppd_torch.restore._model import ImageModel, Restored, joint_degradation, joint_parameters
 from ppd_torch.restore._normalised import NormalisedRestorer
 from ppd_torch.restore._options import DeblurOptions
 from ppd_torch.solvers import ADMM, PPD, ChambollePock, InRounds, Luo, Result, solve
@@ -26,8 +25,7 @@ class VariationalRestorer(NormalisedRestorer):
         split = method is None or isinstance(method, ADMM | ChambollePock)
         split = split or not model.likelihood.is_smooth
         observation = joint_degradation(models).observe(pixels, options.boundary, split)
-        rows = [m.parameters._replace(weight=m.parameters.weight / m.units.scale) for m in models]
-        parameters = ModelParameters(*uploaded(rows, pixels.values).T[:-1])
+        parameters = joint_parameters(models, pixels.values)
         stated = state_problem(observation, model.likelihood, model.prior, parameters, split)
         if method is None:
             has_holes = pixels.mask is not None and not model.masks_only_bars

@@ -79,8 +79,6 @@ class SaddleProblem(Memoising):
         """A problem in which the named ones of A, f, F, g and G are replaced."""
         return SaddleProblem(**{**self._modules, **changes})  # type: ignore[arg-type]
 
-    _with = with_terms
-
 
 def _sorted_terms(f: Function, F: Function) -> tuple[Function, Function]:
     """Move the terms of a sum that would make its prox iterate, and need not, from f to F."""

@@ -14,7 +14,7 @@ from ppd_torch.nn import ImplicitDeblur, LearnedDeblur, UnrolledPPD
 class Learned(nn.Module):
     def __init__(self):
         super().__init__()
-        self.network = LearnedDeblur(stages=1, width=4)
+        self.network = LearnedDeblur(stages=1, width=4, design=2)
         for parameter in self.parameters():
             nn.init.normal_(parameter, std=0.05)
 

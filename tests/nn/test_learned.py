@@ -89,9 +89,12 @@ def test_the_shipped_file_is_small_and_loading_draws_no_random_numbers():
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_weights_of_the_first_release_open():
-    network = LearnedDeblur.pretrained(Path(__file__).parents[1] / "fixtures/training/weights.pt")
-    assert (network.stages, network.width) == (1, 1)
+@pytest.mark.parametrize(("stored", "design"), [("training", 1), ("training-0.2", 2)])
+def test_weights_of_each_release_open(stored, design):
+    network = LearnedDeblur.pretrained(
+        Path(__file__).parents[1] / "fixtures" / stored / "weights.pt"
+    )
+    assert (network.stages, network.width, network.design) == (1, 1, design)
     assert network.prox.tails[0].weight.any()
 
 

@@ -26,7 +26,7 @@ def test_matrix_products_give_what_the_fft_gives(size, boundary):
 
 
 def small_network():
-    network = LearnedDeblur(stages=1, width=2)
+    network = LearnedDeblur(stages=1, width=2, design=2)
     for parameter in network.parameters():
         torch.nn.init.normal_(parameter, std=0.1)
     return network

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import ppd_torch as ppd
+from ppd_torch.operators import gaussian_kernel
 
 BOX = np.ones((3, 3))
 
@@ -201,3 +202,29 @@ def test_cuda_agrees_with_the_cpu(shot, prior):
     result = ppd.deblur(shot[0].cuda(), shot[1], prior=prior)
     assert result.is_cuda
     torch.testing.assert_close(result.cpu(), ppd.deblur(*shot, prior=prior), atol=5e-3, rtol=0)
+
+
+def test_a_numpy_integer_is_a_count(shot):
+    assert ppd.deblur(*shot, iterations=np.int64(3), return_info=True)[1].iterations == 3
+
+
+def kernel_pairs():
+    narrow, wide = gaussian_kernel(0.8, 25), gaussian_kernel(3.0, 25)
+    bead = narrow.roll((4, 3), (0, 1)) / narrow.max() + 0.02 + 1e-3 * torch.randn(25, 25)
+    dented = narrow.clone()
+    dented[0, 0] = -0.004
+    yield "a bead", torch.stack([narrow, bead])[:, None], {}
+    yield "channels", torch.stack([narrow] * 4 + [wide, narrow]).unflatten(0, (2, 3)), {}
+    for name, other in (("a negative tap", dented), ("a wide kernel", wide)):
+        yield name, torch.stack([narrow, other])[:, None], {"likelihood": "photons"}
+
+
+@pytest.mark.filterwarnings("ignore::ppd_torch.restore.RestorationWarning")
+def test_the_kernel_of_one_image_has_no_effect_on_another(camera):
+    images = torch.poisson(200 * camera.face[:, 20:68, 20:68].expand(2, -1, -1, -1))
+    for name, kernels, options in kernel_pairs():
+        together, info = ppd.deblur(images, kernels, return_info=True, **options)
+        for item in range(2):
+            alone, own = ppd.deblur(images[item], kernels[item], return_info=True, **options)
+            assert (together[item] - alone).abs().max() < 0.05, name
+            assert info.notes[item] == own.notes[0], name

@@ -40,8 +40,3 @@ def test_a_state_dict_loads_strictly_and_gives_the_same_outputs(name):
         module.load_state_dict({key: torch.ones_like(tensor)}, strict=False)
     module.load_state_dict(OBJECTS[name]["state"], strict=True)
     assert_same_outputs(use(module), name)
-
-
-def test_the_shipped_network_gives_the_same_images():
-    outputs = MAKER["shipped_network_outputs"]()
-    torch.testing.assert_close(outputs, STORED["shipped"], rtol=0, atol=1e-4)

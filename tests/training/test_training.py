@@ -65,8 +65,9 @@ def test_an_interrupt_finishes_its_step_and_saves(train, monkeypatch):
     assert signal.getsignal(signal.SIGINT) is before
 
 
-def test_a_checkpoint_of_the_first_release_resumes(train, tmp_path):
-    shutil.copytree(ROOT / "tests/fixtures/training", tmp_path / "old")
+@pytest.mark.parametrize("stored", ["training", "training-0.2"])
+def test_a_checkpoint_of_each_release_resumes(train, tmp_path, stored):
+    shutil.copytree(ROOT / "tests/fixtures" / stored, tmp_path / "old")
     before = torch.load(tmp_path / "old/checkpoint.pt", weights_only=True)["history"]["losses"]
     assert train("old", "--steps", len(before) + 1)["history"]["losses"][:-1] == before != []
 

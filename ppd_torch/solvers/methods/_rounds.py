@@ -20,5 +20,6 @@ class InRounds(Method):
     updates: int | Sequence[int]  # For all items, or for each.
 
     def _plan(self, context: SolveContext) -> Iteration:
-        lengths = [self.updates] * len(context.x) if isinstance(self.updates, int) else self.updates
+        updates = self.updates
+        lengths = updates if isinstance(updates, Sequence) else [updates] * len(context.x)
         return self.method._plan(context)._replace(round_lengths=lengths)
