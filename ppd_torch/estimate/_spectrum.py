@@ -15,6 +15,7 @@ NOTCHES, SURROUNDINGS = slice(len(_SHELLS) - 1, None, 2), slice(len(_SHELLS), No
 _RINGS = (0.02, 0.09, 0.15, 0.23, 0.35)  # cycles per pixel
 _CELL_RINGS = (0.015, 0.035, 0.06, 0.1, 0.15, 0.22, 0.33, 0.71)
 RINGS = len(_CELL_RINGS) - 1
+QUIETEST_OF_SECOND_OCTAVE = 3 * _CELL_RINGS.index(0.15)  # An index into the cells.
 _CONTRAST_BAND = (0.02, 0.15)
 _NOTCH_DEPTH = 0.2  # of |K|², against its surroundings
 _NEARBY = 5  # frequency bins each way

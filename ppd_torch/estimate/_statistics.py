@@ -15,6 +15,7 @@ from ppd_torch.estimate._noise import (
 )
 from ppd_torch.estimate._spectrum import (
     QUIETEST,
+    QUIETEST_OF_SECOND_OCTAVE,
     KernelResponse,
     Power,
     fine_contrast,
@@ -129,9 +130,12 @@ def _not_white(
     Return 0 if the noise looks white.
     """
     level = correlated_noise(luminance if difference is None else difference)
-    # Grey texture looks like such noise, unless the blur would have removed it.
-    if difference is None and level < 0.5 * contrast * blur.textured**0.5:
-        level = 0.0
+    if difference is None:
+        # Grey texture looks like such noise, unless the blur would have removed it. Noise also
+        # fills the frequencies of its octave that the blur passes least, and texture does not.
+        level = min(level, float(power.cells[QUIETEST_OF_SECOND_OCTAVE]) ** 0.5)
+        if level < 0.5 * contrast * blur.textured**0.5:
+            level = 0.0
     if stops:
         level = max(level, shell_noise(power, blur, contrast))
     return _CORRELATED_HARM * level if level > 1.4 * white else 0.0

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import ppd_torch as ppd
 from ppd_torch.estimate import Assessment
+from ppd_torch.operators import motion_kernel
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "hook"])
@@ -22,6 +23,16 @@ def test_white_noise_without_a_blur(camera, channels):
     assert ppd.estimate_noise(scene + 0.03 * torch.randn_like(scene)) == pytest.approx(
         0.03, rel=0.1
     )
+
+
+@pytest.mark.parametrize("length", [5, 9, 15])
+def test_fine_grey_texture_is_not_taken_for_correlated_noise(camera, length):
+    rng, kernel = np.random.default_rng(0), motion_kernel(length, 30).numpy()
+    grain = rng.standard_normal((256, 256))
+    grain -= ndimage.gaussian_filter(grain, 1.5)
+    scene = 0.2 + 0.6 * camera.scene[1, :256, :256].numpy() + 0.05 * grain
+    observed = ndimage.convolve(scene, kernel) + 0.005 * rng.standard_normal(scene.shape)
+    assert ppd.estimate_noise(observed, kernel) == pytest.approx(0.005, rel=0.3)
 
 
 def test_each_image_is_measured_in_its_own_units(shot):
