@@ -42,9 +42,9 @@ class LearnedDeblur(nn.Module):
     Args:
         stages: How many iterations are unrolled.
         width: The number of features at half resolution.
-        design: 2 is that of the shipped weights. 1, the default, has a shallower U-Net. Loading a
-            state dict of the other design rebuilds the layer to fit it, so make an optimiser
-            after that.
+        design: 2 is that of the shipped weights. 1, the default, is told nothing of tone curves
+            and lights. Loading a state dict of the other design rebuilds the layer to fit it, so
+            make an optimiser after that.
 
     Examples:
         >>> import torch

@@ -3,10 +3,14 @@
 from torch import Tensor, nn
 from torch.nn.functional import pixel_shuffle
 
-from ppd_torch.nn._unet import Residual, channels_last, convolution
+from ppd_torch.nn._unet import channels_last, convolution
 
 
-class _Residual(Residual):
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = convolution(width, width), convolution(width, width)
+
     def forward(self, features: Tensor) -> Tensor:
         return features + self.second(self.first(features).relu_())
 

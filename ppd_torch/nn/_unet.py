@@ -3,15 +3,10 @@
 from typing import NamedTuple
 
 from torch import Tensor, nn
-from torch.nn.functional import pad, silu
 
 
 def convolution(inputs: int, outputs: int, size: int = 3, stride: int = 1) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, size, stride, padding=(size - 1) // 2, bias=False)
-
-
-def _enlargement(inputs: int, outputs: int) -> nn.ConvTranspose2d:
-    return nn.ConvTranspose2d(inputs, outputs, 2, 2, bias=False)
 
 
 def settings_perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
@@ -32,24 +27,31 @@ def channels_last(planes: Tensor) -> Tensor:
 
 
 class Residual(nn.Module):
+    """Two convolutions around an absolute value. Untrained, it is the identity.
+
+    The network must weigh the size of a detail whatever its sign. With ReLU or SiLU it learns that
+    more slowly, and most units fall silent for good in a long run.
+    """
+
     def __init__(self, width: int) -> None:
         super().__init__()
         self.first = convolution(width, width)
         self.second = convolution(width, width)
+        nn.init.zeros_(self.second.weight)
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.second(silu(self.first(features)))
+        return features.add(self.second(self.first(features).abs()), alpha=0.5)
 
 
 class Memory(NamedTuple):
-    """The features that one stage hands to the next, at the two finer levels."""
+    """The features that one stage hands to the next, at both levels."""
 
     fine: Tensor
-    middle: Tensor | float
+    coarse: Tensor | float
 
 
 class UNet(nn.Module):
-    """Three levels of `width`, twice and three times as many features. Untrained, it gives zero.
+    """Two levels, of `width` and twice as many features. Untrained, it gives zero.
 
     Each stage has its own first and last layer, and shares the rest.
     """
@@ -59,12 +61,8 @@ class UNet(nn.Module):
         self.context = convolution(context, width)
         self.heads = nn.ModuleList(convolution(inputs, width) for _ in range(stages))
         self.down = convolution(width, 2 * width, size=2, stride=2)
-        self.before = Residual(2 * width)
-        self.further_down = convolution(2 * width, 3 * width, size=2, stride=2)
-        self.coarse = Residual(3 * width)
-        self.further_up = _enlargement(3 * width, 2 * width)
-        self.after = Residual(2 * width)
-        self.up = _enlargement(2 * width, width)
+        self.coarse = nn.Sequential(Residual(2 * width), Residual(2 * width))
+        self.up = nn.ConvTranspose2d(2 * width, width, 2, 2, bias=False)
         self.fine = Residual(width)
         self.tails = nn.ModuleList(convolution(width, outputs) for _ in range(stages))
         for weight in self.tails.parameters():
@@ -80,15 +78,6 @@ class UNet(nn.Module):
         """Return the output planes and the new memory. Height and width must be even."""
         seen = self.heads[stage](channels_last(planes))
         fine = offset.to(seen).addcmul(seen, gain.to(seen)).add(memory.fine, alpha=0.5)
-        middle = self.before(self.down(fine).add(memory.middle, alpha=0.5))
-        rows, columns = middle.shape[2:]
-        if rows % 2 or columns % 2:
-            coarse = self._coarse(pad(middle, (0, columns % 2, 0, rows % 2)))[..., :rows, :columns]
-        else:
-            coarse = self._coarse(middle)
-        middle = self.after(middle + coarse)
-        fine = self.fine(fine + self.up(middle))
-        return self.tails[stage](fine).to(planes.dtype), Memory(fine, middle)
-
-    def _coarse(self, middle: Tensor) -> Tensor:
-        return self.further_up(self.coarse(self.further_down(middle)))
+        coarse = self.coarse(self.down(fine).add(memory.coarse, alpha=0.5))
+        fine = self.fine(fine + self.up(coarse))
+        return self.tails[stage](fine).to(planes.dtype), Memory(fine, coarse)

@@ -26,7 +26,7 @@ from training.soap import Soap
 
 LAYERS = {"learned": "LearnedDeblur", "unrolled": "UnrolledPPD"}
 LOSS_FLOOR = 0.03  # Per unit of noise. Keeps flat patches from ruling the logarithm.
-RECORDED_SHARE = 0.42  # Of the batches. The rest obey the model of the blur.
+RECORDED_SHARE = 0.38  # Of the batches. The rest obey the model of the blur.
 PHOTOS_PER_DRAWING = 5
 WARM_UP_STEPS = 60
 DECAY_SHARE = 0.75  # Of the run, at its end, over which the learning rate falls to zero.
@@ -74,7 +74,7 @@ class Run:
         torch.manual_seed(recipe.seed)
         self.model = getattr(ppd_torch.nn, LAYERS[recipe.model])(**recipe.settings).to(device)
         self.errors = Errors(self.model)
-        self.optimizer = Soap(self.model.parameters(), lr=0.0)
+        self.optimizer = Soap(_parameter_groups(self.model), lr=0.0)
         self.history = History()
         held_out = pictures[:: recipe.hold_out]
         self.validation = [self._draw(held_out, 1, recipe.patch + 48) for _ in range(validation)]
@@ -134,7 +134,8 @@ class Run:
         loss.backward()
         if not nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
             raise ValueError(f"the gradient of step {step} is not finite; resume with a lower --lr")
-        self.optimizer.param_groups[0]["lr"] = rate
+        for group in self.optimizer.param_groups:
+            group["lr"] = rate
         self.optimizer.step()
         return loss.item()
 
@@ -186,6 +187,17 @@ class Run:
         with atomic_file(self.folder / "weights.pt") as file:
             save(model, file)
         _plot(self.history, self.folder / "loss.png")
+
+
+def _parameter_groups(model: nn.Module) -> list[dict[str, Any]]:
+    """The inner layers of the U-Net have many inputs, so they take smaller steps, and decay."""
+    if getattr(model, "design", 1) == 1:
+        return [{"params": model.parameters()}]
+    inner, outer = [], []
+    for name, parameter in model.named_parameters():
+        is_outer = name.startswith(("settings", "prox.heads", "prox.tails"))
+        (outer if is_outer else inner).append(parameter)
+    return [{"params": outer}, {"params": inner, "pace": 0.35, "decay": 0.06}]
 
 
 @contextmanager

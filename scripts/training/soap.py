@@ -16,18 +16,25 @@ def _rotate(tensor: Tensor, bases: list[Tensor]) -> Tensor:
 
 
 class Soap(torch.optim.Optimizer):
-    """Keeps one basis per axis of a weight, renewed every `period` steps; plain Adam on vectors."""
+    """Keeps one basis per axis of a weight, renewed every `period` steps; plain Adam on vectors.
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float, period: int = 20) -> None:
+    A group of parameters may have a `pace`, which multiplies the rate, and a weight `decay`.
+    """
+
+    def __init__(
+        self, parameters: Iterable[Tensor | dict[str, Any]], lr: float, period: int = 20
+    ) -> None:
         super().__init__(parameters, {"lr": lr, "betas": (0.95, 0.99), "period": period})
 
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:
+            rate = group["lr"] * group.get("pace", 1.0)
             for parameter in group["params"]:
                 if parameter.grad is not None:
                     direction = self._direction(parameter.grad, self.state[parameter], group)
-                    parameter.sub_(direction.reshape(parameter.shape), alpha=group["lr"])
+                    parameter.mul_(1 - rate * group.get("decay", 0.0))
+                    parameter.sub_(direction.reshape(parameter.shape), alpha=rate)
 
     @staticmethod
     def _direction(gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
