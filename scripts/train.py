@@ -18,7 +18,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as distributed
-from training.run import LAYERS, Recipe, Run
+from training.run import LAYERS, RECORDED_SHARE, Recipe, Run
 
 from ppd_torch.datasets import SIPI, ImageFiles
 from ppd_torch.nn._storage import load
@@ -48,6 +48,12 @@ def parse_arguments() -> argparse.Namespace:
         "--design", type=int, choices=[1, 2], help="learned: that of the weights it continues, or 2"
     )
     add("--bfloat16", action="store_true", help="design 2: quicker, if the hardware has this type")
+    add(
+        "--values",
+        choices=RECORDED_SHARE,
+        default="all",
+        help="design 2: train only on images restored as stored, or only on those in linear light",
+    )
     add("--start-from", type=Path, metavar="WEIGHTS", help="a weights.pt of the same model")
     add("--variant", choices=["main", "a", "b"], default="main", help="unrolled: the iteration")
     length = parser.add_mutually_exclusive_group(required=True).add_argument
@@ -94,6 +100,8 @@ def train(args: argparse.Namespace) -> None:
             settings["design"] = 2
     else:
         settings, lr = {"iterations": args.stages or 10, "variant": args.variant}, args.lr or 0.03
+    if args.values != "all" and (settings.get("design") != 2 or args.noise):
+        raise ValueError("--values needs the learned prior of design 2, and no --noise")
     names = [path.name for path in files.paths]
     recipe = Recipe(
         args.model,
@@ -106,9 +114,8 @@ def train(args: argparse.Namespace) -> None:
         args.seed,
     )
     pictures = [files[index] for index in range(len(files))]
-    run = Run(
-        recipe, pictures, args.out, args.device, args.validation, args.start_from, args.bfloat16
-    )
+    choices = args.validation, args.start_from, args.bfloat16, args.values
+    run = Run(recipe, pictures, args.out, args.device, *choices)
     run.train(lr, args.steps, 60 * args.minutes, args.save_every, args.pause_after)
     if run.rank == 0:
         step, psnr = run.history.validation[-1]

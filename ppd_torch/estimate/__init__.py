@@ -6,6 +6,7 @@ from ppd_torch.estimate._examination import Examination as Examination
 from ppd_torch.estimate._examination import examine as examine
 from ppd_torch.estimate._extremes import Extremes as Extremes
 from ppd_torch.estimate._extremes import extremes as extremes
+from ppd_torch.estimate._genre import is_everyday_photograph as is_everyday_photograph
 from ppd_torch.estimate._lights import NEAR_WHITE as NEAR_WHITE
 from ppd_torch.estimate._lights import LightFit as LightFit
 from ppd_torch.estimate._measured_kernel import without_background as without_background

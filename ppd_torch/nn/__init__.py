@@ -3,6 +3,7 @@
 from ppd_torch.nn._evidence import Evidence as Evidence
 from ppd_torch.nn._implicit import ImplicitSolve
 from ppd_torch.nn._implicit_deblur import ImplicitDeblur
+from ppd_torch.nn._learned import LIGHT_WEIGHTS as LIGHT_WEIGHTS
 from ppd_torch.nn._learned import LearnedDeblur
 from ppd_torch.nn._learned import restore as restore
 from ppd_torch.nn._stages import to_view as to_view

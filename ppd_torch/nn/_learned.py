@@ -25,6 +25,7 @@ from ppd_torch.nn._storage import load
 from ppd_torch.operators import BOUNDARIES, check_fit, kernel_tensor
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("learned.pt")
+LIGHT_WEIGHTS = Path(__file__).with_name("learned_light.pt")
 _DESIGNS = {1: _first_design, 2: _stages}
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ppd_torch.estimate import ImageParameters, extremes
+from ppd_torch.estimate import ImageParameters, extremes, is_everyday_photograph
 from ppd_torch.imaging import (
     Degradation,
     FramePrior,
@@ -18,6 +18,7 @@ from ppd_torch.imaging import (
 )
 from ppd_torch.restore._adaptation import adapted
 from ppd_torch.restore._blurs import KnownBlur
+from ppd_torch.restore._learned import LearnedPrior
 from ppd_torch.restore._model import ImageModel, Restored, Restorer
 from ppd_torch.restore._options import DeblurOptions, GivenNumbers
 from ppd_torch.restore._photograph import photograph_model
@@ -44,10 +45,28 @@ def choose_model(
             )
         model = adapted(photograph_model(*image, given), options, given)
     else:
-        model = photon_model(*image, given, camera) or adapted(
-            photograph_model(*image, given, blur.estimate), options, given
+        model = photon_model(*image, given, camera) or _photograph(
+            pixels, mask, blur, options, given
         )
     return replace(model, notes=(*blur.notes, *model.notes))
+
+
+def _photograph(
+    pixels: Tensor,
+    mask: Tensor | None,
+    blur: KnownBlur,
+    options: DeblurOptions,
+    given: GivenNumbers,
+) -> ImageModel:
+    """The network has learned the errors of an estimated kernel, so it gets such photographs."""
+    # Whoever gives one of these has chosen the variational model.
+    chosen = options.prior, options.likelihood, options.method, options.iterations, given.weight
+    is_free = all(value is None for value in chosen) and given.strength > 0
+    is_learned = is_free and blur.estimate is not None and is_everyday_photograph(pixels, mask)
+    if is_learned:
+        options = replace(options, prior=LearnedPrior())
+    model = photograph_model(pixels, mask, blur.degradation, options, given, blur.estimate)
+    return adapted(model, options, given)
 
 
 class _Unchanged(Restorer):

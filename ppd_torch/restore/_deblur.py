@@ -114,7 +114,8 @@ def deblur(
         prior: R is "frame" (shift-invariant Haar details), "tv" (total variation), "wavelet"
             (orthogonal Haar, the paper's model) or a `Prior`. "learned" runs a trained network
             instead, and a callable `denoiser(image, sigma)` takes the place of R's prox. "auto"
-            takes "frame" for photographs.
+            takes "learned" for an 8-bit colour photograph whose blur was estimated, and "frame"
+            for other images that do not count photons.
         boundary: What the blur saw past the edge: "unknown", or as for `Blur`, "circular",
             "symmetric", "reflect", "replicate" or "zeros".
         method: As for `solve`. The default is ADMM with steps chosen for the image.

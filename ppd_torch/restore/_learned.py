@@ -49,7 +49,8 @@ class LearnedPrior(BuiltInPrior, NormalisedRestorer):
             )
         from ppd_torch.nn import restore
 
-        network, (evidence, gain, offset) = _network(values.device), evidence_of(pixels, models)
+        network = _network(values.device, models[0].linear_light)
+        evidence, gain, offset = evidence_of(pixels, models)
         images = (restore(network, evidence, options.boundary == "circular") - offset) / gain
         # An image without any variation has nothing to restore.
         varies = column([model.limits.low != model.limits.high for model in models], values)
@@ -85,7 +86,8 @@ def evidence_of(pixels: Pixels, models: Sequence[ImageModel]) -> tuple["Evidence
 
 
 @lru_cache
-def _network(device: torch.device) -> "LearnedDeblur":
-    from ppd_torch.nn import LearnedDeblur
+def _network(device: torch.device, is_light: bool) -> "LearnedDeblur":
+    """Linear light has weights of its own, as one set for both loses about a decibel there."""
+    from ppd_torch.nn import LIGHT_WEIGHTS, LearnedDeblur
 
-    return LearnedDeblur.pretrained().to(device, torch.float32)
+    return LearnedDeblur.pretrained(LIGHT_WEIGHTS if is_light else None).to(device, torch.float32)

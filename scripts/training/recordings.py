@@ -23,10 +23,19 @@ from ppd_torch.restore._learned import LearnedPrior, evidence_of
 from ppd_torch.restore._model import ImageModel, Restored
 from training.kernels import chance
 from training.samples import Batch
-from training.shots import Guess, Shot, as_file, blind_shot, centred, guess_a_blur, known_shot
+from training.shots import (
+    Guess,
+    Shot,
+    as_file,
+    blind_shot,
+    centred,
+    guess_a_blur,
+    known_shot,
+    light_shot,
+)
 
 _KEPT = 24  # recordings in grey, and as many in colour
-_STEPS_PER_RECORDING = 20
+_STEPS_PER_RECORDING = {"all": 20, "stored": 20, "light": 7}
 _RECORDINGS_PER_GUESS = 12
 _SPARE = 130  # A recording is this much wider than a patch.
 
@@ -49,11 +58,11 @@ class _Recorder(LearnedPrior):
         return Restored(pixels.values, torch.zeros(1), torch.zeros(1, dtype=torch.long))
 
 
-def record(shot: Shot) -> Recording:
+def record(shot: Shot, linear_light: bool | str = "auto") -> Recording:
     recorder, case = _Recorder(), shot.case
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        deblur(as_file(case.observed), shot.told, prior=recorder)
+        deblur(as_file(case.observed), shot.told, prior=recorder, linear_light=linear_light)
     model, evidence, gain, offset = recorder.seen
 
     def converted(values: Tensor) -> Tensor:
@@ -84,16 +93,22 @@ def _seeded(*numbers: int) -> Iterator[None]:
 
 
 class Recordings:
-    """An endless supply of batches from these pictures."""
+    """An endless supply of batches from these pictures.
 
-    def __init__(self, pictures: list[Tensor], patch: int, seed: int) -> None:
-        self.pictures, self.patch, self.seed = pictures, patch, seed
+    Args:
+        values: "light" for only the photographs that are restored in linear light, "stored" for
+            only the others, or "all".
+    """
+
+    def __init__(self, pictures: list[Tensor], patch: int, seed: int, values: str) -> None:
+        self.pictures, self.patch, self.seed, self.values = pictures, patch, seed, values
         self._recording = lru_cache(4 * _KEPT)(self._recording)
         self._guess = lru_cache(_KEPT)(self._guess)
 
     def draw_batch(self, step: int, count: int) -> Batch:
         """Draw from torch's global generator, among the recordings that are kept at this step."""
-        grey, first = chance(0.35), step // _STEPS_PER_RECORDING
+        grey = chance(0.15 if self.values == "light" else 0.35)
+        first = step // _STEPS_PER_RECORDING[self.values]
         chosen = [self._recording(first + below(_KEPT), grey) for _ in range(count)]
         side = max(max(*r.evidence.kernel.shape, len(r.true_kernel)) for r in chosen) | 1
         wraps = side < self.patch if side > self.patch / 3 else chance(0.6)
@@ -105,11 +120,18 @@ class Recordings:
 
     def _recording(self, number: int, grey: bool) -> Recording:
         with _seeded(self.seed, number, grey):
-            side = self.patch + _SPARE
-            if chance(0.5 if grey else 0.3):
-                guess = self._guess(max(number // _RECORDINGS_PER_GUESS * 2 + below(4) - 2, 0))
-                return record(blind_shot(self.pictures, side, grey, guess))
-            return record(known_shot(self.pictures, side, grey))
+            while True:
+                recording = self._any_recording(number, grey)
+                if self.values != "stored" or not recording.evidence.is_light:
+                    return recording
+
+    def _any_recording(self, number: int, grey: bool) -> Recording:
+        scene, guess = (self.pictures, self.patch + _SPARE, grey), None
+        if chance(0.5 if grey else 0.3):
+            guess = self._guess(max(number // _RECORDINGS_PER_GUESS * 2 + below(4) - 2, 0))
+        if self.values == "light":
+            return record(light_shot(*scene, guess), linear_light=True)
+        return record(known_shot(*scene) if guess is None else blind_shot(*scene, guess))
 
     def _guess(self, number: int) -> Guess:
         with _seeded(self.seed, number):

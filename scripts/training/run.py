@@ -26,7 +26,8 @@ from training.soap import Soap
 
 LAYERS = {"learned": "LearnedDeblur", "unrolled": "UnrolledPPD"}
 LOSS_FLOOR = 0.03  # Per unit of noise. Keeps flat patches from ruling the logarithm.
-RECORDED_SHARE = 0.38  # Of the batches. The rest obey the model of the blur.
+# Of the batches, by the values that are trained on. The rest obey the model of the blur.
+RECORDED_SHARE = {"all": 0.38, "stored": 0.28, "light": 1.0}
 PHOTOS_PER_DRAWING = 5
 WARM_UP_STEPS = 60
 DECAY_SHARE = 0.75  # Of the run, at its end, over which the learning rate falls to zero.
@@ -67,6 +68,7 @@ class Run:
         validation: int,
         first_weights: Path | None = None,
         bfloat16: bool = False,
+        values: str = "all",
     ) -> None:
         self.recipe, self.folder, self.device = recipe, folder, device
         self.rank = distributed.get_rank() if distributed.is_initialized() else 0
@@ -82,7 +84,11 @@ class Run:
         if recipe.settings.get("design") == 2:
             self.training += drawn_scenes(self.training, len(self.training) // PHOTOS_PER_DRAWING)
             if recipe.noise is None:
-                self.recordings = Recordings(self.training, recipe.patch, recipe.seed + self.rank)
+                seed = recipe.seed + self.rank
+                self.recordings = Recordings(self.training, recipe.patch, seed, values)
+            if values == "light":
+                unseen = Recordings(held_out, recipe.patch, recipe.seed, values)
+                self.validation = [unseen.draw_batch(0, 1).to(device) for _ in range(validation)]
             if bfloat16:
                 convolve_in_bfloat16(self.model, device)
         if (folder / "checkpoint.pt").exists():
@@ -123,7 +129,7 @@ class Run:
     def _step(self, errors: nn.Module, step: int, rate: float) -> float:
         # A batch depends on nothing but these three numbers, so a resumed run sees the same ones.
         torch.manual_seed(hash((self.recipe.seed, step, self.rank)) % 2**32)
-        if self.recordings and chance(RECORDED_SHARE):
+        if self.recordings and chance(RECORDED_SHARE[self.recordings.values]):
             batch = self.recordings.draw_batch(step, self.recipe.batch_size).to(self.device)
             noise = batch.noise.flatten().clamp(0.005, 0.02)  # It may stand for more than noise.
         else:

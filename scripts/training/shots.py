@@ -6,11 +6,12 @@ from typing import NamedTuple, TypeVar
 import torch
 from blind.blurs import RandomBlur, random_blur
 from restoration import troubles
-from restoration.scenes import Case
+from restoration.scenes import Case, blurred, eight_bit, noisy
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
 from torchvision.transforms.v2 import InterpolationMode, functional
 
+from ppd_torch.imaging import ToneCurve
 from ppd_torch.restore import BlurEstimate, estimate_blur
 from training.kernels import chance, log_uniform, mismeasure, uniform
 from training.samples import random_patch
@@ -60,6 +61,24 @@ def blind_shot(pictures: list[Tensor], side: int, grey: bool, guess: Guess) -> S
     case = trouble(_scene(pictures, side + len(guess.true) - 1, grey), guess.true)
     is_light = guess.estimate.linear_light if chance(0.15) else trouble is troubles.camera
     return Shot(case, replace(guess.estimate, linear_light=is_light))
+
+
+def light_shot(pictures: list[Tensor], side: int, grey: bool, guess: Guess | None) -> Shot:
+    """A photograph that is to be restored in linear light. A few are taken for such by mistake."""
+    odds = {troubles.camera: 0.76, troubles.night: 0.1, _srgb: 0.11, troubles.compressed: 0.03}
+    kernel = _any_blur(least_reach=3)[1] if guess is None else guess.true
+    case = _photograph(pictures, side, grey, kernel, odds)
+    if guess is not None:
+        return Shot(case, replace(guess.estimate, linear_light=True))
+    return Shot(case, _misjudged(kernel) if chance(0.12) else kernel)
+
+
+def _srgb(scene: Tensor, kernel: Tensor) -> Case:
+    """A blur of light under exactly the assumed curve, with white noise and no compression."""
+    tone = ToneCurve()
+    case = blurred(tone.decode(scene), kernel)
+    observed = noisy(tone.encode(case.observed), log_uniform(0.002, 0.05))
+    return Case(tone.encode(case.truth), eight_bit(observed), kernel)
 
 
 def guess_a_blur(pictures: list[Tensor]) -> Guess:
