@@ -1,9 +1,9 @@
 """PSNR of prior="learned" against the default, on colour photographs that it has not seen.
 
-    python scripts/benchmark_learned.py BSDS500/train --count 8
+    python scripts/benchmark_learned.py FOLDER
 
-Eight of 200 pictures, evenly spread, are those that `scripts/train.py` holds out. Observations
-are clipped and rounded to 8 bits, and `deblur` is not told their noise level.
+The pictures are evenly spread over the folder, which must not be the one that was trained on.
+Observations are clipped and rounded to 8 bits, and `deblur` is not told their noise level.
 """
 
 import argparse

@@ -88,6 +88,10 @@ def deblur(observed: Tensor, truth: Tensor, clock: Clock) -> None:
         scores = (psnr(x, truth) for x in (call(), unfused(call), call(iterations=100)))
         figures = f"{1e3 * seconds:7.0f} {20 * seconds / trips:17.1f}"
         print(f"  {prior:33} {figures} " + "{:7.2f} {:6.2f} {:12.2f}".format(*scores))
+    calls = [partial(ppd.deblur, observed, KERNEL, prior=name) for name in ("learned", "frame")]
+    learned, frame = clock.medians(*calls, rounds=9)
+    score = psnr(calls[0](), truth)
+    print(f"  learned {1e3 * learned:33.0f}   {learned / frame:.1f} times frame {score:7.2f}")
 
 
 def peers(observed: Tensor, truth: Tensor, clock: Clock) -> dict[str, Trace]:

@@ -10,7 +10,7 @@ from scipy.signal import fftconvolve
 
 from ppd_torch import deblur
 from ppd_torch.nn import LearnedDeblur
-from ppd_torch.nn._learned import SHIPPED_WEIGHTS
+from ppd_torch.nn._learned import LIGHT_WEIGHTS, SHIPPED_WEIGHTS
 from ppd_torch.operators import Blur, gaussian_kernel
 
 KERNEL = np.tril(np.ones((5, 6)), 2) / 24  # Lopsided and of even width: a flip or a shift shows.
@@ -39,6 +39,20 @@ def test_it_beats_the_default_prior_or_stays_near_it_without_noise(network, nois
     blurred, sharp = photograph(noise, tint)
     default = psnr(deblur(blurred, KERNEL, noise=noise), sharp)
     assert psnr(network(blurred, KERNEL, noise), sharp) - gain > default > psnr(blurred, sharp)
+
+
+def test_it_beats_the_default_prior_in_linear_light():
+    light = (
+        pywt.data.camera()[60:260, 120:320] / 255 * np.reshape([1, 0.9, 0.7], (3, 1, 1))
+    ) ** 2.2
+    blurred = fftconvolve(light, np.pad(KERNEL, ((0, 0), (0, 1)))[None], mode="same", axes=(1, 2))
+    blurred, sharp = (torch.tensor(x[:, 40:130, 80:165]) ** (1 / 2.2) for x in (blurred, light))
+    blurred = (blurred + 0.01 * torch.randn_like(blurred)).clamp(0, 1)
+    learned, frame = (
+        psnr(deblur(blurred, KERNEL, prior=prior, linear_light=True), sharp)
+        for prior in ("learned", "frame")
+    )
+    assert learned > frame + 0.3
 
 
 def test_what_a_mask_hides_has_no_effect(network):
@@ -82,8 +96,8 @@ def test_gradients_agree_with_finite_differences():
     assert torch.autograd.gradcheck(network, inputs, eps=1e-8, fast_mode=True)
 
 
-def test_the_shipped_file_is_small_and_loading_draws_no_random_numbers():
-    assert SHIPPED_WEIGHTS.stat().st_size < 3e6
+def test_the_shipped_files_are_small_and_loading_draws_no_random_numbers():
+    assert SHIPPED_WEIGHTS.stat().st_size + LIGHT_WEIGHTS.stat().st_size < 3e6
     state = torch.get_rng_state()
     LearnedDeblur.pretrained()
     assert torch.equal(state, torch.get_rng_state())

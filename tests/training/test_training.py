@@ -56,6 +56,21 @@ def test_a_paused_run_ends_as_an_unbroken_one_does(train, tmp_path):
         train("whole", "--steps", 5, "--seed", 1)
 
 
+@pytest.mark.parametrize("values", ["light", "stored"])
+def test_recordings_hold_only_the_values_that_were_asked_for(values, monkeypatch):
+    from training import recordings
+
+    monkeypatch.setattr(recordings, "chance", lambda _: False)  # Colour, and a known kernel.
+    scene = torch.from_numpy(pywt.data.camera()).expand(3, -1, -1) / 255
+    batch = recordings.Recordings([scene], 40, 0, values).draw_batch(0, 8)
+    assert batch.is_light.flatten().tolist() == [values == "light"] * 8
+
+
+def test_values_are_refused_for_a_model_that_is_not_told_of_them(train):
+    with pytest.raises(SystemExit, match="design 2"):
+        train("run", "--steps", 1, "--values", "light", "--model", "unrolled")
+
+
 def test_an_interrupt_finishes_its_step_and_saves(train, monkeypatch):
     from training.soap import Soap
 
