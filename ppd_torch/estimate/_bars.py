@@ -89,11 +89,10 @@ def _width(rows: NDArray, reach: int, ramp: float) -> int:
     ranked = np.sort(departures)
     # The median sees past subtitles, and the higher quantile past an image of the paint's colour.
     edge = _step(ranked[:, samples // 2], reach) or _step(ranked[:, samples * 4 // 5], reach)
+    if not 0 < edge < len(ranked) - 1:  # A step in the last row has nothing after it to judge by.
+        return 0
     # A ramp that has begun before the step shows that the blur acted there.
-    if (
-        not edge
-        or ranked[max(edge - 2, 0), samples * 9 // 10] > 0.25 * ranked[edge + 1, samples * 9 // 10]
-    ):
+    if ranked[max(edge - 2, 0), samples * 9 // 10] > 0.25 * ranked[edge + 1, samples * 9 // 10]:
         return 0
     # A margin beside text ends raggedly, but an image starts on the same row all along.
     near, far = (departures[edge : edge + count].max(0) for count in (2, 3 * reach))

@@ -15,6 +15,7 @@ from skimage import data
 
 import ppd_torch as ppd
 from ppd_torch.estimate import Extremes
+from ppd_torch.estimate._bars import bar_widths
 from ppd_torch.functions import L1
 from ppd_torch.operators import Gradient, disk_kernel, gaussian_kernel, motion_kernel
 from ppd_torch.restore._photograph import _has_lamps
@@ -110,6 +111,16 @@ def test_bars_are_left_out_whatever_else_is_asked(options):
     observed = as_bytes(observed)
     restored = ppd.deblur(observed, kernel, **options)
     assert gain(restored, observed, truth) > 2 and not restored[:150].any()
+
+
+def test_a_bar_of_any_width_is_measured_exactly_or_not_at_all():
+    found = []
+    for width in range(1, 48):
+        image = 0.5 + 0.3 * torch.rand(1, 48, 40)
+        image[:, :width] = 0
+        found.append(bar_widths(image, disk_kernel(4.0), 1.0)[0])
+        assert found[-1] in (0, width)
+    assert found[2:20] == list(range(3, 21))
 
 
 def test_the_papers_model_gets_no_treatment():
