@@ -233,7 +233,7 @@ def test_gradients_take_the_plain_step():
     fixed, split, value = wavelet_problem(x, None), split_problem(x, dense(3, 3)), rand(1) + 1
     for function in [
         lambda v: run(fixed, PPD(schedule=lambda k: (v if k else 1.0, 2.0, 1.0))),
-        lambda v: run(fixed._with(F=LogCosh(v)), "ppd"),
+        lambda v: run(fixed.with_terms(F=LogCosh(v)), "ppd"),
         lambda v: run(fixed, ADMM(v)),
         lambda v: run(split, ADMM((v, 1.0))),
     ]:
@@ -250,5 +250,5 @@ def test_subclasses_and_half_precision_take_the_plain_step():
 
     x = rand(1, 1, 8, 8)
     problem = wavelet_problem(x, None)
-    assert solve_and_spy(problem._with(A=Negated()), "ppd", x, max_iter=1)[1] is None
+    assert solve_and_spy(problem.with_terms(A=Negated()), "ppd", x, max_iter=1)[1] is None
     assert solve_and_spy(problem, "ppd", x.bfloat16(), max_iter=1)[1] is None
