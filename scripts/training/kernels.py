@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 from torch.nn.functional import affine_grid, avg_pool2d, conv2d, grid_sample, pad
+from torchvision.transforms.v2 import InterpolationMode, functional
 
 
 def uniform(low: float, high: float) -> float:
@@ -36,6 +37,31 @@ def mismeasure(kernel: Tensor) -> Tensor:
     return wrong / wrong.sum()
 
 
+def misjudge(kernel: Tensor) -> Tensor:
+    """The kernel turned by some degrees and scaled by some percent, or roughly measured."""
+    if chance(0.3):
+        return mismeasure(kernel)
+    angle, zoom = uniform(-7, 7), log_uniform(0.92, 1.15)
+    wrong = functional.affine(kernel[None], angle, [0, 0], zoom, [0, 0], InterpolationMode.BILINEAR)
+    return wrong[0] / wrong.sum()
+
+
+def guessed_kernel(size: int) -> tuple[Tensor, Tensor]:
+    """A line or a disk, and the one that a user gives who has judged it by eye.
+
+    The zeros of their spectra differ, which is what makes a restoration ring.
+    """
+    zooms = 1.0, log_uniform(0.9, 1.13)
+    if chance(0.65):
+        angle, reach = uniform(0, math.pi), uniform(0.55, 0.88) * (size // 2)
+        angles = angle, angle + math.radians(uniform(-6, 6))
+        true, told = (_line_to(size, a, z * reach) for a, z in zip(angles, zooms, strict=True))
+    else:
+        radius = uniform(0.2, 0.44) * size
+        true, told = (_disk_of(size, zoom * radius) for zoom in zooms)
+    return true / true.sum(), told / told.sum()
+
+
 def _soften(kernel: Tensor, sigma: float) -> Tensor:
     taps = (-0.5 * (torch.arange(-2, 3) / sigma) ** 2).exp()
     return conv2d(kernel[None], taps.outer(taps)[None, None], padding=2)[0]
@@ -62,7 +88,11 @@ def shake(size: int) -> Tensor:
 
 def _line(size: int) -> Tensor:
     angle = uniform(0, math.pi) if chance(0.7) else math.pi / 2 * chance(0.5)
-    end = uniform(0.5, 1.0) * (size // 2) * torch.tensor([math.sin(angle), math.cos(angle)])
+    return _line_to(size, angle, uniform(0.5, 1.0) * (size // 2))
+
+
+def _line_to(size: int, angle: float, reach: float) -> Tensor:
+    end = reach * torch.tensor([math.sin(angle), math.cos(angle)])
     return _trace(torch.linspace(-1, 1, 200)[:, None] * end, torch.ones(200), size)
 
 
@@ -76,8 +106,12 @@ def _gaussian(size: int) -> Tensor:
 
 
 def _disk(size: int) -> Tensor:
+    return _disk_of(size, uniform(0.25, 0.5) * size)
+
+
+def _disk_of(size: int, radius: float) -> Tensor:
     offsets = (torch.arange(4 * size) + 0.5) / 4 - size / 2
-    inside = offsets[:, None].hypot(offsets) <= uniform(0.25, 0.5) * size
+    inside = offsets[:, None].hypot(offsets) <= radius
     return avg_pool2d(inside[None].float(), 4)[0]
 
 

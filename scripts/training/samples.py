@@ -8,9 +8,10 @@ from torch.nn.functional import interpolate
 from torchvision.transforms import v2
 
 from ppd_torch.operators import Blur
-from training.kernels import chance, log_uniform, mismeasure, random_kernel, uniform
+from training.kernels import chance, guessed_kernel, log_uniform, misjudge, random_kernel, uniform
 
 KERNEL_SIZES = (5, 7, 9, 9, 9, 11, 13, 15, 17, 19, 19, 21, 23, 27)
+GUESSED_SHARE, MISJUDGED_SHARE = 0.14, 0.05
 
 _FLIP = v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
 _RECOLOUR = v2.Compose(
@@ -60,7 +61,8 @@ def draw_batch(
     grey = chance(0.45)
     chosen = torch.randint(len(pictures), (count,))
     sharp = torch.stack([random_patch(pictures[index], side, grey) for index in chosen])
-    kernel = torch.stack([random_kernel(size) for _ in range(count)])[:, None]
+    kernels, tolds, levels = zip(*(_kernels_and_noise(size) for _ in chosen), strict=True)
+    kernel, told = torch.stack(kernels)[:, None], torch.stack(tolds)[:, None]
     blurred = Blur(kernel, "circular")(sharp)
 
     # Most of a real picture is far from its border. A patch that wraps round stands for that part.
@@ -69,21 +71,25 @@ def draw_batch(
         margin = size // 2 + 2
         sharp, blurred = (x[..., margin:-margin, margin:-margin] for x in (sharp, blurred))
 
-    noise = torch.tensor([level or _noise_level() for _ in chosen])
+    noise = torch.tensor([level or drawn for drawn in levels])
     observed = blurred + noise.view(-1, 1, 1, 1) * torch.randn_like(blurred)
     if chance(0.85):
         observed = (observed.clamp(0, 1) * 255).round() / 255
         noise = noise.hypot(torch.tensor(12**-0.5 / 255))
 
     # The restorer is told what a user could know: neither noise level nor kernel is exact.
-    kernel = torch.stack([mismeasure(k) if chance(0.03) else k for k in kernel[:, 0]])[:, None]
     noise = noise * (0.05 * torch.randn(count)).exp()
     mask = _holes(count, observed.shape[-1]) if not plain and chance(0.05) else None
-    return Batch(sharp, observed, kernel, noise, boundary, mask)
+    return Batch(sharp, observed, told, noise, boundary, mask)
 
 
-def _noise_level() -> float:
-    return log_uniform(0.007 if chance(0.55) else 0.0015, 0.12)
+def _kernels_and_noise(size: int) -> tuple[Tensor, Tensor, float]:
+    """The true kernel, the one that the restorer is told, and a noise level."""
+    if size >= 9 and chance(GUESSED_SHARE):  # Only low noise lets the error of a kernel show.
+        return *guessed_kernel(size), log_uniform(0.002, 0.012)
+    kernel = random_kernel(size)
+    told = misjudge(kernel) if chance(MISJUDGED_SHARE) else kernel
+    return kernel, told, log_uniform(0.007 if chance(0.5) else 0.0015, 0.12)
 
 
 def random_patch(picture: Tensor, side: int, grey: bool) -> Tensor:

@@ -9,11 +9,10 @@ from restoration import troubles
 from restoration.scenes import Case, blurred, eight_bit, noisy
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
-from torchvision.transforms.v2 import InterpolationMode, functional
 
 from ppd_torch.imaging import ToneCurve
 from ppd_torch.restore import BlurEstimate, estimate_blur
-from training.kernels import chance, log_uniform, mismeasure, uniform
+from training.kernels import chance, guessed_kernel, log_uniform, misjudge, mismeasure, uniform
 from training.samples import random_patch
 
 _KNOWN_KERNEL = {
@@ -48,9 +47,11 @@ class Guess(NamedTuple):
 def known_shot(pictures: list[Tensor], side: int, grey: bool) -> Shot:
     """A photograph of this side whose kernel is known, though not always well."""
     kernel = _any_blur(least_reach=3)[1]
-    if chance(0.25):
-        scene = _scene(pictures, side + len(kernel) - 1, grey)
-        return Shot(troubles.quiet(scene, kernel), _misjudged(kernel))
+    if chance(0.35):
+        told = misjudge(pad(kernel, [2] * 4))
+        if chance(0.45):
+            kernel, told = guessed_kernel(min(len(kernel) + 4, 31))
+        return Shot(troubles.quiet(_scene(pictures, side + len(kernel) - 1, grey), kernel), told)
     case = _photograph(pictures, side, grey, kernel, _KNOWN_KERNEL)
     return Shot(case, mismeasure(kernel) if chance(0.08) else kernel)
 
@@ -70,7 +71,7 @@ def light_shot(pictures: list[Tensor], side: int, grey: bool, guess: Guess | Non
     case = _photograph(pictures, side, grey, kernel, odds)
     if guess is not None:
         return Shot(case, replace(guess.estimate, linear_light=True))
-    return Shot(case, _misjudged(kernel) if chance(0.12) else kernel)
+    return Shot(case, misjudge(pad(kernel, [2] * 4)) if chance(0.12) else kernel)
 
 
 def _srgb(scene: Tensor, kernel: Tensor) -> Case:
@@ -117,17 +118,6 @@ def _scene(pictures: list[Tensor], side: int, grey: bool) -> Tensor:
 
 def _photograph(pictures: list[Tensor], side: int, grey: bool, kernel: Tensor, odds: dict) -> Case:
     return _any_of(odds)(_scene(pictures, side + len(kernel) - 1, grey), kernel)
-
-
-def _misjudged(kernel: Tensor) -> Tensor:
-    """The kernel turned by some degrees and scaled by some percent, or roughly measured."""
-    if chance(0.3):
-        return mismeasure(kernel)
-    angle, zoom = uniform(-7, 7), log_uniform(0.92, 1.15)
-    wrong = functional.affine(
-        pad(kernel, [2] * 4)[None], angle, [0, 0], zoom, [0, 0], InterpolationMode.BILINEAR
-    )[0]
-    return wrong / wrong.sum()
 
 
 def _aligned(blur: RandomBlur, side: int, estimate: Tensor) -> tuple[Tensor, float]:

@@ -124,7 +124,8 @@ def test_two_processes_see_more_patches_than_one(train, photos, tmp_path):
 def test_an_observation_is_its_patch_blurred_by_its_kernel(monkeypatch):
     from training import samples
 
-    monkeypatch.setattr(samples, "mismeasure", lambda kernel: kernel)
+    monkeypatch.setattr(samples, "GUESSED_SHARE", 0.0)
+    monkeypatch.setattr(samples, "MISJUDGED_SHARE", 0.0)
     for _ in range(20):
         batch = samples.draw_batch([torch.rand(3, 70, 90)], 2, 64, level=1e-6)
         reach = batch.kernel.shape[-1] // 2
