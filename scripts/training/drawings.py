@@ -28,8 +28,11 @@ def _dead_leaves(photo: Tensor) -> Tensor:
     """Disks and bars of all sizes that hide one another, in the colours of a photograph.
 
     Some are striped, because cloth and fences are rare in the photographs and common elsewhere.
+    Half of the scenes take any colour instead, because JPEG has left the photographs no sharp
+    edge between two hues, such as signs and graphics have.
     """
-    side = 2 * _SIDE
+    side, is_vivid, is_crisp = 2 * _SIDE, chance(0.5), chance(0.4)
+    photo = torch.rand(3, 64, 64) if is_vivid else photo
     canvas = _colour(photo).repeat(1, side, side)
     radii = (8**-1.4 + torch.rand(900) * (250**-1.4 - 8**-1.4)) ** (-1 / 1.4)
     for radius in [250.0] * 12 + [90.0] * 50 + radii.tolist():
@@ -38,7 +41,7 @@ def _dead_leaves(photo: Tensor) -> Tensor:
         rows, columns = (
             torch.arange(s.start, s.stop) - c for s, c in zip(area, centre, strict=True)
         )
-        turn = uniform(0, math.pi)
+        turn = 0.0 if is_crisp and chance(0.4) else uniform(0, math.pi)
         along = rows[:, None] * math.sin(turn) + columns * math.cos(turn)
         across = rows[:, None] * math.cos(turn) - columns * math.sin(turn)
         inside = along.hypot(across) < radius
@@ -50,7 +53,8 @@ def _dead_leaves(photo: Tensor) -> Tensor:
             shade = shade + uniform(0.1, 0.6) * (2 * math.pi * phase / log_uniform(6, 30)).sin()
         leaf = canvas[:, area[0], area[1]]
         leaf.copy_((_colour(photo) * shade).where(inside, leaf))
-    return Blur(gaussian_kernel(uniform(0.35, 0.6)))(avg_pool2d(canvas, 2)).clamp(0, 1)
+    scene = avg_pool2d(canvas, 2)
+    return (scene if is_crisp else Blur(gaussian_kernel(uniform(0.35, 0.6)))(scene)).clamp(0, 1)
 
 
 def _text(photo: Tensor) -> Tensor:
