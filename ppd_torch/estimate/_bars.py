@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ppd_torch.core.pixels import as_floats
+from ppd_torch.estimate._jpeg import LUMA
 
 _SAMPLES = 64  # This many lines across an edge are enough to judge it.
 _MOST_VARIATION = 0.02  # within the paint, over the image's range
@@ -56,11 +57,12 @@ def bar_widths(pixels: Tensor, kernel: Tensor, span: float) -> list[int]:
         ramp = float(np.convolve(profile, [1, 1]).max())
         sample = view[..., :: max(view.shape[2] // _SAMPLES, 1)]
         rows = as_floats(sample).cpu().numpy() / span
+        # A codec that halves the colours smears a coloured edge, but leaves it sharp in luma.
+        views = [rows, np.tensordot([LUMA], rows, 1)] if len(rows) == 3 else [rows]
+        views = views if ramp < 0.95 * _ABRUPT else []
         for order in (1, -1):
-            is_blurred = ramp < 0.95 * _ABRUPT
-            widths.append(
-                _nested_width(rows[:, ::order], len(profile) // 2, ramp) if is_blurred else 0
-            )
+            found = (_nested_width(each[:, ::order], len(profile) // 2, ramp) for each in views)
+            widths.append(next(filter(None, found), 0))
     leaves_an_image = all(sum(widths[2 * n : 2 * n + 2]) < pixels.shape[1 + n] - 8 for n in (0, 1))
     return widths if leaves_an_image else [0] * 4
 
@@ -98,7 +100,10 @@ def _width(rows: NDArray, reach: int, ramp: float) -> int:
     near, far = (departures[edge : edge + count].max(0) for count in (2, 3 * reach))
     differs = far > 2 * _LEAST_STEP + 2 * ranked[0, samples * 4 // 5]
     is_straight = (near > 0.2 * far)[differs].sum() >= max(0.75 * differs.sum(), samples / 5)
-    is_sure = differs.mean() > 0.8 or np.sort(near)[samples * 4 // 5] > 1.3 * ramp
+    # The lines that run along the sides of a border never meet the image, so they do not count.
+    meets = np.flatnonzero(departures.max(0) > 2 * _LEAST_STEP)
+    is_sure = differs.sum() > 0.8 * (meets[-1] + 1 - meets[0]) if len(meets) else False
+    is_sure = is_sure or np.sort(near)[samples * 4 // 5] > 1.3 * ramp
     return edge if is_straight and is_sure else 0
 
 

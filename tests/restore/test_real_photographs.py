@@ -123,6 +123,19 @@ def test_a_bar_of_any_width_is_measured_exactly_or_not_at_all():
     assert found[2:20] == list(range(3, 21))
 
 
+def test_a_wide_border_is_found_though_it_differs_little_from_the_image():
+    image = torch.full((1, 120, 120), 0.5)
+    image[:, 20:-20, 20:-20] = 0.62
+    assert bar_widths(image, gaussian_kernel(2.0), 1.0) == [20] * 4
+
+
+def test_a_coloured_border_is_found_after_jpeg_has_smeared_its_hue():
+    image = np.tile([1.0, 0.5, 0.1], (120, 120, 1))
+    image[9:-9, 9:-9] = 0.35, 0.45, 0.5
+    image = torch.from_numpy(as_jpeg(image)).permute(2, 0, 1)
+    assert bar_widths(image, gaussian_kernel(2.0), 1.0) == [9] * 4
+
+
 def test_the_papers_model_gets_no_treatment():
     observed = as_bytes(np.pad(shoot(KERNELS["disk"])[1], ((12, 12), (0, 0), (0, 0))))
     restored, info = ppd.deblur(observed, KERNELS["disk"], prior="wavelet", return_info=True)
