@@ -31,6 +31,8 @@ _FIT_UPDATES = 30
 _FIT_PIXELS = 2**19  # The most that are fitted in one block; the sharpest details come first.
 # The share of a detail's sharpness that a fit must miss to refute it.
 _MISSED, _MISSED_IN_LIGHTS = 0.15, 0.5
+_MISSED_IN_CLEAR_LIGHTS = 0.1, 0.35  # For a blur of the encoded values, and for one of light.
+_HARD_RIM = 0.2  # A response of the sharpness filter, over the range.
 _FLAT = 0.006  # of the range: a step and a half of an 8-bit image
 _SHARP_RIM = 0.25  # The share of a flat area's rim that must be sharp for it to be an overlay.
 
@@ -155,6 +157,10 @@ def _classify(
     is_white = values.amax(0) >= NEAR_WHITE
     is_white = is_white & is_white.roll(1, 0) & is_white.roll(1, 1)
     is_white = dilated(is_white, RADIUS + 1).flatten()[fitted]
+    # A white caption would pass that test too, so a hard rim must keep company with a clear light.
+    is_hard = is_white & (strongest.flatten()[fitted] > _HARD_RIM)
+    if not (missed.T[is_hard] < torch.tensor(_MISSED_IN_CLEAR_LIGHTS, device="cpu")).any():
+        is_white &= ~is_hard
     is_refuted = missed.amin(0) > torch.where(is_white, _MISSED_IN_LIGHTS, _MISSED)
     verdicts = torch.zeros(count + 1, dtype=torch.uint8)
     verdicts[order] = SUSPECT if 2 * is_refuted.sum() > len(is_refuted) else LIGHT

@@ -22,6 +22,7 @@ class Lights(NamedTuple):
 
     sharp: Tensor
     blurred: Tensor
+    share: Tensor  # How much of the scene at each pixel `sharp` holds.
     cores: Tensor  # True where the result must be white.
 
 
@@ -44,7 +45,9 @@ def find_lights(
     # The fit breaks a large light into specks and rings, differently in each channel.
     cores = torch.zeros_like(clipped)
     cores[box] = closed(sharp[box].amax(1, keepdim=True) > 1, 2) & clipped[box]
-    return Lights(sharp, blurred, cores)
+    shares = torch.zeros_like(light[:, :1])
+    shares[box] = fit.grid.crop(share)
+    return Lights(sharp, blurred, shares, cores)
 
 
 def _sky(light: Tensor, kernel_side: int) -> Tensor:

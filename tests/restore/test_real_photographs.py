@@ -102,6 +102,16 @@ def test_untouched_pixels_come_back_and_spoil_nothing(kernel, kind, level):
     )
 
 
+@pytest.mark.parametrize("kernel", [gaussian_kernel(1.3).numpy(), motion_kernel(6, 20).numpy()])
+def test_a_bold_white_caption_under_a_slight_blur_is_not_taken_for_lights(kernel):
+    truth, observed = shoot(kernel, 0.5 * CAT)
+    sheet = Image.new("L", truth.shape[1::-1])
+    ImageDraw.Draw(sheet).text((8, 60), "24 Lake", 255, ImageFont.load_default(34), stroke_width=1)
+    letters = np.array(sheet)[..., None] / 255
+    truth, observed = (x + letters * (1 - x) for x in (truth, observed))
+    assert gain(ppd.deblur(as_bytes(observed), kernel), as_bytes(observed), truth) > 0
+
+
 @pytest.mark.parametrize(
     "options", [{"weight": 3e-4}, {"prior": "learned"}, {"tile": 130}, {"method": "admm"}]
 )
@@ -226,6 +236,18 @@ def test_a_sky_that_is_clipped_in_one_channel_stays_smooth(kernel):
         warnings.simplefilter("ignore")
         restored = ppd.deblur(observed, kernel, linear_light=True)
     assert gain(restored, observed, truth.clip(0) ** (1 / 2.2), np.s_[:70]) > 3
+
+
+def test_a_patch_clipped_in_one_channel_keeps_its_other_channels():
+    kernel, scene = gaussian_kernel(2.5).numpy(), np.tile([0.8, 0.6, 0.3], (140, 140, 1))
+    scene[50:80, 30:110, 0] = 1.3
+    scene[100:], scene[118:121, 60:63] = 0.05, 40
+    truth, observed = shoot(kernel, scene)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        restored, info = ppd.deblur(as_bytes(observed), kernel, return_info=True)
+    assert any("Lights" in note for note in info.notes[0])
+    assert abs(restored[47:67, 30:90, 1].mean() / 255 - 0.6) < 0.05
 
 
 def test_pale_things_that_touch_white_are_no_sign_of_linear_light():
