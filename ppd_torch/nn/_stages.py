@@ -19,6 +19,7 @@ from ppd_torch.nn._unet import UNet, settings_perceptron
 from ppd_torch.nn._warm_start import warm_start
 
 PASSES = 2
+_LEAST_SPREAD = 0.1  # Of an image's values, over its noise.
 _TOE = 0.05  # The slope of light over its view, at black.
 
 
@@ -84,6 +85,9 @@ def restore(prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool) ->
         # The errors of a pass upside down differ, above all since the 2 × 2 blocks are regrouped.
         other = _iterate(prox, chosen, data.turned(), turn(marks), coordinates, turn(v), noise)
         restored = restored.lerp(turn(other), 0.5)
+    # An image that varies far less than its noise is unlike any in training, so it keeps its start.
+    variance = observed.var((2, 3), correction=0, keepdim=True).mean(1, keepdim=True)
+    restored = v.lerp(restored, (variance / (_LEAST_SPREAD * noise) ** 2).clamp(max=1))
     return coordinates.image(data.crop(restored)) / mass
 
 

@@ -80,7 +80,7 @@ def test_a_flat_picture_of_any_size_stays_flat(network, shape, taps, noise, boun
     kernel = torch.rand(taps) + 0.1
     flat = torch.full(shape, 0.4, dtype=torch.float64)
     restored = network(flat, kernel / kernel.sum(), noise, boundary)
-    torch.testing.assert_close(restored, flat, rtol=0, atol=0.02 + 0.1 * noise)
+    torch.testing.assert_close(restored, flat, rtol=0, atol=1e-3)
 
 
 def test_the_kernel_is_used_as_given_and_may_differ_by_channel(network):

@@ -242,7 +242,7 @@ def test_a_patch_clipped_in_one_channel_keeps_its_other_channels():
     kernel, scene = gaussian_kernel(2.5).numpy(), np.tile([0.8, 0.6, 0.3], (140, 140, 1))
     scene[50:80, 30:110, 0] = 1.3
     scene[100:], scene[118:121, 60:63] = 0.05, 40
-    truth, observed = shoot(kernel, scene)
+    observed = shoot(kernel, scene)[1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         restored, info = ppd.deblur(as_bytes(observed), kernel, return_info=True)
