@@ -22,7 +22,7 @@ class Lights(NamedTuple):
 
     sharp: Tensor
     blurred: Tensor
-    share: Tensor  # How much of the scene at each pixel `sharp` holds.
+    cover: Tensor  # 1 where `sharp` holds all of the scene, and 0 where it holds at most half.
     cores: Tensor  # True where the result must be white.
 
 
@@ -45,9 +45,9 @@ def find_lights(
     # The fit breaks a large light into specks and rings, differently in each channel.
     cores = torch.zeros_like(clipped)
     cores[box] = closed(sharp[box].amax(1, keepdim=True) > 1, 2) & clipped[box]
-    shares = torch.zeros_like(light[:, :1])
-    shares[box] = fit.grid.crop(share)
-    return Lights(sharp, blurred, shares, cores)
+    cover = torch.zeros_like(light[:, :1])
+    cover[box] = (2 * fit.grid.crop(share) - 1).clamp(min=0)
+    return Lights(sharp, blurred, cover, cores)
 
 
 def _sky(light: Tensor, kernel_side: int) -> Tensor:

@@ -72,7 +72,7 @@ class NormalisedRestorer(Restorer):
             images.clamp_(min=0)
         if lights:
             # The rest was continued under the lights, which already hold all of the scene there.
-            images = images - lights.share * (images - dark) + (white - dark) * lights.sharp
+            images = images - lights.cover * (images - dark) + (white - dark) * lights.sharp
             images = torch.where(lights.cores, images.clamp(min=white), images)
         untouched = None if kinds is None else _untouched(kinds, images, given, tone, model)
         if tone:

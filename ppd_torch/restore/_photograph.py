@@ -123,7 +123,7 @@ def assessed_model(
     units = likelihood.units(levels) or prior.units(levels, options.boundary == "zeros")
     units = units._replace(scale=units.scale or 1.0)
     # Each sign alone is weak. A light is worth its fit where two of the three agree.
-    has_lights = exam.pixels.has_lights + (limits.share_high > 0) + linear_light >= 2
+    has_lights = exam.pixels.has_lights + (0 < limits.share_high < _MOST_LAMPS) + linear_light >= 2
     has_lights &= exam.symptoms is not None and not likelihood.counts_photons
     dark, white = min(low, 0.0) if linear_light else low, high
     if linear_light and not limits.share_high:

@@ -14,7 +14,7 @@ from scipy import ndimage, signal
 from skimage import data
 
 import ppd_torch as ppd
-from ppd_torch.estimate import Extremes
+from ppd_torch.estimate import Extremes, PixelKinds
 from ppd_torch.estimate._bars import bar_widths
 from ppd_torch.functions import L1
 from ppd_torch.operators import Gradient, disk_kernel, gaussian_kernel, motion_kernel
@@ -248,6 +248,14 @@ def test_a_patch_clipped_in_one_channel_keeps_its_other_channels():
         restored, info = ppd.deblur(as_bytes(observed), kernel, return_info=True)
     assert any("Lights" in note for note in info.notes[0])
     assert abs(restored[47:67, 30:90, 1].mean() / 255 - 0.6) < 0.05
+
+
+def test_white_paper_is_not_fitted_as_a_light(monkeypatch):
+    found = PixelKinds(has_lights=True)
+    monkeypatch.setattr("ppd_torch.estimate._examination.classify_pixels", lambda *_, **__: found)
+    observed = as_bytes(shoot(KERNELS["disk"], drawn("text"))[1])
+    info = ppd.deblur(observed, KERNELS["disk"], linear_light=False, return_info=True)[1]
+    assert not any("Lights" in note for note in info.notes[0])
 
 
 def test_pale_things_that_touch_white_are_no_sign_of_linear_light():
