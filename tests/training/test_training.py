@@ -56,6 +56,26 @@ def test_a_paused_run_ends_as_an_unbroken_one_does(train, tmp_path):
         train("whole", "--steps", 5, "--seed", 1)
 
 
+def test_one_command_trains_both_sets_of_weights_and_stops_with_a_run(
+    train, monkeypatch, photos, tmp_path
+):
+    def call(command):
+        train(Path(command[3]).name, *command[4:], *TINY, "--values", "all", "--noise", 0.02)
+        return 0
+
+    def train_prior(*options):
+        arguments = ["train_prior.py", photos, tmp_path, "--share", 1e-4, *options]
+        monkeypatch.setattr(sys, "argv", list(map(str, arguments)))
+        runpy.run_path(str(ROOT / "scripts/train_prior.py"), run_name="__main__")
+
+    monkeypatch.setattr(subprocess, "call", call)
+    with pytest.raises(SystemExit, match="first is not finished"):
+        train_prior("--pause-after", 1)
+    train_prior()
+    for name in ("learned.pt", "learned_light.pt"):
+        assert LearnedDeblur.pretrained(tmp_path / name).prox.tails[0].weight.any()
+
+
 @pytest.mark.parametrize("values", ["light", "stored"])
 def test_recordings_hold_only_the_values_that_were_asked_for(values, monkeypatch):
     from training import recordings
