@@ -104,6 +104,13 @@ def test_photographs_are_not_taken_for_photon_counts(noise, dtype):
         assert survey(photographed(photo, noise, dtype), GAUSSIAN) is None
 
 
+def test_noise_under_one_level_is_not_that_of_photons():
+    scene = 40 + 180 * np.linspace(0, 1, 256) ** 8 * np.ones((256, 1))
+    noise = np.random.default_rng(0).standard_normal(scene.shape) * np.sqrt(scene / 220)
+    faint, strong = ((scene + size * noise).round().astype(np.uint8) for size in (0.8, 4))
+    assert survey(faint, GAUSSIAN) is None and survey(strong, GAUSSIAN) is not None
+
+
 def test_real_photographs_are_not_taken_for_photon_counts(real_data):
     for n, path in enumerate(sorted((real_data / "photos").rglob("*.jpg"))[::5]):
         photo = np.asarray(Image.open(path).convert("RGB" if n % 2 else "L"))[:300, :300]

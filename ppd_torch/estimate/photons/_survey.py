@@ -16,6 +16,7 @@ from ppd_torch.estimate.photons._noise_law import FEWEST_BLOCKS, NoiseLaw, fit_n
 from ppd_torch.estimate.photons._strays import stray_pixels
 
 _LEAST_VARIANCE = 0.25  # In photons, at the floor. It bounds the curvature of the likelihood.
+_FEWEST_LEVELS = 16  # With fewer, the levels may be single photons.
 _GLANCE = 48  # The side of the grid of pixels that tells colours from separate channels.
 _VALUES_PER_STRIP = 2**21
 
@@ -163,7 +164,9 @@ def _counts_photons(found: _Measured, planes: Tensor) -> bool:
     # No other kind of noise grows thirtyfold with the level, so less is asked of such a line.
     is_straight = law.scatter < 2 if law.rise > 30 else law.scatter < 1.5 and law.bend < 0.3
     if law.significance > 6 and law.rise > 2 and is_straight and is_dark:
-        return True
+        # What stays under one level is the error of rounding or of compression.
+        steps = np.diff(np.unique(_glance(planes).nan_to_num().cpu().numpy()))
+        return len(steps) < _FEWEST_LEVELS or law.rise * law.dark_variance > steps.min() ** 2
     deviation = law.dark_variance**0.5
     if _may_be_a_photograph(planes, high):
         return False
