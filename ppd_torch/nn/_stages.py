@@ -18,7 +18,6 @@ from ppd_torch.nn._periodic_observation import PeriodicObservation, turn
 from ppd_torch.nn._unet import UNet, settings_perceptron
 from ppd_torch.nn._warm_start import warm_start
 
-PASSES = 2
 _LEAST_SPREAD = 0.1  # Of an image's values, over its noise.
 _TOE = 0.05  # The slope of light over its view, at black.
 
@@ -81,8 +80,9 @@ def restore(prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool) ->
     chosen = settings(_conditions(evidence, data, noise))
     marks = _marks(evidence, data)
     restored = _iterate(prox, chosen, data, marks, coordinates, v, noise)
-    if not prox.training and PASSES > 1:
+    if not prox.training and channels == 1:
         # The errors of a pass upside down differ, above all since the 2 × 2 blocks are regrouped.
+        # That gains a tenth of a decibel, which colour photographs, being large, forgo for speed.
         other = _iterate(prox, chosen, data.turned(), turn(marks), coordinates, turn(v), noise)
         restored = restored.lerp(turn(other), 0.5)
     # An image that varies far less than its noise is unlike any in training, so it keeps its start.

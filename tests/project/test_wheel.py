@@ -49,13 +49,17 @@ assert all(
     for name, module in sys.modules.items() if name.startswith("ppd_torch")
 )
 from ppd_torch.datasets import read_image, write_image
-from torch import arange
+from ppd_torch.operators import Blur, gaussian_kernel
+import torch
 
-write_image("in.png", (arange(48.0) / 4).sin().expand(3, 40, 48) / 4 + 0.5)
+torch.manual_seed(0)
+squares = torch.rand(3, 5, 6).kron(torch.ones(1, 12, 12))
+write_image("in.png", Blur(gaussian_kernel(2.0), "symmetric")(squares))
 for prior in ("frame", "learned"):
     command = ["deblur", "in.png", prior + ".png", "--gaussian", "2", "--prior", prior]
     assert ppd_torch.cli.main(command) == 0
-    assert read_image(prior + ".png").std() > 1.05 * read_image("in.png").std()
+    before, after = (read_image(name + ".png").dist(squares) for name in ("in", prior))
+    assert after < 0.7 * before
 ppd_torch.cli.main(["--help"])
 """
     done = subprocess.run(
