@@ -8,7 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ppd_torch.imaging import Grid
+
 _USUAL_SIDE = 592
+_LEEWAY = 1.1  # The factor by which a tile may be longer than usual.
 _LARGEST_SIDE = {2: 1152, 3: 160}  # By the number of spatial axes.
 _MOST_UNTILED = 2**22  # pixels, where tiles would change the boundary
 _PIXELS_AT_ONCE = {"cpu": 2**18}
@@ -50,8 +53,22 @@ def tiling(
         side = min(max(_USUAL_SIDE, 12 * max(overlaps)), largest)
     if not side or math.prod(size) <= most_untiled or max(size) <= max(side, 3 * max(overlaps)):
         return [[_whole(length)] for length in size]
-    wrap = boundary == "circular"
-    return [axis_spans(n, side, overlap, wrap) for n, overlap in zip(size, overlaps, strict=True)]
+    sides = [side]
+    if tile is None:
+        most = min(int(_LEEWAY * side), largest)
+        sides = list(range(most, int(side / _LEEWAY**2), -_ALIGNMENT))
+
+    def cheapest(axis: int) -> list[TileSpan]:
+        """The FFT pads a tile to one of few lengths, so a side that just fills one saves work."""
+
+        def work(spans: list[TileSpan]) -> int:
+            grid = Grid.for_fft([len(spans[0].read)] * len(size), kernel_size)
+            return len(spans) * grid.shape[axis]
+
+        wrap = boundary == "circular"
+        return min((axis_spans(size[axis], each, overlaps[axis], wrap) for each in sides), key=work)
+
+    return [cheapest(axis) for axis in range(len(size))]
 
 
 def items_at_once(pixels_each: int, device: torch.device) -> int:

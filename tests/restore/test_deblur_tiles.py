@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppd_torch as ppd
+from ppd_torch.imaging import Grid
 from ppd_torch.operators import Blur
 from ppd_torch.restore._tiles import cut, tiling
 
@@ -59,3 +60,12 @@ def test_tiles_cover_the_picture_once(width, side, reach, boundary):
 def test_a_large_picture_is_tiled_unasked():
     for spans in tiling((4000, 6000), (9, 9), None, "unknown"):
         assert max(len(span.read) for span in spans) < 1200
+
+
+@given(side=st.integers(1400, 9000), taps=st.sampled_from([5, 9, 13]))
+def test_automatic_tiles_pad_no_more_than_those_of_the_usual_side(side, taps):
+    def padded_length(tile):
+        spans = tiling((side, side), (taps, taps), tile, "unknown")[0]
+        return len(spans) * Grid.for_fft([len(spans[0].read)] * 2, (taps, taps)).shape[0]
+
+    assert padded_length(None) <= padded_length(592)
