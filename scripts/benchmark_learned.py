@@ -1,16 +1,19 @@
-"""PSNR of prior="learned" against the default, on colour photographs that it has not seen.
+"""PSNR of prior="learned" against the default, on photographs that it has not seen.
 
     python scripts/benchmark_learned.py FOLDER
+    python scripts/benchmark_learned.py FOLDER --kernels KERNELS   under each .npy file in KERNELS
 
 The pictures are evenly spread over the folder, which must not be the one that was trained on.
 Observations are clipped and rounded to 8 bits, and `deblur` is not told their noise level.
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
-from benchmark_quality import ours
+from benchmark_quality import ours, unchanged
 from restoration.scenes import mean_psnr, photographed, print_header, print_row, read_scenes
 from torch import Tensor
 from torchvision.transforms.v2 import InterpolationMode, functional
@@ -41,6 +44,16 @@ def conditions() -> list[tuple[str, float, Tensor, Tensor]]:
     ]
 
 
+def under_measured_kernels(scenes: list[Tensor], folder: Path) -> None:
+    torch.manual_seed(0)
+    kernels = [torch.from_numpy(np.load(path)).float() for path in sorted(folder.glob("*.npy"))]
+    print_header("noise", "observed", "default", "learned")
+    for noise in (0.01, 0.03):
+        cases = [photographed(scene, k / k.sum(), noise) for scene in scenes for k in kernels]
+        restorers = unchanged, ours, partial(ours, prior="learned")
+        print_row(str(noise), *(mean_psnr(restore, cases) for restore in restorers))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -48,8 +61,11 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--count", type=int, default=8, help="how many pictures (default 8)")
     parser.add_argument("--side", type=int, default=256, help="of the crop taken (default 256)")
+    parser.add_argument("--kernels", type=Path, help="a folder of measured kernels")
     args = parser.parse_args()
     scenes = read_scenes(args.folder, args.count, args.side)
+    if args.kernels:
+        return under_measured_kernels(scenes, args.kernels)
     print_header("blur", "noise", "default", "learned", "gain")
     for name, noise, true, told in conditions():
         cases = [photographed(scene, true, noise)._replace(kernel=told) for scene in scenes]
