@@ -30,7 +30,7 @@ class Leg(NamedTuple):
 LEGS = (
     Leg("first", "stored", 26000, 0.003),
     Leg("learned", "stored", 8000, 0.001, start="first"),
-    Leg("learned_light", "light", 9000, 0.002, start="first"),
+    Leg("learned_light", "light", 11700, 0.002, start="first"),
 )
 
 
