@@ -1,4 +1,4 @@
-"""PSNR of prior="learned" against the default, on photographs that it has not seen.
+"""PSNR of prior="learned" against "frame", on photographs that it has not seen.
 
     python scripts/benchmark_learned.py FOLDER
     python scripts/benchmark_learned.py FOLDER --kernels KERNELS   under each .npy file in KERNELS
@@ -47,7 +47,7 @@ def conditions() -> list[tuple[str, float, Tensor, Tensor]]:
 def under_measured_kernels(scenes: list[Tensor], folder: Path) -> None:
     torch.manual_seed(0)
     kernels = [torch.from_numpy(np.load(path)).float() for path in sorted(folder.glob("*.npy"))]
-    print_header("noise", "observed", "default", "learned")
+    print_header("noise", "observed", "frame", "learned")
     for noise in (0.01, 0.03):
         cases = [photographed(scene, k / k.sum(), noise) for scene in scenes for k in kernels]
         restorers = unchanged, ours, partial(ours, prior="learned")
@@ -66,7 +66,7 @@ def main() -> None:
     scenes = read_scenes(args.folder, args.count, args.side)
     if args.kernels:
         return under_measured_kernels(scenes, args.kernels)
-    print_header("blur", "noise", "default", "learned", "gain")
+    print_header("blur", "noise", "frame", "learned", "gain")
     for name, noise, true, told in conditions():
         cases = [photographed(scene, true, noise)._replace(kernel=told) for scene in scenes]
         default = mean_psnr(ours, cases)

@@ -59,7 +59,7 @@ def rate(observed: Tensor, clock: Clock) -> None:
     for updates in (50, 50, 1000):
         published(observed, "haar", updates)
         peaks.append(peak_megabytes(clock.device))
-    print(f"Peak memory: {peaks[1]:.0f} MB after 50 updates, {peaks[2]:.0f} MB after 1000")
+    print(f"Peak memory: {peaks[1]:.0f} MiB after 50 updates, {peaks[2]:.0f} MiB after 1000")
     print("One iteration, set-up included (ms)   fused   plain  deepinv   deepinv / fused")
     blur, counts = deepinv_peers.circular_blur(observed), (400, 10, 15)
     for wavelet in ("haar", "db4"):

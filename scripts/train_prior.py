@@ -1,6 +1,6 @@
-"""Train both sets of weights of prior="learned" from nothing, as the shipped ones were.
+"""Train both sets of weights of prior="learned" from random ones.
 
-    python scripts/train_prior.py PHOTOS OUT [options of train.py, such as --bfloat16]
+    python scripts/train_prior.py [--share S] PHOTOS OUT [options of train.py, such as --bfloat16]
 
 OUT receives learned.pt and learned_light.pt, and a folder for each run of train.py. The same
 command continues after an interruption.
@@ -9,6 +9,7 @@ command continues after an interruption.
 import argparse
 import math
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -34,6 +35,17 @@ LEGS = (
 )
 
 
+def run_to_its_end(command: list[str]) -> int:
+    """Pass on a request to stop, and wait, so that train.py can finish its step and save."""
+    child, stops = subprocess.Popen(command), (signal.SIGINT, signal.SIGTERM)
+    before = [signal.signal(stop, lambda *_: child.terminate()) for stop in stops]
+    try:
+        return child.wait()
+    finally:
+        for stop, handler in zip(stops, before, strict=True):
+            signal.signal(stop, handler)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -41,13 +53,16 @@ def main() -> None:
     parser.add_argument("photos", type=Path, help="a folder of sharp photographs")
     parser.add_argument("out", type=Path)
     parser.add_argument("--share", type=float, default=1.0, help="of the steps, for a trial (1)")
-    args, passed_on = parser.parse_known_args()
+    parser.add_argument("options", nargs=argparse.REMAINDER, help="passed on to train.py")
+    args = parser.parse_args()
+    if {"--steps", "--minutes", "--share"} & {option.split("=")[0] for option in args.options}:
+        parser.error("set the length of the runs with --share, before the folders")
     for seed, leg in enumerate(LEGS):
         folder, steps = args.out / leg.name, math.ceil(args.share * leg.steps)
         command = [sys.executable, Path(__file__).with_name("train.py"), args.photos, folder]
         command += ["--values", leg.values, "--steps", steps, "--lr", leg.lr, "--seed", seed]
         command += ["--start-from", args.out / leg.start / "weights.pt"] if leg.start else []
-        if status := subprocess.call([*map(str, command), "--patch", "96", *passed_on]):
+        if status := run_to_its_end([*map(str, command), "--patch", "96", *args.options]):
             sys.exit(status)
         # A run that was told to stop ends without an error, but the next must not start from it.
         if len(load(folder / "checkpoint.pt")["history"]["losses"]) < steps:

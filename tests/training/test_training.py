@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import pywt.data
@@ -61,14 +62,14 @@ def test_one_command_trains_both_sets_of_weights_and_stops_with_a_run(
 ):
     def call(command):
         train(Path(command[3]).name, *command[4:], *TINY, "--values", "all", "--noise", 0.02)
-        return 0
+        return SimpleNamespace(wait=lambda: 0)
 
     def train_prior(*options):
-        arguments = ["train_prior.py", photos, tmp_path, "--share", 1e-4, *options]
+        arguments = ["train_prior.py", "--share", 1e-4, photos, tmp_path, *options]
         monkeypatch.setattr(sys, "argv", list(map(str, arguments)))
         runpy.run_path(str(ROOT / "scripts/train_prior.py"), run_name="__main__")
 
-    monkeypatch.setattr(subprocess, "call", call)
+    monkeypatch.setattr(subprocess, "Popen", call)
     with pytest.raises(SystemExit, match="first is not finished"):
         train_prior("--pause-after", 1)
     train_prior()
