@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ppd_torch.core.pixels import as_floats
-from ppd_torch.estimate._jpeg import LUMA
+from ppd_torch.estimate._jpeg import jpeg_luma
 
 _SAMPLES = 64  # This many lines across an edge are enough to judge it.
 _MOST_VARIATION = 0.02  # within the paint, over the image's range
@@ -55,11 +55,13 @@ def bar_widths(pixels: Tensor, kernel: Tensor, span: float) -> list[int]:
     for view, profile in ((pixels, kernel.numpy().sum(1)), (pixels.mT, kernel.numpy().sum(0))):
         # If the blur leaves such an edge sharp, a bar cannot be told from the scene, nor harm it.
         ramp = float(np.convolve(profile, [1, 1]).max())
+        if ramp >= 0.95 * _ABRUPT:
+            widths += [0, 0]
+            continue
         sample = view[..., :: max(view.shape[2] // _SAMPLES, 1)]
         rows = as_floats(sample).cpu().numpy() / span
         # A codec that halves the colours smears a coloured edge, but leaves it sharp in luma.
-        views = [rows, np.tensordot([LUMA], rows, 1)] if len(rows) == 3 else [rows]
-        views = views if ramp < 0.95 * _ABRUPT else []
+        views = [rows, jpeg_luma(rows)[None]] if len(rows) == 3 else [rows]
         for order in (1, -1):
             found = (_nested_width(each[:, ::order], len(profile) // 2, ramp) for each in views)
             widths.append(next(filter(None, found), 0))

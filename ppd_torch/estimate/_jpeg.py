@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ppd_torch.estimate._noise import blocks
 
-LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _FREQUENCIES = ((0, 1), (1, 0), (1, 1), (0, 2), (2, 0), (1, 2), (2, 1))
 _COSINES = np.cos(np.pi * np.arange(3)[:, None] * (np.arange(8) + 0.5) / 8) / 2
 _COSINES[0] /= np.sqrt(2)
@@ -24,6 +24,11 @@ _NON_ZERO = (_VALUES > _STEPS / 2).astype(np.float32)
 _AGREEMENT = (_NON_ZERO * np.cos(2 * np.pi * _VALUES / _STEPS)).astype(np.float32)
 
 
+def jpeg_luma(colours: NDArray) -> NDArray:
+    """The luma of (..., 3, h, w) colours. Unlike a matrix product, this wakes no BLAS threads."""
+    return np.einsum("...chw,c->...hw", colours, _LUMA)
+
+
 def quantiser_step(windows: NDArray, valid: NDArray) -> float:
     """The JPEG step of the low frequencies, in the windows' units; 0 if there is none.
 
@@ -34,7 +39,7 @@ def quantiser_step(windows: NDArray, valid: NDArray) -> float:
     level = _grey_level(windows, valid)
     if level < 1 / 300:  # The windows span at most 1, so this is no 8-bit image.
         return 0.0
-    luma = np.einsum("nchw,c->nhw", windows, LUMA) if windows.shape[1] == 3 else windows[:, 0]
+    luma = jpeg_luma(windows) if windows.shape[1] == 3 else windows[:, 0]
     luma = luma / level
     step = _lattice_step(luma)
     if not step:  # The image may have been cropped or turned since.

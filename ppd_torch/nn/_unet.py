@@ -78,7 +78,7 @@ class UNet(nn.Module):
         self, stage: int, planes: Tensor, memory: Memory, gain: Tensor, offset: Tensor
     ) -> tuple[Tensor, Memory]:
         """Return the output planes and the new memory. Height and width must be even."""
-        # The sums are made in place, as touching fresh memory would take a sixth of the time.
+        # The sums are made in place, since touching fresh memory is slow.
         fine = self.heads[stage](channels_last(planes))
         fine = fine.mul_(gain.to(fine)).add_(offset.to(fine)).add_(memory.fine, alpha=0.5)
         coarse = self.coarse(self.down(fine).add_(memory.coarse, alpha=0.5))
