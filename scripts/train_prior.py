@@ -9,11 +9,12 @@ command continues after an interruption.
 import argparse
 import math
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
+
+from training.run import on_request_to_stop
 
 from ppd_torch.nn._storage import load
 
@@ -37,13 +38,9 @@ LEGS = (
 
 def run_to_its_end(command: list[str]) -> int:
     """Pass on a request to stop, and wait, so that train.py can finish its step and save."""
-    child, stops = subprocess.Popen(command), (signal.SIGINT, signal.SIGTERM)
-    before = [signal.signal(stop, lambda *_: child.terminate()) for stop in stops]
-    try:
+    child = subprocess.Popen(command)
+    with on_request_to_stop(child.terminate):
         return child.wait()
-    finally:
-        for stop, handler in zip(stops, before, strict=True):
-            signal.signal(stop, handler)
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -109,7 +109,8 @@ class Run:
             self._save()
         before = min(1.0, max(len(history.losses) / steps, history.seconds / seconds))
         bar = tqdm(total=1.0, initial=before, bar_format=layout, miniters=0, disable=self.rank > 0)
-        with bar, _deferred_signals() as signals:
+        signals: list[bool] = []
+        with bar, on_request_to_stop(lambda: signals.append(True)):
             while True:
                 step, start = len(history.losses), time.monotonic()
                 done = max(step / steps, history.seconds / seconds)
@@ -207,13 +208,12 @@ def _parameter_groups(model: nn.Module) -> list[dict[str, Any]]:
 
 
 @contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Collect requests to stop, so that the step in hand is finished and saved."""
-    received: list[int] = []
+def on_request_to_stop(respond: Callable[[], object]) -> Iterator[None]:
+    """Call `respond` on Ctrl-C or SIGTERM instead of stopping, so that a run can save first."""
     stops = (signal.SIGINT, signal.SIGTERM)
-    before = [signal.signal(stop, lambda number, _: received.append(number)) for stop in stops]
+    before = [signal.signal(stop, lambda *_: respond()) for stop in stops]
     try:
-        yield received
+        yield
     finally:
         for stop, handler in zip(stops, before, strict=True):
             signal.signal(stop, handler)

@@ -62,7 +62,7 @@ def test_one_command_trains_both_sets_of_weights_and_stops_with_a_run(
 ):
     def call(command):
         train(Path(command[3]).name, *command[4:], *TINY, "--values", "all", "--noise", 0.02)
-        return SimpleNamespace(wait=lambda: 0)
+        return SimpleNamespace(wait=lambda: 0, terminate=None)
 
     def train_prior(*options):
         arguments = ["train_prior.py", "--share", 1e-4, photos, tmp_path, *options]
