@@ -1,7 +1,8 @@
 """The function interface, and the conjugate that every function has."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -61,6 +62,9 @@ class Function(Memoising):
     fixed_step = False
     fourier_ndim = 2
     _renamed_members = RENAMED_FUNCTION_MEMBERS
+    # What `+`, `*` and `shifted` return. Those are subclasses, so their own modules supply them.
+    _sum: ClassVar[Callable[..., "Function"]]
+    _transformed: ClassVar[Callable[..., "Function"]]
 
     def forward(self, x: Tensor) -> Tensor:
         return self.value(x)
@@ -87,23 +91,18 @@ class Function(Memoising):
 
     def shifted(self, centre: Any) -> "Function":
         """The function x ↦ h(x - centre). For example, `L1().shifted(b)` is ‖x - b‖₁."""
-        from ppd_torch.functions._transformed import Transformed
-
-        return Transformed(self, centre=centre)
+        return Function._transformed(self, centre=centre)
 
     def __add__(self, other: "Function") -> "Function":
-        from ppd_torch.functions._sums import Sum
-
-        return Sum([self, other]) if isinstance(other, Function) else NotImplemented
+        return Function._sum([self, other]) if isinstance(other, Function) else NotImplemented
 
     def __radd__(self, other: int) -> "Function":
         """Lets the built-in `sum`, which starts from 0, add functions."""
         return self if other == 0 else NotImplemented
 
     def __mul__(self, factor: float | Tensor) -> "Function":
-        from ppd_torch.functions._transformed import Transformed
-
-        return NotImplemented if isinstance(factor, Function) else Transformed(self, factor)
+        is_product = isinstance(factor, Function)
+        return NotImplemented if is_product else Function._transformed(self, factor)
 
     __rmul__ = __mul__
     __array_ufunc__ = None  # Makes a NumPy scalar defer to __rmul__.

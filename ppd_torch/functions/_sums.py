@@ -107,6 +107,9 @@ class Sum(Function):
         )
 
 
+Function._sum = Sum
+
+
 def summands(function: Function) -> list[Function]:
     """The terms of a sum, without those that are zero. Any other function is its only term."""
     terms = function._terms if isinstance(function, Sum) else [function]

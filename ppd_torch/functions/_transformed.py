@@ -107,3 +107,6 @@ class Transformed(Restated):
 
     def _centre(self, like: Tensor) -> Tensor:
         return self._fitted("centre", like)
+
+
+Function._transformed = Transformed
