@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ppd_torch.datasets._colour import to_gray, to_rgb
     from ppd_torch.datasets._convert import change_format
-    from ppd_torch.datasets._files import atomic_file, count_samples, decode, durable_file, encode
+    from ppd_torch.datasets._files import (
+        atomic_file,
+        count_samples,
+        decode,
+        durable_file,
+        encode,
+        interpret,
+        note_resizing,
+    )
     from ppd_torch.datasets._folder import ImageFiles
     from ppd_torch.datasets._limits import ImageFileError, Limits
     from ppd_torch.datasets._listing import NO_IMAGES, list_folder
@@ -40,7 +48,7 @@ __all__ = ["SIPI", "BlurredPairs", "ImageFiles", "pad_collate", "read_image", "w
 _NAMES = {
     "_colour": "to_gray to_rgb",
     "_convert": "change_format",
-    "_files": "atomic_file count_samples decode durable_file encode",
+    "_files": "atomic_file count_samples decode durable_file encode interpret note_resizing",
     "_folder": "ImageFiles",
     "_limits": "ImageFileError Limits",
     "_listing": "NO_IMAGES list_folder",

@@ -43,6 +43,19 @@ def decode(file: BinaryIO, limits: Limits, path: PurePath | None = None) -> Deco
         raise damaged(str(error).strip() or type(error).__name__) from error
 
 
+def interpret(decoded: DecodedFile, restoring: bool) -> DecodedFile:
+    """Apply what a file says about how it is to be processed, as a FITS file does of its bands."""
+    if decoded.format == "fits":
+        registry.format_module("fits").interpret(decoded, restoring)
+    return decoded
+
+
+def note_resizing(decoded: DecodedFile) -> None:
+    """Note what `encode` will change or drop, now that the results have been stored."""
+    if decoded.format == "fits":
+        registry.format_module("fits").note_resizing(decoded)
+
+
 class _MeasuredError(ImageFileError):
     pass
 

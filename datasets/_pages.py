@@ -61,6 +61,10 @@ class Page:
         no_data: The number that marks an unmeasured sample in the file.
         missing: Where that number stands, with the shape of `pixels`.
         stored_range: The values that the file's scaled integers can express.
+        weights: The inverse variance of each sample in the file's numbers, and 0 where it is not
+            to be believed. Unless `weights_are_absolute`, only their ratios mean anything.
+        is_bottom_up: Whether its first row is the lowest, if the file says.
+        history: Sentences on how its result was made, for a format that records them.
         place: Its position in a stack, if the file states one.
         resizing: Set once a result of another size has replaced the pixels.
         native: What only the format that it was read from can store.
@@ -79,6 +83,10 @@ class Page:
     no_data: float | None = None
     missing: np.ndarray | None = None
     stored_range: tuple[float, float] | None = None
+    weights: np.ndarray | None = None
+    weights_are_absolute: bool = False
+    is_bottom_up: bool | None = None
+    history: tuple[str, ...] = ()
     place: Place | None = None
     resizing: Resizing | None = None
     native: Any = None

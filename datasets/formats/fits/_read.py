@@ -12,111 +12,117 @@ from astropy.io import fits
 
 from ppd_torch.datasets._limits import ImageFileError, Limits, damaged
 from ppd_torch.datasets._pages import DecodedFile, Page, Place
+from ppd_torch.datasets.formats.fits._headers import BLOCK, StoredHeader, headers
 
-BLOCK = 2880
 # Words by which observatories name extensions that describe an image rather than show the sky.
 _COMPANION = re.compile(
-    r"(?<![A-Z])(ERR(ORS?|S)?|UNCERT\w*|I?VAR(IANCE)?|INVVAR|SIGMA|STD(DEV)?|RMS|NOISE|COV\w*|STAT"
-    r"|WHT|WGT|WT|WEIGHTS?(MAP)?|\w*MASKS?|MSK|DQ|\w*DQ|QUAL\w*|FLAGS?|BPM|BADPIX\w*|SEG(MAP)?"
-    r"|CON|CTX|AREA|EXP(MAP|OSURE|TIME)?|SAMP|TIME|BKG|BACKGROUND|PSF|WCSDVARR|D2IMARR)(?![A-Z])"
+    r"(?<![A-Z])(ERR(ORS?|S)?|UNC(ERT\w*)?|I?VAR(IANCE)?|INVVAR|SIG(MA)?|STD(DEV)?|RMS|NOISE|COV\w*"
+    r"|STAT|WHT|WGT|WT|WEIGHTS?|\w*MASKS?|MSK|\w*DQ|QUAL\w*|FLAGS?|BPM|BADPIX\w*|SEG|CON|CTX|AREA"
+    r"|EXP(OSURE|TIME)?|SAMP|TIME|BKG|BACKGROUND|E?PSF|PRF|KERNEL|WCSDVARR|D2IMARR)"
+    r"(MAP|IMA?GE?|IM|MODEL|ARR(AY)?)?(?![A-Z])"
 )
-_AXIS_MICROMETRES = {"nm": 1e-3, "um": 1.0, "mm": 1e3}
+AXIS_MICROMETRES = {"nm": 1e-3, "um": 1.0, "mm": 1e3}
 
 
-@dataclass
+@dataclass(eq=False)
 class Unit:
-    """One header with its data. An image has `planes`, and any other unit has `stored` bytes."""
+    """One header with its data. A restored image has `planes`, and any other `stored` bytes."""
 
     header: fits.Header
     stored: bytes = b""
     planes: range = range(0)  # Indices of pages.
-    shape: tuple[int, ...] = ()
+    shape: tuple[int, ...] = ()  # Of any image, restored or not.
     compression: dict[str, Any] = field(default_factory=dict)  # Arguments of CompImageHDU.
+    name: str = ""
+
+    def values(self) -> np.ndarray:
+        """The physical values of an image that is kept as `stored` bytes."""
+        is_primary = self.stored.startswith(b"SIMPLE")
+        before = b"" if is_primary else fits.PrimaryHDU().header.tostring().encode()
+        data = before + self.stored + bytes(-len(self.stored) % BLOCK)
+        with fits.open(io.BytesIO(data)) as hdus:
+            return np.asarray(hdus[-1].data)
 
 
 def read(file: BinaryIO, limits: Limits) -> DecodedFile:
-    data = _uncompressed(file, limits)
-    length = len(data)
-    data += bytes(-length % BLOCK)  # Many writers leave out the final padding.
+    is_zipped = file.read(2) == b"\x1f\x8b"
+    file.seek(0)
+    stream: Any = gzip.GzipFile(fileobj=file, mode="rb") if is_zipped else file
+    found = []
+    for header in headers(stream):
+        found.append(header)
+        # A few bytes can unpack to any size. Allow for doubles with four companion extensions.
+        if (
+            is_zipped
+            and header.data_start + header.cards.data_size > 2**24 + 40e6 * limits.megapixels
+        ):
+            raise ImageFileError(f"it unpacks to too much data; raise {limits.pixels_option}")
+    images = [header for header in found if header.shape]
+    chosen = _science_images(images)
+    limits.check_pages(sum(math.prod(header.shape[:-2]) for header in chosen))
+    if shapes := [(*h.shape[-2:], 1) for h in chosen for _ in range(math.prod(h.shape[:-2]))]:
+        limits.check(shapes)  # type: ignore[arg-type]
+    data = _mended_bytes(stream, found)
+    if not images:
+        raise ImageFileError("it holds only tables or spectra, and no image; move it away")
+
     decoded = DecodedFile("fits", [], native=[], extras=["FITS header"])
-    with fits.open(io.BytesIO(data), do_not_scale_image_data=True) as hdus:
-        images = [hdu for hdu in hdus if _is_image(hdu)]
-        if not images:
-            _check_complete(hdus, data, length)
-            raise ImageFileError("it holds only tables or spectra, and no image; move it away")
-        chosen = _science_images(images)
-        limits.check_pages(sum(math.prod(hdu.shape[:-2]) for hdu in chosen))
-        planes = (hdu.shape for hdu in chosen for _ in range(math.prod(hdu.shape[:-2])))
-        limits.check([(shape[-2], shape[-1], 1) for shape in planes])
-        _check_complete(hdus, data, length)
-        for series, hdu in enumerate(hdus):
-            unit = Unit(hdu.header.copy())
-            if any(hdu is image for image in chosen):
+    restored = {header.start for header in chosen}
+    with fits.open(data, do_not_scale_image_data=True) as hdus:
+        for series, (header, hdu) in enumerate(zip(found, hdus, strict=True)):
+            unit = Unit(hdu.header.copy(), shape=header.shape, name=header.name)
+            if header.start in restored:
                 first = len(decoded.pages)
-                decoded.pages += _pages(hdu, series)
-                unit.planes, unit.shape = range(first, len(decoded.pages)), hdu.shape
+                decoded.pages += _pages(hdu, series, found[0].cards)
+                unit.planes = range(first, len(decoded.pages))
                 if isinstance(hdu, fits.CompImageHDU):
                     unit.compression = {
                         "compression_type": hdu.compression_type,
                         "tile_shape": tuple(map(int, hdu.tile_shape)),
                     }
             else:
-                place = hdu.fileinfo()
-                unit.stored = data[place["hdrLoc"] : place["datLoc"] + place["datSpan"]]
+                end = header.data_start + header.cards.data_size_padded
+                unit.stored = bytes(data.getbuffer()[header.start : end])
             decoded.native.append(unit)
-        if names := [hdu.name or "unnamed" for hdu in images if all(hdu is not c for c in chosen)]:
-            decoded.note(
-                f"not restored, as they describe the image: {', '.join(dict.fromkeys(names))}"
-            )
+    if names := dict.fromkeys(h.name or "unnamed" for h in images if h.start not in restored):
+        decoded.note(f"not restored, as they describe the image: {', '.join(names)}")
+    if names := dict.fromkeys(name for header in found for name in header.mended):
+        decoded.note(f"header cards that broke the rules of FITS were mended: {', '.join(names)}")
     if any(unit.stored for unit in decoded.native[1:]):
         decoded.extras.append("other extensions")
     return decoded
 
 
-def _uncompressed(file: BinaryIO, limits: Limits) -> bytes:
-    zipped = file.read(2) == b"\x1f\x8b"
-    file.seek(0)
-    if not zipped:
-        return file.read()
-    buffer = io.BytesIO()
-    with gzip.GzipFile(fileobj=file, mode="rb") as stream:
-        while chunk := stream.read(2**20):
-            buffer.write(chunk)
-            # The size is unknown until the end. Allow for doubles with four companion extensions.
-            if buffer.tell() > 2**24 + 40e6 * limits.megapixels:
-                raise ImageFileError(f"it unpacks to too much data; raise {limits.pixels_option}")
-    return buffer.getvalue()
+def _mended_bytes(stream: BinaryIO, found: list[StoredHeader]) -> io.BytesIO:
+    """All the units, with headers of which astropy has nothing to complain."""
+    last, data = found[-1], io.BytesIO()
+    end = last.data_start + last.cards.data_size_padded
+    stream.seek(0)
+    while chunk := stream.read(min(end - data.tell(), 2**22)):
+        data.write(chunk)
+    if data.tell() < last.data_start + last.cards.data_size:
+        raise damaged("its end is missing")
+    data.write(bytes(end - data.tell()))  # Many writers leave out the final padding.
+    for header in found:
+        data.seek(header.start)
+        data.write(header.text)
+    data.seek(0)
+    return data
 
 
-def _is_image(hdu: Any) -> bool:
-    kinds = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
-    if not isinstance(hdu, kinds) or isinstance(hdu, fits.GroupsHDU):
-        return False
-    return len(hdu.shape) >= 2 and min(hdu.shape) > 0
-
-
-def _science_images(images: list[Any]) -> list[Any]:
+def _science_images(images: list[StoredHeader]) -> list[StoredHeader]:
     """Leave out masks, uncertainties and the like, unless the file holds nothing else."""
-    if any(hdu.name == "SCI" for hdu in images):
-        return [hdu for hdu in images if hdu.name in ("SCI", "PRIMARY")]
+    if any(header.name == "SCI" for header in images):
+        return [header for header in images if header.name in ("SCI", "PRIMARY")]
 
-    def is_companion(hdu: Any) -> bool:
-        labels = (hdu.header.get(key, "") for key in ("EXTNAME", "EXTTYPE", "HDUCLAS2"))
+    def is_companion(header: StoredHeader) -> bool:
+        labels = (header.cards.get(key, "") for key in ("EXTNAME", "EXTTYPE", "HDUCLAS2"))
         return any(_COMPANION.search(str(label).upper()) for label in labels)
 
-    return [hdu for hdu in images if not is_companion(hdu)] or images[:1]
+    return [header for header in images if not is_companion(header)] or images[:1]
 
 
-def _check_complete(hdus: fits.HDUList, data: bytes, length: int) -> None:
-    """Refuse a file whose `length` ends within the last unit's data, or within a further header."""
-    last = hdus[-1].fileinfo()
-    size = fits.Header.fromstring(data[last["hdrLoc"] : last["datLoc"]]).data_size
-    next_unit = last["datLoc"] + last["datSpan"]
-    if length < last["datLoc"] + size or data.startswith(b"XTENSION", next_unit):
-        raise damaged("its end is missing")
-
-
-def _pages(hdu: Any, series: int) -> list[Page]:
+def _pages(hdu: Any, series: int, primary: fits.Header) -> list[Page]:
     header = hdu.header.copy()
     stored = np.asarray(hdu.data)
     stored = stored.astype(stored.dtype.newbyteorder("="))
@@ -148,7 +154,9 @@ def _pages(hdu: Any, series: int) -> list[Page]:
     # The first axis beyond the plane that has any length counts as Z.
     depth = next((length for length in samples.shape[-3::-1] if length > 1), 1)
     voxel_size = _step(header, 3), _step(header, 2), _step(header, 1)
+    row_order = str(header.get("ROWORDER", primary.get("ROWORDER"))).strip().upper()
     for index, page in enumerate(pages):
+        page.is_bottom_up = {"BOTTOM-UP": True, "TOP-DOWN": False}.get(row_order)
         page.linear = page.keeps_counts = True
         page.no_data, page.stored_range = no_data, stored_range
         page.missing = None if masks is None else masks[index]
@@ -183,7 +191,7 @@ def flip_sign(samples: np.ndarray) -> np.ndarray:
 
 def _step(header: fits.Header, axis: int) -> float | None:
     """Return the step along an axis in micrometres, if it is a length in space."""
-    unit = _AXIS_MICROMETRES.get(str(header.get(f"CUNIT{axis}", "")).strip())
+    unit = AXIS_MICROMETRES.get(str(header.get(f"CUNIT{axis}", "")).strip())
     step = header.get(f"CDELT{axis}")
     spectral = "WAV" in str(header.get(f"CTYPE{axis}", "")).upper()
     return (

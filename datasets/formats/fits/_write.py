@@ -2,7 +2,8 @@
 
 import gzip
 import io
-import re
+import textwrap
+from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, BinaryIO
 
@@ -10,8 +11,14 @@ import numpy as np
 from astropy.io import fits
 
 from ppd_torch import __version__
-from ppd_torch.datasets._pages import DecodedFile, Page, Resizing
-from ppd_torch.datasets.formats.fits._read import BLOCK, Unit, flip_sign, sign_offset
+from ppd_torch.datasets._pages import DecodedFile, Page
+from ppd_torch.datasets.formats.fits._headers import BLOCK
+from ppd_torch.datasets.formats.fits._read import Unit, flip_sign, sign_offset
+from ppd_torch.datasets.formats.fits._resizing import (
+    is_per_pixel,
+    outgrown_units,
+    resize_coordinates,
+)
 
 _STORED_TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 
@@ -19,19 +26,29 @@ _STORED_TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 def write(file: BinaryIO, decoded: DecodedFile) -> None:
     name = decoded.name.lower()
     units: list[Unit] = decoded.native or _new_units(decoded.pages)
+    outgrown = outgrown_units(decoded)
     parts: list[bytes] = []
     for unit in units:
+        if unit in outgrown:
+            parts += (
+                [] if parts else [_plain_bytes(fits.PrimaryHDU(None, unit.header).header, None)]
+            )
+            continue
         if not unit.planes:
             is_bare_primary = not parts and not unit.header["NAXIS"]
             parts.append(_plain_bytes(unit.header.copy(), None) if is_bare_primary else unit.stored)
             continue
-        header = unit.header.copy()
-        data = _stored_data(header, unit, [decoded.pages[index] for index in unit.planes])
+        header, pages = unit.header.copy(), [decoded.pages[index] for index in unit.planes]
+        data = _stored_data(header, unit, pages)
+        if resizing := pages[0].resizing:
+            resize_coordinates(header, resizing)
+            if resizing.scale > 1 and is_per_pixel(header, units[0].header):
+                data = _divided(data, header, resizing.scale**2)
         if (unit.compression or name.endswith(".fz")) and data.dtype != np.int64:
             parts += [] if parts else [_plain_bytes(fits.PrimaryHDU().header, None)]
-            parts.append(_tiled_bytes(header, data, unit.compression))
+            parts.append(_tiled_bytes(header, data, unit.compression, pages[0].history))
         else:
-            parts.append(_plain_bytes(header, data))
+            parts.append(_plain_bytes(header, data, pages[0].history))
     padded = (part + bytes(-len(part) % BLOCK) for part in parts)
     if name.endswith(".gz"):
         with gzip.GzipFile("", "wb", 4, file, mtime=0) as stream:
@@ -82,8 +99,6 @@ def _stored_data(header: fits.Header, unit: Unit, pages: list[Page]) -> np.ndarr
     _set(header, "NAXIS", data.ndim)
     for axis, length in enumerate(reversed(data.shape), 1):
         header.set(f"NAXIS{axis}", length, after=f"NAXIS{axis - 1 or ''}")
-    if first.resizing:
-        _resize_coordinates(header, first.resizing)
     return data
 
 
@@ -110,32 +125,32 @@ def _quantised(values: np.ndarray, header: fits.Header) -> np.ndarray:
     return levels.astype(dtype)
 
 
-def _resize_coordinates(header: fits.Header, resizing: Resizing) -> None:
-    """Move each world coordinate system, and its SIP distortion, to the grid of the result."""
-    scale, margins = resizing.scale, {"1": resizing.left, "2": resizing.top}
-    for key in list(header):
-        if not isinstance(header[key], int | float):
-            continue
-        if match := re.fullmatch(r"CRPIX([12])[A-Z]?|LTV([12])", key):
-            # FITS counts from 1 at the centre of the first pixel, so its edge lies at 0.5.
-            header[key] = (header[key] - 0.5 - margins[match[1] or match[2]]) * scale + 0.5
-        elif re.fullmatch(r"CDELT[12][A-Z]?|CD\d_[12][A-Z]?", key):
-            header[key] /= scale
-        elif re.fullmatch(r"LTM[12]_[12]", key):
-            header[key] *= scale
-        elif match := re.fullmatch(r"[AB]P?_(\d+)_(\d+)", key):
-            header[key] *= scale ** (1 - int(match[1]) - int(match[2]))
-        elif re.fullmatch(r"PC\d_[12][A-Z]?", key) and f"CDELT{key[2]}{key[5:]}" not in header:
-            header[key] /= scale  # Without CDELT, this matrix carries the size of a pixel.
+def _divided(data: np.ndarray, header: fits.Header, divisor: int) -> np.ndarray:
+    """Divide the physical values. Integers would lose their last bits, so their step shrinks."""
+    is_float = data.dtype.kind == "f"
+    if not is_float:
+        header.setdefault("BSCALE", 1)
+    for key in ("DATAMIN", "DATAMAX") if is_float else ("DATAMIN", "DATAMAX", "BSCALE", "BZERO"):
+        if key in header:
+            header[key] /= divisor
+    return data / divisor if is_float else data
 
 
-def _plain_bytes(header: fits.Header, data: np.ndarray | None) -> bytes:
+def _add_history(header: fits.Header, lines: Sequence[str]) -> None:
+    for line in (f"Processed by ppd-torch {__version__}", *lines):
+        for part in textwrap.wrap(line.encode("ascii", "replace").decode(), 72):
+            header.add_history(part)
+
+
+def _plain_bytes(
+    header: fits.Header, data: np.ndarray | None, history: Sequence[str] = ()
+) -> bytes:
     """Return an uncompressed unit.
 
     astropy would rearrange the cards of a unit that is made from an array, so the unit is made
     from its final bytes, only to have its checksums computed.
     """
-    header.add_history(f"Processed by ppd-torch {__version__}")
+    _add_history(header, history)
     body = b"" if data is None else data.astype(data.dtype.newbyteorder(">")).tobytes()
     body += bytes(-len(body) % BLOCK)
     kind = fits.PrimaryHDU if "SIMPLE" in header else fits.ImageHDU
@@ -144,9 +159,11 @@ def _plain_bytes(header: fits.Header, data: np.ndarray | None) -> bytes:
     return hdu.header.tostring().encode() + body
 
 
-def _tiled_bytes(header: fits.Header, data: np.ndarray, source: dict[str, Any]) -> bytes:
+def _tiled_bytes(
+    header: fits.Header, data: np.ndarray, source: dict[str, Any], history: Sequence[str]
+) -> bytes:
     """Return a tile-compressed extension. No setting that loses anything is kept."""
-    header.add_history(f"Processed by ppd-torch {__version__}")
+    _add_history(header, history)
     for key in ("CHECKSUM", "DATASUM"):
         header.remove(key, ignore_missing=True)
     coding = source.get("compression_type")

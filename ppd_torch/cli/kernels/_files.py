@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO, Literal
 
@@ -33,11 +33,17 @@ class KernelFile:
 
     A "plane" is (h, w), or (C, h, w) with a kernel for each channel. A "volume" is (C, d, h, w).
     A "grid" is (rows, columns, h, w), for a blur that varies over the image.
+
+    Attributes:
+        is_cube: Whether it is a FITS cube, whose planes are bands if those of the image are.
+        is_bottom_up: Whether its first row is the lowest, if the file says.
     """
 
     taps: np.ndarray
     layout: Literal["plane", "volume", "grid"] = "plane"
     voxel_size: VoxelSize = Traits.voxel_size
+    is_cube: bool = False
+    is_bottom_up: bool | None = None
 
 
 def read_kernel(path: Path, warn: Callable[[str], None]) -> KernelFile:
@@ -52,7 +58,7 @@ def read_kernel(path: Path, warn: Callable[[str], None]) -> KernelFile:
             if len(text := file.read(_MOST_TAPS + 1)) > _MOST_TAPS:
                 raise _too_large()
             found = KernelFile(parse_kernel(text, lambda text: warn(f"--psf {path}: {text}")))
-        return KernelFile(_normalised(found), found.layout, found.voxel_size)
+        return replace(found, taps=_normalised(found))
 
 
 def _is_image(start: bytes) -> bool:
@@ -122,7 +128,8 @@ def _from_array(file: BinaryIO, warn: Callable[[str], None]) -> KernelFile:
 
 
 def _from_image(file: BinaryIO) -> KernelFile:
-    stacks = volumes(decode(file, Limits(_MOST_TAPS / 1e6, side=KERNEL_SIDE)))
+    decoded = decode(file, Limits(_MOST_TAPS / 1e6, side=KERNEL_SIDE))
+    stacks = volumes(decoded)
     if len(stacks) != stacks[0].channels:
         raise ValueError(
             f"it is ambiguous: it holds {len(stacks)} images that are neither the planes nor the "
@@ -130,12 +137,12 @@ def _from_image(file: BinaryIO) -> KernelFile:
         )
     channels = [np.stack([_planes(page) for page in stack.pages], axis=1) for stack in stacks]
     taps = np.concatenate(channels)
+    voxel_size, is_bottom_up = stacks[0].voxel_size, decoded.pages[0].is_bottom_up
     if taps.shape[1] > 1:
-        return KernelFile(
-            taps[:1] if (taps == taps[:1]).all() else taps, "volume", stacks[0].voxel_size
-        )
+        taps = taps[:1] if (taps == taps[:1]).all() else taps
+        return KernelFile(taps, "volume", voxel_size, decoded.format == "fits", is_bottom_up)
     _check_bright_on_black(taps[:, 0])
-    return KernelFile(taps[:, 0], "plane", stacks[0].voxel_size)
+    return KernelFile(taps[:, 0], "plane", voxel_size, is_bottom_up=is_bottom_up)
 
 
 def _planes(page: Page) -> np.ndarray:

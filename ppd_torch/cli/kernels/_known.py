@@ -99,8 +99,13 @@ def _measured_kernel(
 ) -> Tensor:
     """The kernel of a file, on the voxels of the image where the sizes of both are known."""
     taps = torch.from_numpy(file.taps)
+    if {file.is_bottom_up, traits.is_bottom_up} == {True, False}:
+        remarks.note("the kernel was flipped, since its ROWORDER is the opposite of the image's")
+        taps = taps.flip(-2)
+    if file.is_cube and len(traits.shape) == 2 and taps.shape[1] == traits.channel_count:
+        taps = taps[0] / taps[0].sum((1, 2), keepdim=True)
     kernel = _pick_channels(taps if taps.ndim > 2 else taps[None], traits)
-    if file.layout == "volume" and len(traits.shape) == 2:
+    if kernel.ndim == 4 and len(traits.shape) == 2:
         remarks.note("images without a Z axis take the plane of the kernel that is in focus")
         kernel = kernel[:, int(kernel.amax((0, 2, 3)).argmax())]
         kernel = kernel / kernel.sum((1, 2), keepdim=True)

@@ -22,6 +22,7 @@ class Traits:
     file_units: float = 1  # A sample times this is the number that the file stored.
     may_be_srgb: bool = True
     holds_counts: bool = False  # Its format is one for measurements, as FITS is.
+    is_bottom_up: bool | None = None  # Whether its first row is the lowest, if the file says.
     is_blank: bool = False  # None of its pixels is usable.
 
 
@@ -79,6 +80,7 @@ def work_items(
                     first.file_units,
                     may_be_srgb=first.tone_curve in ("srgb", None),
                     holds_counts=first.keeps_counts and first.linear,
+                    is_bottom_up=first.is_bottom_up,
                     is_blank=usable is not None and not usable.any(),
                 )
                 place = name, numbers[first], part.start
@@ -99,7 +101,8 @@ def _parts(
             f"it has {width}x{height} pixels and the mask {mask.shape[1]}x{mask.shape[0]}; "
             "give one of its size"
         )
-    voids, void = [page.void() for page in pages], None
+    voids, void = [*map(_unusable, pages)], None
+    by_band = by_band or pages[0].weights is not None
     if any(each is not None for each in voids):
         none = np.zeros((height, width, bands), bool)
         void = _stacked([none if each is None else each for each in voids])
@@ -109,6 +112,13 @@ def _parts(
         if mask is not None:
             usable = _stacked([mask] * len(pages)) if usable is None else usable & mask
         yield part, usable
+
+
+def _unusable(page: Page) -> np.ndarray | None:
+    void = page.void()
+    if page.weights is None:
+        return void
+    return page.weights == 0 if void is None else void | (page.weights == 0)
 
 
 def _stacked(planes: list[np.ndarray]) -> np.ndarray:

@@ -5,14 +5,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from ppd_torch.cli.pipeline._items import WorkItem, new_pixels, work_items
 from ppd_torch.cli.pipeline._records import Fingerprint, Origin, publish
 from ppd_torch.cli.pipeline._report import Outcome, summarise_items
-from ppd_torch.datasets import Limits, decode, encode, prepare_result, store_result
+from ppd_torch.datasets import (
+    DecodedFile,
+    Limits,
+    decode,
+    encode,
+    interpret,
+    note_resizing,
+    prepare_result,
+    store_result,
+)
 
 
 @dataclass(frozen=True)
@@ -28,10 +37,14 @@ class FileOptions:
     scale: int = 1
 
 
+def _decoded(file: BinaryIO, options: FileOptions) -> DecodedFile:
+    return interpret(decode(file, options.limits), options.settings.get("command") != "degrade")
+
+
 def read_items(path: Path, options: FileOptions) -> list[WorkItem]:
     """The items of a file that is only to be looked at, at its own depth."""
     with path.open("rb") as file:
-        return work_items(decode(file, options.limits), path.name, options.as_volumes, options.mask)
+        return work_items(_decoded(file, options), path.name, options.as_volumes, options.mask)
 
 
 class OpenFile:
@@ -42,7 +55,7 @@ class OpenFile:
         job = outcome.job
         with self._timed(), job.source.open("rb") as file:
             self._source = Fingerprint.of(file)
-            decoded = decode(file, options.limits)
+            decoded = _decoded(file, options)
             self._decoded = prepare_result(decoded, job.target, job.format, options.depth)
             self.items = work_items(self._decoded, job.name, options.as_volumes, options.mask)
 
@@ -56,6 +69,7 @@ class OpenFile:
         with self._timed():
             for page, pixels in new_pixels(items):
                 store_result(page, pixels, self._options.scale)
+            note_resizing(self._decoded)
             results = summarise_items(items, self._decoded.notes)
             estimates = {item.label: item.result.estimate for item in items if item.result.estimate}
             del items  # Their inputs need not stay in memory while the result is encoded.
