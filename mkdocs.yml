@@ -47,6 +47,7 @@ nav:
       - restoring.md
       - blind.md
       - microscopy.md
+      - astronomy.md
       - reconstructing.md
       - model-card.md
   - Files:
