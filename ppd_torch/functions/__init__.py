@@ -21,6 +21,7 @@ from ppd_torch.functions._sums import added as added
 from ppd_torch.functions._sums import merged as merged
 from ppd_torch.functions._sums import summands as summands
 from ppd_torch.functions._transformed import Restated as Restated
+from ppd_torch.functions._transformed import Transformed as Transformed
 
 __all__ = [
     "L1",

@@ -43,10 +43,10 @@ class Separable(Function):
         return all(h.is_bounded_below for h in self.blocks())
 
     def value(self, x: Tensor) -> Tensor:
-        return torch.stack([h.value(part) for h, part in self._pairs(x)]).sum(0)
+        return torch.stack([h.value(part) for h, part in self.with_parts(x)]).sum(0)
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        triples = zip(self._pairs(v), self._steps(step), strict=True)
+        triples = zip(self.with_parts(v), self._steps(step), strict=True)
         return self._join([h.prox(part, _shaped(own, part)) for (h, part), own in triples])
 
     def conjugate(self) -> "Separable":
@@ -64,7 +64,7 @@ class Separable(Function):
         return self.conjugate().prox(v, step)
 
     def project_to_domain(self, v: Tensor) -> Tensor:
-        return self._join([h.project_to_domain(part) for h, part in self._pairs(v)])
+        return self._join([h.project_to_domain(part) for h, part in self.with_parts(v)])
 
     def indicator_bounds(self, like: Tensor) -> Bounds | None:
         return self.joined_bounds(lambda h, part: h.indicator_bounds(part), like)
@@ -73,7 +73,7 @@ class Separable(Function):
         self, find: Callable[[Function, Tensor], Bounds | None], like: Tensor
     ) -> Bounds | None:
         """The bounds that `find` gives for each block, end to end. None if a block has none."""
-        found = [find(h, part) for h, part in self._pairs(like)]
+        found = [find(h, part) for h, part in self.with_parts(like)]
         boxes = [bounds for bounds in found if bounds is not None]
         if len(boxes) < len(found):
             return None
@@ -89,14 +89,15 @@ class Separable(Function):
                 return example.new_zeros(()).expand(items, sum(map(math.prod, self._shapes)))
         return None
 
-    def _pairs(self, y: Tensor) -> Iterator[tuple[Function, Tensor]]:
+    def with_parts(self, y: Tensor) -> Iterator[tuple[Function, Tensor]]:
+        """Each function with its block of y."""
         return zip(self.blocks(), self._split(y), strict=True)
 
     def _steps(self, step: Scalar) -> list[Scalar]:
         """Each block's share of the step. Only an elementwise one can use a step for each entry."""
         if not isinstance(step, Tensor) or step.ndim == 0 or step.shape[-1] == 1:
             return [step] * len(self._shapes)
-        return [own if h.is_elementwise else flat(own)[:, 0] for h, own in self._pairs(step)]
+        return [own if h.is_elementwise else flat(own)[:, 0] for h, own in self.with_parts(step)]
 
 
 def _shaped(step: Scalar, part: Tensor) -> Scalar:

@@ -6,13 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ppd_torch.core.items import or_one, safe_divide
+from ppd_torch.core.items import flat, or_one, safe_divide
 from ppd_torch.functions import Function
 from ppd_torch.operators import (
     Adjoint,
+    Composition,
     Identity,
     LinearOperator,
+    Mask,
     Matrix,
+    Reshape,
     Scaled,
     Stack,
     ZeroOperator,
@@ -37,6 +40,33 @@ class Entries(NamedTuple):
     rows: Tensor
     columns: Tensor
     values: Tensor
+
+    def on_host(self) -> "Entries":
+        """In float64 on the CPU."""
+        return Entries(self.rows.cpu(), self.columns.cpu(), self.values.detach().cpu().double())
+
+
+class Listed(LinearOperator):
+    """The operator on vectors that has the given entries and shape."""
+
+    def __init__(self, entries: Entries, shape: tuple[int, int]) -> None:
+        super().__init__()
+        self.entries, self.shape = entries, shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._product(self.entries.values, x, transposed=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._product(self.entries.values, y, transposed=True)
+
+    def magnitudes(self, x: Tensor, transposed: bool = False) -> Tensor:
+        return self._product(self.entries.values.abs(), x.abs(), transposed)
+
+    def _product(self, values: Tensor, x: Tensor, transposed: bool) -> Tensor:
+        rows, columns = self.entries[:2]
+        sources, targets = (rows, columns) if transposed else (columns, rows)
+        sums = x.new_zeros(len(x), self.shape[transposed])
+        return sums.index_add(1, targets, values * x[:, sources])
 
 
 class Hessian(LinearOperator):
@@ -69,18 +99,30 @@ def entries_of(matrices: Tensor) -> Entries:
     return Entries(rows, columns, matrices[:, rows, columns])
 
 
+def diagonal_entries(diagonals: Tensor) -> Entries:
+    """From (items or 1, n)."""
+    index = torch.arange(diagonals.shape[1], device=diagonals.device)
+    return Entries(index, index, diagonals)
+
+
 def find_entries(A: LinearOperator, like: Tensor) -> Entries | None:
     """The entries of an operator on vectors, or None if finding them would take too long."""
+    if isinstance(A, Listed):
+        return A.entries
     if isinstance(A, ZeroOperator):
-        index = like.new_zeros(0, dtype=torch.long)
-        return Entries(index, index, like.new_zeros(1, 0))
+        return diagonal_entries(like.new_zeros(1, 0))
     if isinstance(A, Matrix) and like.ndim == 2 and A.matrix.is_sparse:
         matrix = A.matrix.coalesce().to(like.device)
         rows, columns = matrix.indices()
         return Entries(rows, columns, matrix.values()[None].to(like))
-    if isinstance(A, Identity):
-        index = torch.arange(like[0].numel(), device=like.device)
-        return Entries(index, index, like.new_ones(1, len(index)))
+    if isinstance(A, Identity | Reshape):
+        return diagonal_entries(like.new_ones(1, like[0].numel()))
+    if isinstance(A, Mask) or (isinstance(A, Hessian) and A.quadratic.is_elementwise):
+        return diagonal_entries(flat(A(torch.ones_like(like))))
+    if isinstance(A, Composition):
+        inner, outer = find_entries(A.inner, like), find_entries(A.outer, A.inner.output_like(like))
+        if inner and outer and (product := _product(outer, inner, like[0].numel())):
+            return product
     if isinstance(A, Scaled):
         found = find_entries(A.operator, like)
         return found and found._replace(values=found.values * A.factor.to(like))
@@ -98,6 +140,23 @@ def find_entries(A: LinearOperator, like: Tensor) -> Entries | None:
     if isinstance(A, Matrix) or like.numel() * A.output_like(like)[0].numel() <= MOST_DENSE_ENTRIES:
         return entries_of(A.dense_matrices(like))
     return None
+
+
+def _product(outer: Entries, inner: Entries, width: int) -> Entries | None:
+    """Pair each entry of `outer` with those in the row of `inner` that it multiplies."""
+    rows, order = inner.rows.sort()
+    first, last = (
+        torch.searchsorted(rows, outer.columns.contiguous(), right=r) for r in (False, True)
+    )
+    counts = last - first
+    if counts.sum() > MOST_DENSE_ENTRIES:
+        return None
+    left = torch.repeat_interleave(counts)
+    right = order[torch.arange(len(left), device=left.device) + (last - counts.cumsum(0))[left]]
+    places, slots = (outer.rows[left] * width + inner.columns[right]).unique(return_inverse=True)
+    terms = outer.values[:, left] * inner.values[:, right]
+    values = terms.new_zeros(len(terms), len(places)).index_add(1, slots, terms)
+    return Entries(places // width, places % width, values)
 
 
 @torch.no_grad()
@@ -126,15 +185,18 @@ def equilibrate(
     logs, is_hint = values.abs().log2(), (rows >= m) | (columns == n)
     row_logs, column_logs = bounds.new_zeros(items, m + len(costs)), bounds.new_zeros(items, n + 1)
 
-    for _ in range(
-        2 if scales_columns else 0
-    ):  # What counts as noise depends on the units, so it is decided twice.
+    weights = None
+    # What counts as noise depends on the units, so it is decided twice.
+    for _ in range(2 if scales_columns else 0):
         scaled = logs + row_logs[:, rows] + column_logs[:, columns]
         neighbours = torch.minimum(
             _largest(scaled, rows, row_logs)[:, rows],
             _largest(scaled, columns, column_logs)[:, columns],
         )
-        weights = (scaled > neighbours + NEGLIGIBLE) * torch.where(is_hint, HINT_WEIGHT, 1).to(logs)
+        counted = (scaled > neighbours + NEGLIGIBLE) * torch.where(is_hint, HINT_WEIGHT, 1).to(logs)
+        if weights is not None and counted.equal(weights):
+            break
+        weights = counted
         known, active = logs.nan_to_num(0, 0, 0), torch.ones_like(bounds[:, :1], dtype=torch.bool)
         for _ in range(MOST_SWEEPS):
             new_rows = -_mean(known + column_logs[:, columns], weights, rows, row_logs)
@@ -161,6 +223,12 @@ def joined_entries(parts: list[Entries]) -> Entries:
         torch.cat([part.columns for part in parts]),
         torch.cat([part.values.expand(items, -1) for part in parts], dim=1),
     )
+
+
+def largest_in(lines: Tensor, entries: Entries, count: int) -> Tensor:
+    """The largest size in each of `count` rows or columns. `lines` says where each entry lies."""
+    like = entries.values.new_zeros(len(entries.values), count)
+    return _largest(entries.values.abs(), lines, like).clamp(min=0)
 
 
 def _largest(values: Tensor, lines: Tensor, like: Tensor) -> Tensor:

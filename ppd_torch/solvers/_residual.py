@@ -7,12 +7,15 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.items import item_norm, per_item, safe_divide
+from ppd_torch.core.krylov import largest_eigenvalue
 from ppd_torch.functions import Function
+from ppd_torch.operators import Matrix
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._start import dual_like
 
 FLOOR = 0.03  # A vector counts as no smaller than this share of the size that the data implies.
 LONGEST_STEP = 2.0**50
+ROUGH_STEPS = 6  # Of Lanczos' method, for a norm that only sets floors.
 
 
 class Sizes(NamedTuple):
@@ -73,7 +76,7 @@ class Residual:
             FLOOR * torch.where(implied > 0, implied, share * peak)
             for implied, share, peak in zip(self.implied, shares, self.peaks, strict=True)
         )
-        norm = self.problem.A.item_norms(self.like)
+        norm = self._norm
         if self.problem.is_uncoupled:  # Then the curvature is all that turns an x into a force.
             curvature = _at_zero(torch.zeros_like(self.like), f, F)[1]
             return Sizes(*map(torch.maximum, norms, (x, y, curvature * x, y)))
@@ -81,10 +84,19 @@ class Residual:
 
     @cached_property
     @torch.no_grad()
+    def _norm(self) -> Tensor:
+        """‖A‖. For a sparse matrix, a bound would take longer than Clarabel does to solve."""
+        A = self.problem.A
+        if isinstance(A, Matrix) and A.matrix.is_sparse:
+            return largest_eigenvalue(A.gram, self.like, steps=ROUGH_STEPS).sqrt()
+        return A.item_norms(self.like)
+
+    @cached_property
+    @torch.no_grad()
     def implied(self) -> tuple[Tensor, Tensor]:
         """The sizes of x and y that the smooth terms imply; zero if they imply none."""
         problem, x = self.problem, torch.zeros_like(self.like)
-        y, norm = dual_like(problem, x), problem.A.item_norms(x)
+        y, norm = dual_like(problem, x), self._norm
         x_slope, x_curvature = _at_zero(x, problem.f, problem.F)
         y_slope, y_curvature = _at_zero(y, problem.g, problem.G)
         x_size = torch.maximum(safe_divide(x_slope, x_curvature), safe_divide(y_slope, norm))

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from ppd_torch.core.caching import frozen
 from ppd_torch.core.checks import check_choice, check_count, check_positive
+from ppd_torch.core.complex import matched
 from ppd_torch.solvers._complex import real_form
 from ppd_torch.solvers._history import Recorder
 from ppd_torch.solvers._plausibility import warn_of_likely_mistakes
 from ppd_torch.solvers._problem import SaddleProblem
+from ppd_torch.solvers._range import in_safe_precision
 from ppd_torch.solvers._result import Result
 from ppd_torch.solvers._run import Method, Run
 from ppd_torch.solvers._start import starting_point
@@ -23,6 +25,7 @@ from ppd_torch.solvers.methods._admm import ADMM
 from ppd_torch.solvers.methods._automatic import Automatic
 from ppd_torch.solvers.methods._explicit import ArrowHurwicz, ChambollePock, CondatVu
 from ppd_torch.solvers.methods._ppd import PPD, Luo
+from ppd_torch.solvers.methods._rounds import InRounds
 from ppd_torch.solvers.steps._inexact import InnerLimits
 from ppd_torch.solvers.steps._selection import SolveContext
 from ppd_torch.solvers.steps._step import Coefficients
@@ -113,6 +116,12 @@ def solve(
         problem = frozen(problem)
         x, y = starting_point(problem, x0, y0)
         warn_of_likely_mistakes(problem)
+        tol, posed = _tolerance(tol, x.real.dtype), x
+        # Looking at the data makes an accelerator wait, which a run without tests must not do.
+        if not isinstance(method, InRounds) and (x.is_cpu or tol > 0):
+            x = in_safe_precision(problem, x)
+            y = None if y is None else matched(y, x)
+        is_widened = x is not posed
         if isinstance(solution, Result):
             solution = solution.x, solution.y
         form = real_form(problem, x, y)
@@ -120,7 +129,11 @@ def solve(
             if solution is not None:
                 solution = form.to_real(*starting_point(problem, *solution))
             problem, (x, y) = form.problem, form.to_real(x, y)
-        tol = _tolerance(tol, x.dtype)
+
+        def as_posed(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+            x, y = (x, y) if form is None else form.from_real(x, y)
+            return matched(x, posed), matched(y, posed)
+
         plan = method._plan(SolveContext(problem, x, y, step, InnerLimits(inner_max_iter), tol))
         run = Run(problem, plan.step, x, y)
         recorder = Recorder(run, method, record, solution)
@@ -139,17 +152,18 @@ def solve(
                     coefficients = coefficients._replace(tolerance=tolerances(run.k))
                 yield coefficients
                 if callback is not None:
-                    iterate = stopping.iterate()
-                    callback(run.k, *(iterate if form is None else form.from_real(*iterate)))
+                    callback(run.k, *as_posed(*stopping.iterate()))
                 stopping.check(run.k == max_iter, plan.forgiving)
                 if bar is not None:
                     bar.update()
+                if stopping.finished and not record:
+                    return  # Only a history needs the next coefficients, which may be dear.
 
         run.follow(supervised_updates())
         result = stopping.result(recorder.history(stopping))
-        if form is None:
+        if form is None and not is_widened:
             return result
-        x, y = form.from_real(result.x, result.y)
+        x, y = as_posed(result.x, result.y)
         return Result(x, y, result.iterations, result.status, result.history)
 
 

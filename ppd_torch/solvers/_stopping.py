@@ -49,7 +49,7 @@ class Stopping:
         """Stop the items that have a verdict after this update."""
         run = self.run
         effort = run.step.effort(run.state)
-        due = self.tol > 0 and (run.k >= self.next_check or last)
+        due = self.tol > 0 and (run.k >= self.next_check or last or run.step.is_conclusive)
         if not due and effort is None:
             return
         verdict = torch.full_like(self.status, RUNNING)
@@ -69,7 +69,8 @@ class Stopping:
         self.least = torch.fmin(self.least, error)
         if (has_stalled := run.step.has_stalled(run.state)) is not None:
             verdict.masked_fill_(has_stalled, Status.ROUNDING)
-            self._diagnose(verdict, self.running & has_stalled & ~(error <= self.tol), FULL_EFFORT)
+            suspects = has_stalled | run.step.seems_unsolvable(run.state)
+            self._diagnose(verdict, self.running & suspects & ~(error <= self.tol), FULL_EFFORT)
         elif last or run.k >= self.next_review:
             self._review(verdict)
         verdict.masked_fill_(error <= self.tol, Status.CONVERGED)

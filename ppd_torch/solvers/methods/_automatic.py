@@ -1,8 +1,10 @@
 """The method that `solve` uses when none is given."""
 
+import math
 from collections.abc import Iterator
 from itertools import islice, repeat
 
+from ppd_torch.functions import Function
 from ppd_torch.operators import Matrix
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._run import Iteration, Method, Run
@@ -13,6 +15,9 @@ from ppd_torch.solvers.methods._explicit import CondatVu
 from ppd_torch.solvers.methods._momentum import momentum_plan
 from ppd_torch.solvers.methods._ppd import PPD
 from ppd_torch.solvers.methods._proximal import proximal_plan
+from ppd_torch.solvers.programs._clarabel import ClarabelSolver
+from ppd_torch.solvers.programs._sparse_program import sparse_program
+from ppd_torch.solvers.steps._handover import Handover
 from ppd_torch.solvers.steps._interior import interior_point_step
 from ppd_torch.solvers.steps._rescaling import Rescaled, find_rescaling
 from ppd_torch.solvers.steps._selection import SolveContext, is_small
@@ -20,7 +25,11 @@ from ppd_torch.solvers.steps._step import Coefficients
 
 FEWEST_CHEAP_UPDATES = 300
 TRIAL_UPDATES = 100  # What a large or warm-started program gets before it is factorised.
-LARGE_PROGRAM = 500  # Unknowns.
+LONG_TRIAL = 500  # The same, where the entries have to be found by applying the operators.
+LARGE_PROGRAM, MANY_ENTRIES = 500, 200_000  # Unknowns; and entries, if the matrices are sparse.
+LONGEST_TRIAL = 10_000  # Half of the default max_iter.
+DENSE_SHARE = 0.1
+FEW_ENTRIES = 50_000  # Up to here, Clarabel is as quick on dense matrices as dense algebra is.
 MOST_PROXIMAL_STEPS = 300
 UNUSED = Coefficients(0.0, 0.0, 1.0, 1.0)  # An interior point iteration finds its own.
 
@@ -34,17 +43,25 @@ class Automatic(Method):
             return PPD(restart="adaptive")._plan(context)
         if problem.has_fixed_step:
             return (ADMM(1.0, relaxation=1.0) if problem.f.is_zero else CondatVu())._plan(context)
-        if not (x.ndim == 2 and _may_be_a_program(problem)):
+        if x.ndim > 2:
             return _Iterative(context).plan()
-        if context.y is None and x.shape[1] <= LARGE_PROGRAM:
-            return _interior_plan(context) or _Iterative(context).plan()
+        has_matrix = any(isinstance(part, Matrix) for part in problem.modules())
+        entries, is_dense = _count_entries(problem)
+        if is_dense and _has_equations(problem) and _is_a_norm(problem.f):
+            return _Iterative(context).plan()  # Proximal point steps are quicker here.
+        is_light = x.shape[1] <= LARGE_PROGRAM or (not is_dense and entries <= MANY_ENTRIES)
+        if has_matrix and is_light and context.y is None:
+            return _program_plan(context) or _Iterative(context).plan()
 
         iterative = _Iterative(context)
-        trial = iterative.plan() if problem.f.is_zero else iterative.cheap_plan()
+        is_final = problem.f.is_zero or not has_matrix
+        trial = iterative.plan() if is_final else iterative.cheap_plan()
 
         def rule(run: Run) -> Iterator[Coefficients]:
-            yield from islice(trial.rule(run), TRIAL_UPDATES)
-            yield from _continued(run, _interior_plan(context) or iterative.plan())
+            updates = trial.rule(run)
+            yield from islice(updates, TRIAL_UPDATES if has_matrix else LONG_TRIAL)
+            plan = _program_plan(context) or (None if is_final else iterative.plan())
+            yield from updates if plan is None else _continued(run, plan)
 
         return Iteration(trial.step, rule, forgiving=True)
 
@@ -53,16 +70,41 @@ def _has_equations(problem: SaddleProblem) -> bool:
     return problem.g.is_quadratic and not problem.is_uncoupled
 
 
-def _may_be_a_program(problem: SaddleProblem) -> bool:
-    """Equations with a norm as f are left to proximal point steps, which give exact zeros."""
-    if _has_equations(problem) and problem.f.is_finite_everywhere and not problem.f.is_zero:
-        return False
-    return any(isinstance(part, Matrix) for part in problem.modules())
+def _is_a_norm(f: Function) -> bool:
+    return f.is_finite_everywhere and not f.is_zero
 
 
-def _interior_plan(context: SolveContext) -> Iteration | None:
-    step = interior_point_step(context.problem, context.x)
-    return None if step is None else Iteration(step, lambda _: repeat(UNUSED))
+def _count_entries(problem: SaddleProblem) -> tuple[int, bool]:
+    """How many entries one item's matrices have, and whether they count as dense."""
+    matrices = [part.matrix.detach() for part in problem.modules() if isinstance(part, Matrix)]
+    firsts = [matrix[0] if matrix.ndim == 3 else matrix for matrix in matrices]
+    entries = sum(
+        int((m.coalesce().values() if m.is_sparse else m).count_nonzero()) for m in firsts
+    )
+    return entries, entries > DENSE_SHARE * sum(matrix.numel() for matrix in firsts)
+
+
+def _program_plan(context: SolveContext) -> Iteration | None:
+    """An interior point method, if the problem is a program that can be factorised."""
+    problem, (entries, is_dense) = context.problem, _count_entries(context.problem)
+    if is_dense and (entries > FEW_ENTRIES or _is_a_norm(problem.f)):
+        step = interior_point_step(problem, context.x)
+        return step and Iteration(step, lambda _: repeat(UNUSED))
+    program = sparse_program(problem, context.x)
+    if program is None or (solver := ClarabelSolver(program)).cost == math.inf:
+        return None
+    handover = Handover(problem, solver)
+    # A dear factorisation has to wait until cheap updates have failed in as much time.
+    trial = _Iterative(context).cheap_plan() if solver.cost > TRIAL_UPDATES else None
+
+    def rule(run: Run) -> Iterator[Coefficients]:
+        if trial is not None:
+            yield from islice(trial.rule(run), min(int(solver.cost), LONGEST_TRIAL))
+            run.switch(handover)
+        yield from repeat(UNUSED, 2)
+        yield from _continued(run, _Iterative(context).plan())
+
+    return Iteration(handover if trial is None else trial.step, rule, forgiving=True)
 
 
 def _continued(run: Run, plan: Iteration) -> Iterator[Coefficients]:

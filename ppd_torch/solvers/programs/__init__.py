@@ -1,1 +1,1 @@
-"""Linear and quadratic programs, and the interior point method that solves them."""
+"""Linear and quadratic programs. Clarabel solves them, unless they are large and dense."""

@@ -1,19 +1,16 @@
-"""A quadratic program in the form that the interior point method works on."""
-
-import math
+"""A dense quadratic program, in the form that our own interior point method works on."""
 
 import torch
 from torch import Tensor
 
 from ppd_torch.core.caching import frozen
-from ppd_torch.core.items import or_one, safe_divide
 from ppd_torch.functions import Bounds
 from ppd_torch.operators import Matrix
-from ppd_torch.solvers._equilibration import Entries, entries_of, equilibrate, joined_entries
+from ppd_torch.solvers._equilibration import Entries, entries_of, joined_entries
+from ppd_torch.solvers.programs._units import program_units
 
 MOST_ENTRIES = 50_000_000  # Of the dense matrices, over the whole batch.
 LARGEST_FACTOR = 5000  # The most rows of a matrix that is factorised.
-NOISE = 1e-13  # A bound this far below its row's entries is taken for a computed zero.
 DECISIVE = 1e-9  # The ratio of slack to multiplier below which a bound counts as reached.
 
 
@@ -64,21 +61,12 @@ class Program:
         diagonal = (P if P.ndim == 2 else P.diagonal(0, 1, 2)).expand_as(q).abs()
         own_rows = torch.arange(self.general_count, len(self.order), device=q.device)
         entries = joined_entries([entries_of(general), Entries(own_rows, self.columns, single)])
-        largest = torch.cat([general.abs().amax(2), single.abs()], dim=1)
-        hints = b * (b.abs() > NOISE * largest[:, None])
-        rows, columns = equilibrate(entries, hints.abs().amax(1), [q, diagonal.sqrt()])
+        rows, columns, size, cost = units = program_units(entries, b, self.is_equation, q, diagonal)
         general_rows = self.split(rows)[0]
         self.general = frozen(as_operator(general_rows[..., None] * general * columns[:, None]))
         self.single = self.split(rows)[1] * single * columns[:, self.columns]
-
-        hints, q, diagonal = hints * rows[:, None], q * columns, diagonal * columns**2
-        # Bounds that exclude x = 0 show how large x is. The others may be loose.
-        binding = _quantile(hints * (self.is_equation | (hints < 0)), 0.5)
-        size = torch.fmin(_quantile(hints, 0.25), _quantile(safe_divide(q, diagonal), 0.5))
-        size = or_one(torch.where(binding > 0, binding, size))
-        cost = or_one(_quantile(q.abs() + size * diagonal, 0.5))
-        self.x_units, self.y_units = columns * size, rows * cost
-        self.b, self.q = b * (rows / size)[:, None], q / cost
+        self.x_units, self.y_units = units.x, units.y
+        self.b, self.q = b * (rows / size)[:, None], q * columns / cost
         factors = columns * (size / cost).sqrt()
         self.P = P * (factors**2 if P.ndim == 2 else factors[:, None] * factors[..., None])
 
@@ -132,11 +120,3 @@ class Program:
 def as_operator(matrices: Tensor) -> Matrix:
     """For matrices of the shape (items or 1, m, n)."""
     return Matrix(matrices[0] if len(matrices) == 1 else matrices)
-
-
-def _quantile(values: Tensor, share: float) -> Tensor:
-    """Of the sizes of each item's values that are not zero, as a column. NaN if there are none."""
-    sizes = values.flatten(1).abs()
-    return sizes.masked_fill(sizes == 0, math.nan).nanquantile(
-        share, 1, True, interpolation="lower"
-    )

@@ -1,5 +1,7 @@
 """Restating a badly scaled problem in units that suit its matrix."""
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -10,12 +12,13 @@ from ppd_torch.core.items import Scalar, flat, item_maxima, per_item, select
 from ppd_torch.core.krylov import DENSE_LIMIT
 from ppd_torch.functions import Function, Restated, Separable, added, summands
 from ppd_torch.operators import Mask, Matrix, Stack
-from ppd_torch.solvers._equilibration import Hessian, Units, equilibrate, find_entries
+from ppd_torch.solvers._equilibration import Hessian, Units, equilibrate, find_entries, largest_in
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers.steps._step import Step, View
 
 TOLERATED_SPREAD = 16  # Between the units of one item.
+TOLERATED_SIZES = 4  # Between the largest entries of its rows, or of its columns.
 
 
 class Dilated(Restated):
@@ -87,18 +90,27 @@ def find_rescaling(problem: SaddleProblem, x: Tensor) -> Rescaling | None:
     """None unless x is a vector, and the problem holds a matrix that is badly scaled."""
     if x.ndim > 2 or not any(isinstance(part, Matrix) for part in problem.modules()):
         return None
-    units = _units(problem, torch.zeros_like(x))
-    if units is None:
+    found = _units(problem, torch.zeros_like(x))
+    if found is None:
         return None
-    spreads = [flat(unit).amax(1) / flat(unit).amin(1) for unit in units]
-    is_uneven = torch.maximum(*spreads) > TOLERATED_SPREAD
+    units, sizes = found
+    # Along a band matrix the best units drift, though its rows are all alike. Following them
+    # would only spoil the conditioning of the other terms.
+    is_uneven = (_spread(units) > TOLERATED_SPREAD) & (_spread(sizes) > TOLERATED_SIZES)
     if not is_uneven.any():
         return None
     return Rescaling(problem, Units(*(select(is_uneven, u, torch.ones_like(u)) for u in units)))
 
 
+def _spread(groups: Sequence[Tensor]) -> Tensor:
+    """For each item, the largest ratio between two positive numbers of one group."""
+    ratios = [flat(v).amax(1) / flat(v.where(v > 0, torch.inf)).amin(1) for v in groups]
+    return reduce(torch.maximum, ratios)
+
+
 @torch.no_grad()
-def _units(problem: SaddleProblem, x: Tensor) -> Units | None:
+def _units(problem: SaddleProblem, x: Tensor) -> tuple[Units, list[Tensor]] | None:
+    """The units, and the sizes of the rows, the columns and the curvatures as they were posed."""
     A, f, g, y = problem.A, problem.f, problem.g, dual_like(problem, x)
     if (entries := find_entries(A, x)) is None:
         return None
@@ -111,11 +123,13 @@ def _units(problem: SaddleProblem, x: Tensor) -> Units | None:
     scales_columns = (f.is_elementwise or f.is_quadratic) and problem.F.is_quadratic
     bounds = flat(problem.G.gradient(y))
     rows, columns = equilibrate(entries, bounds, costs, scales_columns=scales_columns)
+    sizes = [largest_in(entries.rows, entries, y[0].numel()), *costs[1:]]
+    sizes.append(largest_in(entries.columns, entries, x.shape[1]))
     rows = rows.reshape(y.shape)
     if isinstance(A, Stack) and isinstance(g, Separable):
         pairs = zip(g.blocks(), A.split(rows), strict=True)
-        return Units(A.join([_allowed(h, part) for h, part in pairs]), columns)
-    return Units(_allowed(g, rows), columns)
+        return Units(A.join([_allowed(h, part) for h, part in pairs]), columns), sizes
+    return Units(_allowed(g, rows), columns), sizes
 
 
 def _allowed(h: Function, rows: Tensor) -> Tensor:

@@ -133,6 +133,7 @@ class Step:
     """
 
     check_every = 10
+    is_conclusive = False  # Whether one update is all that this step has to give.
 
     def __init__(self, problem: SaddleProblem) -> None:
         self.problem = problem
@@ -155,6 +156,10 @@ class Step:
     def has_stalled(self, state: Any) -> Tensor | None:
         """Which items can get no further, for a step that can tell."""
         return None
+
+    def seems_unsolvable(self, state: Any) -> Tensor | bool:
+        """Which items should be searched for a certificate now, though they have not stalled."""
+        return False
 
     def residual(self, state: Any, c: Coefficients, kkt: Residual) -> Tensor:
         """The relative KKT residual of each item, after a step with the coefficients `c`."""

@@ -7,22 +7,21 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.caching import frozen
-from ppd_torch.core.items import flat, item_norm, or_one, per_item
+from ppd_torch.core.items import flat, item_norm, or_one, per_item, select
 from ppd_torch.core.krylov import largest_eigenvalue
 from ppd_torch.core.momentum import extrapolate
-from ppd_torch.core.precision import widest_dtype
-from ppd_torch.functions import Box, Zero
+from ppd_torch.functions import Bounds, Box, Zero
+from ppd_torch.solvers._equilibration import Entries, Listed, diagonal_entries, find_entries
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._start import dual_like
-from ppd_torch.solvers.programs import _interior_point as interior_point
-from ppd_torch.solvers.programs._program import Program, as_operator, is_affordable
+from ppd_torch.solvers.programs._clarabel import ClarabelSolver
+from ppd_torch.solvers.programs._sparse_program import SparseProgram
 from ppd_torch.solvers.verdicts._constraints import Constraints
 from ppd_torch.solvers.verdicts._domain import Domain
 
 FEWEST_SEARCH_STEPS = 500
 FULL_EFFORT = 5000  # For a run that is over, and so can spare the time.
 CHECK_EVERY = 25
-ALWAYS_FACTORISED = 100_000  # Entries of A.
 SMALL_SHARES = (1e-11, 1e-7, 1e-4)  # Of the largest multiplier: smaller ones may be leftovers.
 
 
@@ -77,8 +76,9 @@ class _Search:
     def run(self, effort: int) -> Finding:
         if self.is_over:
             return self.found
-        if self._may_factorise(effort):
-            found, self.is_over = _by_interior_point(self.constraints), True
+        if self._solver is not None and self._solver[0].cost <= max(FEWEST_SEARCH_STEPS, effort):
+            found = _by_clarabel(self.constraints, *self._solver)
+            self._solver = None
         else:
             found, self.x = _by_descent(self.constraints, self.x, max(FEWEST_SEARCH_STEPS, effort))
         is_feasible = self.found.is_feasible | (found.is_feasible & ~self.found.is_infeasible)
@@ -88,40 +88,43 @@ class _Search:
         self.is_over |= bool((self.found.is_feasible | self.found.is_infeasible).all())
         return self.found
 
-    def _may_factorise(self, effort: int) -> bool:
-        like = self.constraints.like
-        m, n = self.constraints.offset[0].numel(), like[0].numel()
-        if not self.constraints.is_linear or widest_dtype(like.device) != torch.float64:
-            return False
-        pays = m * n <= ALWAYS_FACTORISED or effort >= min(m, n)
-        return pays and is_affordable(len(like), m, n, is_curved=False)
+    @cached_property
+    def _solver(self) -> tuple[ClarabelSolver, Entries] | None:
+        """For the linear program that has these constraints and no objective."""
+        given = self.constraints
+        if not given.is_linear or (A := find_entries(given.A, given.like)) is None:
+            return None
+        zero = flat(given.like)
+        program = SparseProgram(diagonal_entries(zero[:, :0]), zero, A, *_flat_bounds(given))
+        return ClarabelSolver(program), A
 
 
-def _by_interior_point(given: Constraints) -> Finding:
-    """Solve the linear program that has these constraints and no objective."""
+def _flat_bounds(given: Constraints) -> tuple[Bounds, Bounds]:
+    """Those of Ax and those of x."""
     assert given.rows.bounds is not None and given.unknowns.bounds is not None
-    A, zero = given.A.dense_matrices(given.like).double(), flat(given.like).double()
-    offset = flat(given.offset).double()
-    lower, upper = (flat(bound).double() + offset for bound in given.rows.bounds)
-    least, most = (flat(bound).double() for bound in given.unknowns.bounds)
-    program = Program(zero, zero, A, (lower, upper), (least, most))
-    domains = Domain(Box(least, most), zero), Domain(Box(lower, upper), offset)
-    constraints = Constraints(frozen(as_operator(A)), *domains, 0 * offset, Zero(), zero)
+    lower, upper = (flat(_precise(bound) + _precise(given.offset)) for bound in given.rows.bounds)
+    least, most = (flat(_precise(bound)) for bound in given.unknowns.bounds)
+    return (lower, upper), (least, most)
 
-    progress, eps = interior_point.first_progress(program), torch.finfo(given.like.dtype).eps
-    is_feasible, is_infeasible = progress.error == 0, torch.zeros_like(progress.has_stalled)
-    while not (progress.has_stalled | is_feasible | is_infeasible).all():
-        progress = interior_point.advance(program, progress)
-        point, x = progress.point, interior_point.solution(program, progress.best)[0]
-        is_feasible = is_feasible | ((progress.error < 1e-6) & _is_met(constraints, x, 1e-9))
-        if (point.tau < point.kappa).any():
-            multipliers = program.multipliers(point.z)[:, : A.shape[1]]
-            is_infeasible = is_infeasible | _is_refuted(constraints, multipliers, x, eps)
-            # Once the embedding itself leaves no doubt, a rougher certificate will do.
-            if (is_clear := point.tau < 1e-13 * point.kappa).any():
-                is_refuted = _is_refuted(constraints, multipliers, x, max(eps, 1e-9))
-                is_infeasible = is_infeasible | (is_clear & is_refuted)
-    return Finding(is_feasible & ~is_infeasible, is_infeasible)
+
+def _precise(values: Tensor) -> Tensor:
+    return values.cpu().double()
+
+
+def _by_clarabel(given: Constraints, solver: ClarabelSolver, A: Entries) -> Finding:
+    """Clarabel proposes a point or a certificate, which is then tested in float64."""
+    found, (rows, unknowns) = solver.solve(), _flat_bounds(given)
+    zero, offset = torch.zeros_like(found.x), torch.zeros_like(found.y)
+    domains = Domain(Box(*unknowns), zero), Domain(Box(*rows), offset)
+    constraints = Constraints(
+        Listed(A.on_host(), (offset.shape[1], zero.shape[1])), *domains, offset, Zero(), zero
+    )
+    x = constraints.unknowns.project(select(found.is_solved, found.x, zero))
+    # Where Clarabel itself has no doubt, a certificate need only cancel to 1e-7.
+    eps = max(torch.finfo(given.like.dtype).eps, 1e-9)
+    is_infeasible = found.is_infeasible & _is_refuted(constraints, found.y, x, eps)
+    is_feasible = found.is_solved & _is_met(constraints, x, 1e-9)
+    return Finding(is_feasible.to(given.like.device), is_infeasible.to(given.like.device))
 
 
 def _by_descent(constraints: Constraints, x: Tensor, steps: int) -> tuple[Finding, Tensor]:
