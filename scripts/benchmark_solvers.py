@@ -1,8 +1,9 @@
 """Time to high accuracy: the automatic choice against other methods and other libraries.
 
 Parts 1 to 3 are the paper's experiments. Part 4 is inpainting, zooming and tomography.
+Part 5 is sparse linear and quadratic programs.
 
-python scripts/benchmark_solvers.py [--limit SECONDS] [--only 1 2 3 4]
+python scripts/benchmark_solvers.py [--limit SECONDS] [--only 1 2 3 4 5]
 """
 
 import argparse
@@ -16,7 +17,7 @@ import skimage.data
 import torch
 from deepinv import models, optim
 from paper import problems
-from timing import total_variation
+from timing import programs, total_variation
 from timing.clock import Clock
 from timing.deepinv_peers import circular_blur
 from torch import Tensor
@@ -174,7 +175,7 @@ class _Arrived(Exception):
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
-    parser.add_argument("--only", type=int, nargs="+", choices=(1, 2, 3, 4), default=(1, 2, 3, 4))
+    parser.add_argument("--only", type=int, nargs="+", choices=range(1, 6), default=range(1, 6))
     parser.add_argument("--limit", type=float, default=10, help="seconds allowed to each method")
     parser.add_argument("--cpu-time", action="store_true", help="for one thread on a busy machine")
     args = parser.parse_args()
@@ -192,6 +193,9 @@ def main() -> None:
     if 4 in args.only:
         for case in total_variation.cases():
             total_variation.compare(case, args.limit, clock)
+    if 5 in args.only:
+        for program in programs.cases():
+            programs.compare(program, clock)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ LONG_TRIAL = 500  # The same, where the entries have to be found by applying the
 LARGE_PROGRAM, MANY_ENTRIES = 500, 200_000  # Unknowns; and entries, if the matrices are sparse.
 LONGEST_TRIAL = 10_000  # Half of the default max_iter.
 DENSE_SHARE = 0.1
-FEW_ENTRIES = 50_000  # Up to here, Clarabel is as quick on dense matrices as dense algebra is.
+FEW_ENTRIES = 10_000  # Up to here, Clarabel is as quick on dense matrices as dense algebra is.
 MOST_PROXIMAL_STEPS = 300
 UNUSED = Coefficients(0.0, 0.0, 1.0, 1.0)  # An interior point iteration finds its own.
 
@@ -94,14 +94,16 @@ def _program_plan(context: SolveContext) -> Iteration | None:
     if program is None or (solver := ClarabelSolver(program)).cost == math.inf:
         return None
     handover = Handover(problem, solver)
-    # A dear factorisation has to wait until cheap updates have failed in as much time.
+    # A dear factorisation has to wait until cheap updates have failed in half as much time.
     trial = _Iterative(context).cheap_plan() if solver.cost > TRIAL_UPDATES else None
 
     def rule(run: Run) -> Iterator[Coefficients]:
         if trial is not None:
-            yield from islice(trial.rule(run), min(int(solver.cost), LONGEST_TRIAL))
+            yield from islice(trial.rule(run), min(int(solver.cost / 2), LONGEST_TRIAL))
             run.switch(handover)
         yield from repeat(UNUSED, 2)
+        while handover.has_stalled(run.state).all():  # Only a run without tests gets here.
+            yield UNUSED
         yield from _continued(run, _Iterative(context).plan())
 
     return Iteration(handover if trial is None else trial.step, rule, forgiving=True)

@@ -95,7 +95,8 @@ class ClarabelSolver:
         has_x = is_violated.flatten(1).any(1) | self.q.any(1)
         has_y = has_x & (self.q.any(1) | self.P.values.any(1) | is_infeasible)
         x = torch.from_numpy(np.array(xs)) * self.units.x * has_x[:, None]
-        y = torch.from_numpy(np.array(ys)) * self.units.y * has_y[:, None]
+        y = torch.from_numpy(np.array(ys)) * has_y[:, None]
+        y = y.masked_fill(is_solved[:, None] & (y.abs() < accuracy), 0) * self.units.y
         return Outcome(x, y[:, : self.row_count], is_solved, is_infeasible, is_unbounded)
 
     def _prepared(self, item: int, accuracy: float) -> tuple[Any, np.ndarray, np.ndarray]:

@@ -35,6 +35,8 @@ class Handover(Step):
 
     @torch.no_grad()
     def advance(self, state: State, c: Coefficients) -> State:
+        if state.guess is not None and state.guess.runs == 2:
+            return state
         if state.guess is None:
             found = self.solver.solve()
             is_better = is_solved = found.is_solved.to(state.x.device)
