@@ -10,6 +10,7 @@ from ppd_torch.datasets._pages import MODEL_CHANNELS, DecodedFile, Page
 from ppd_torch.datasets._samples import rescale, white
 from ppd_torch.datasets.formats.registry import FORMATS, Format
 
+_MICROSCOPY = "microscopy metadata"
 _METADATA_TITLES = {
     "icc": "colour profile",
     "cicp": "colour space",
@@ -22,11 +23,16 @@ _METADATA_TITLES = {
 
 def change_format(decoded: DecodedFile, name: str) -> DecodedFile:
     """Return the file as the format `name` holds it: upright, and still at its own depth."""
-    if name == decoded.format:
-        return decoded
     kind = FORMATS[name]
+    if name == decoded.format and not kind.has_series:
+        return decoded
     result = replace(decoded, format=name, pages=[], native=None, extras=[])
     lost = list(decoded.extras)
+    if decoded.format and FORMATS[decoded.format].has_series:
+        result.is_ome = name == "tiff"
+        lost += [] if name in ("tiff", "zarr") else [_MICROSCOPY]
+    elif name == "zarr":  # It keeps the voxel size, the channels and the optics.
+        lost = [extra for extra in lost if extra != _MICROSCOPY]
     for source in decoded.main_pages:
         page = _fit_page(replace(source, metadata=source.metadata.upright(), native=None), kind)
         if source.metadata.icc and not page.metadata.icc and source.model == "gray":

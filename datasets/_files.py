@@ -4,13 +4,16 @@ import io
 import math
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path, PurePath
+from types import ModuleType
 from typing import BinaryIO
 
 from ppd_torch.datasets._limits import ImageFileError, Limits, damaged
 from ppd_torch.datasets._pages import DecodedFile
+from ppd_torch.datasets._series import Series, as_pages
 from ppd_torch.datasets.formats import registry
 
 _HEADER_BYTES = 2**18  # This is nearly always enough, and saves reading a large file twice.
@@ -25,19 +28,56 @@ def decode(file: BinaryIO, limits: Limits, path: PurePath | None = None) -> Deco
     start = file.read(registry.SIGNATURE_BYTES)
     if not start:
         raise damaged("it is empty")
-    name = registry.format_of_content(start, path or PurePath(str(getattr(file, "name", ""))))
+    path = path or PurePath(str(getattr(file, "name", "")))
+    name = registry.format_of_content(start, path)
     if name is None:
         raise ImageFileError(
             f"it is damaged, or in none of the formats {registry.TITLES}; "
             "replace it by a good copy in one of them"
         )
+    if registry.FORMATS[name].has_series:
+        return _decode_series(Path(path), name, limits)
+    file.seek(0)
+    module = _module(name)
+    with decoding():
+        return module.read(file, limits)
+
+
+def decode_path(path: Path, limits: Limits) -> DecodedFile:
+    """Decode a file, or the folder of an OME-Zarr."""
+    if registry.is_zarr(path):
+        return _decode_series(path, "zarr", limits)
+    with path.open("rb") as file:
+        return decode(file, limits)
+
+
+def _decode_series(path: Path, name: str, limits: Limits) -> DecodedFile:
+    with open_series(path, name) as found, decoding():
+        return as_pages(name, found, limits)
+
+
+@contextmanager
+def open_series(path: Path, name: str) -> Iterator[list[Series]]:
+    """Open a microscope's file in the format `name`. Read its pixels within `decoding`."""
+    module = _module(name)
+    with ExitStack() as opened:
+        with decoding():
+            found = opened.enter_context(module.open_series(path))
+        yield found
+
+
+def _module(name: str) -> ModuleType:
     if message := registry.missing_library(name):
         raise ImageFileError(message)
-    file.seek(0)
-    module = registry.format_module(name)
+    return registry.format_module(name)
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Report whatever a decoder raises as damage to its file."""
     try:
-        return module.read(file, limits)
-    except (ImageFileError, MemoryError):
+        yield
+    except (ImageFileError, MemoryError, PermissionError):
         raise
     except Exception as error:  # Decoders answer bad bytes with errors of every kind.
         raise damaged(str(error).strip() or type(error).__name__) from error
@@ -52,8 +92,8 @@ def interpret(decoded: DecodedFile, restoring: bool) -> DecodedFile:
 
 def note_resizing(decoded: DecodedFile) -> None:
     """Note what `encode` will change or drop, now that the results have been stored."""
-    if decoded.format == "fits":
-        registry.format_module("fits").note_resizing(decoded)
+    if decoded.format in ("fits", "tiff"):
+        registry.format_module(decoded.format).note_resizing(decoded)
 
 
 class _MeasuredError(ImageFileError):
@@ -69,19 +109,26 @@ class _Probe(Limits):
 
 def count_samples(path: Path, limits: Limits) -> int:
     """Estimate from its header how many samples a file holds. Return 0 if it is damaged."""
+    if registry.is_zarr(path):
+        return _probed(partial(decode_path, path), limits) or 0
     with path.open("rb") as file:
         start = file.read(_HEADER_BYTES)
         # FITS has headers all through the file, and astropy warns when it is shown only the start.
         is_fits = registry.format_of_content(start, path) == "fits"
         for part in (file,) if is_fits else (io.BytesIO(start), file):
             part.seek(0)
-            try:
-                decode(part, _Probe(pages=limits.pages), path)
-            except _MeasuredError as measured:
-                return max(0, measured.args[0])
-            except ImageFileError:
-                continue
+            if (count := _probed(partial(decode, part, path=path), limits)) is not None:
+                return count
     return 0
+
+
+def _probed(read: Callable[[Limits], object], limits: Limits) -> int | None:
+    with suppress(ImageFileError):
+        try:
+            read(_Probe(pages=limits.pages))
+        except _MeasuredError as measured:
+            return max(0, measured.args[0])
+    return None
 
 
 def encode(file: BinaryIO, decoded: DecodedFile) -> None:
@@ -105,10 +152,10 @@ def durable_file(path: Path) -> Iterator[BinaryIO]:
 @contextmanager
 def atomic_file(path: Path) -> Iterator[BinaryIO]:
     """Open a file that takes the place of `path` only once it is complete."""
-    partial = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.partial")
-    with durable_file(partial) as file:
+    draft = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.partial")
+    with durable_file(draft) as file:
         yield file
     try:
-        partial.replace(path)
+        draft.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)

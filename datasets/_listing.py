@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ppd_torch.datasets.formats.registry import TITLES, format_of_name
+from ppd_torch.datasets.formats.registry import TITLES, format_of_name, is_zarr
 
 NO_IMAGES = f"holds no file in any of the formats {TITLES}"
 # What operating systems and file servers leave in folders, besides names that start with a dot.
@@ -48,7 +48,11 @@ def list_folder(root: Path, leave_out: Callable[[Path], bool] = lambda folder: F
                 (listing.images if format_of_name(path) else listing.others).append(path)
                 continue
             real = (root / path).resolve()
-            if not any(seen.is_relative_to(real) for seen in ancestors) and not leave_out(real):
+            if any(seen.is_relative_to(real) for seen in ancestors) or leave_out(real):
+                continue
+            if format_of_name(path) == "zarr" and is_zarr(root / path):
+                listing.images.append(path)
+            else:
                 visit(path, (*ancestors, real))
 
     visit(Path(), (root.resolve(),))

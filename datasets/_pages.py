@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppd_torch.datasets._channels import Channel
 from ppd_torch.datasets._metadata import Metadata
 from ppd_torch.datasets._tone import declared_tone_curve
 
@@ -33,7 +34,8 @@ class Place(NamedTuple):
     z: int = 0
     channels: int = 1
     voxel_size: VoxelSize = (None, None, None)
-    wavelength: float | None = None  # Of the emitted light, in micrometres.
+    optics: Channel | None = None  # None unless the file is a microscope's.
+    source: Any = None  # The `Series` that it was read from, if any.
 
 
 class Resizing(NamedTuple):
@@ -160,6 +162,8 @@ class DecodedFile:
         native: What only this format can store.
         extras: Names for those contents of `native` that a user would miss in another format.
         notes: Sentences for the user about what could not be kept.
+        is_ome: Whether a TIFF that was converted is to be described in OME-XML.
+        history: What was done to it, for the formats that OME describes.
     """
 
     format: str
@@ -171,6 +175,8 @@ class DecodedFile:
     native: Any = None
     extras: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    is_ome: bool = False
+    history: str = ""
 
     @property
     def main_pages(self) -> list[Page]:

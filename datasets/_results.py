@@ -21,6 +21,8 @@ from ppd_torch.datasets.formats.registry import (
     result_format,
 )
 
+_MOST_ROUNDED = 0.02  # The share of a result's light that rounding to integers may add or take.
+
 
 @dataclass(frozen=True)
 class _Destination:
@@ -180,6 +182,27 @@ def store_result(page: Page, pixels: np.ndarray, scale: int = 1) -> None:
         if ((page.pixels < low) | (page.pixels > high)).any():
             page.stored_range = None
             destination.note("the result outgrows its scaled integers, and is stored as floats")
+
+
+def back_to_counts(decoded: DecodedFile, dtype: str) -> None:
+    """Give results that were stored as floats the numbers of their source, which had this type.
+
+    They get that type too, unless it would cut their peaks or round their light away.
+    """
+    top, rounded_away, total, peak = white(dtype), 0.0, 0.0, 0.0
+    for page in decoded.main_pages:
+        counts = page.pixels * np.float32(top)
+        levels = np.rint(counts)
+        # What was copied must come back exactly, despite the rounding of the two products.
+        page.pixels = np.where(np.abs(counts - levels) <= 2e-7 * np.abs(levels), levels, counts)
+        rounded_away += float((counts - levels).sum(dtype=np.float64))
+        total, peak = total + float(counts.sum(dtype=np.float64)), max(peak, float(levels.max()))
+    if peak > top or abs(rounded_away) > _MOST_ROUNDED * abs(total):
+        cause = "outgrow" if peak > top else "are too faint for"
+        decoded.note(f"the restored values {cause} {dtype}, and are stored as floats")
+        return
+    for page in decoded.main_pages:
+        page.pixels = rescale(page.pixels, dtype, top)
 
 
 def _in_stored_units(page: Page, pixels: np.ndarray, destination: _Destination) -> np.ndarray:

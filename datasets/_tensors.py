@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.datasets._colour import to_gray, to_rgb
-from ppd_torch.datasets._files import atomic_file, decode, encode
+from ppd_torch.datasets._files import atomic_file, decode_path, encode
 from ppd_torch.datasets._limits import ImageFileError, Limits
 from ppd_torch.datasets._pages import DecodedFile, Page
 from ppd_torch.datasets._results import prepare_result, store_result
@@ -35,7 +35,8 @@ def read_image(
     """Read an image file as it is displayed.
 
     The formats are PNG, JPEG, TIFF, WebP, BMP, PNM, AVIF and JPEG XL, and with their extras HEIC,
-    FITS and camera raw. The orientation is applied, and palettes, CMYK and Lab become RGB. Colour
+    FITS, camera raw, ND2, CZI, LIF, DeltaVision and OME-Zarr.
+    The orientation is applied, and palettes, CMYK and Lab become RGB. Colour
     profiles are not applied. Integers are divided by their largest possible value, and floats are
     kept. Scaled integers in FITS give their physical values. Raw files come in linear light.
 
@@ -61,8 +62,7 @@ def read_image(
     """
     check_mode(mode)
     try:
-        with Path(path).open("rb") as file:
-            decoded = decode(file, Limits(max_megapixels, max_pages))
+        decoded = decode_path(Path(path), Limits(max_megapixels, max_pages))
     except ImageFileError as error:
         raise ImageFileError(f"cannot read {path}: {error}") from error.__cause__
     if volume is None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ppd_torch.datasets._channels import Channel
 from ppd_torch.datasets._pages import DecodedFile, Page, Place, VoxelSize
 
 
@@ -15,7 +16,13 @@ class Volume:
     channel: int
     channels: int
     voxel_size: VoxelSize
-    wavelength: float | None
+    optics: Channel | None
+    series: int
+
+    @property
+    def wavelength(self) -> float | None:
+        """That of the emitted light, in micrometres."""
+        return self.optics.emission if self.optics else None
 
     def pixels(self) -> np.ndarray:
         """Return a (C, Z, Y, X) copy. C exceeds 1 only if a page has several samples, as in RGB."""
@@ -36,6 +43,8 @@ def volumes(decoded: DecodedFile) -> list[Volume]:
     for group in groups.values():
         first, pages = group[0][0], [page for _, page in group]
         found.append(
-            Volume(pages, first.channel, first.channels, first.voxel_size, first.wavelength)
+            Volume(
+                pages, first.channel, first.channels, first.voxel_size, first.optics, first.series
+            )
         )
     return found

@@ -21,6 +21,7 @@ from ppd_torch.operators._kernel_resampling import resample_kernel
 from ppd_torch.operators._layout import Reshape, Select
 from ppd_torch.operators._matrix import Matrix
 from ppd_torch.operators._optics import confocal_kernel, widefield_kernel
+from ppd_torch.operators._optics import haze_shape as haze_shape
 from ppd_torch.operators._padding import fold as fold
 from ppd_torch.operators._padding import pad as pad
 from ppd_torch.operators._padding import source_index as source_index

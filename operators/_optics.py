@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from ppd_torch.core.checks import check_count, check_positive
 from ppd_torch.operators._blur import Blur
@@ -26,7 +27,10 @@ from ppd_torch.operators._psf import disk_kernel
 IMMERSION_INDICES = 1.0, 1.333, 1.515  # Air, water and oil.
 STOKES_RATIO = 0.94  # Excitation over emission wavelength, as for GFP at 488 and 520 nm.
 SAMPLES_PER_AIRY_RADIUS = 8
-MOST_SAMPLES = 1 << 26
+MOST_TAPS = 1 << 26
+SAMPLES_AT_ONCE = 1 << 22
+# A kernel for haze reaches at most this many planes and pixels each way, which bounds the memory.
+HAZE_PLANES, HAZE_PIXELS = 31, 63
 
 
 @dataclass(frozen=True)
@@ -118,7 +122,8 @@ def widefield_kernel(
         sample_index: The refractive index of the sample; by default that of the immersion.
         depth: How far the point lies behind the cover slip. If the two indices differ,
             spherical aberration grows with it.
-        shape: The size of the kernel. By default it reaches four depths of focus each way.
+        shape: The size of the kernel. By default it reaches four depths of focus each way, which
+            suits a thin specimen. To undo the haze of a thick one, give twice the stack's size.
 
     Returns:
         A float64 kernel that sums to one. Several wavelengths add a leading axis.
@@ -136,12 +141,39 @@ def widefield_kernel(
         2009.
     """
 
-    def light(microscope: _Microscope, defocus: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-        return microscope.planes(defocus, rows, columns)
+    def light(channel: int, defocus: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+        return microscopes[channel].planes(defocus, rows, columns)
 
     microscopes = _microscopes(na, wavelength, immersion_index, sample_index, depth)
     kernels = _sampled(light, microscopes, voxel_size, shape, focal_depths=4)
     return kernels if np.ndim(wavelength) else kernels[0]
+
+
+def haze_shape(
+    stack: Sequence[int],
+    na: float,
+    wavelength: float,
+    voxel_size: Sequence[float],
+    immersion_index: float | None = None,
+    sample_index: float | None = None,
+    *,
+    depth: float = 0.0,
+) -> list[int]:
+    """The `shape` at which a widefield kernel carries light from any voxel of a stack to any other.
+
+    Every plane of such a kernel holds as much light as the one in focus, so there is no depth at
+    which it may be cut without loss. Past the bound on its size, that light is a smooth veil.
+    """
+    (microscope,) = _microscopes(na, wavelength, immersion_index, sample_index, depth)
+    usual = _default_shape(microscope, voxel_size, 4)
+    if len(stack) == 2:
+        return usual
+    planes = min(stack[0] - 1, HAZE_PLANES)
+    slope = na / math.sqrt(microscope.immersion**2 - na**2)
+    cone = planes * voxel_size[0] * slope + 8 * microscope.airy_radius
+    sides = zip(stack[1:], voxel_size[1:], strict=True)
+    reaches = [planes, *(min(n - 1, math.ceil(cone / size), HAZE_PIXELS) for n, size in sides)]
+    return [max(side, 2 * reach + 1) for side, reach in zip(usual, reaches, strict=True)]
 
 
 def confocal_kernel(
@@ -166,7 +198,8 @@ def confocal_kernel(
         excitation: The wavelength of the laser, or one for each channel; by default 0.94 times
             that of the emission.
         pinhole: The diameter of the pinhole in Airy units, 1.22 wavelength / na.
-        shape: The size of the kernel. By default it reaches two depths of focus each way.
+        shape: The size of the kernel. By default it reaches two depths of focus each way, and up
+            to four as the pinhole opens.
 
     Returns:
         A float64 kernel that sums to one. Several wavelengths add a leading axis.
@@ -189,9 +222,9 @@ def confocal_kernel(
     lasers = [STOKES_RATIO * w for w in emitted] if excitation is None else _lengths(excitation)
     if len(lasers) not in (1, len(emitted)):
         raise ValueError(f"give one excitation, or one for each of {len(emitted)} wavelengths")
-    remaining = iter(lasers * len(emitted))
 
-    def light(microscope: _Microscope, defocus: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    def light(channel: int, defocus: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+        microscope = microscopes[channel]
         # The pinhole is applied on a square grid of its own, and read off along one radius.
         step = microscope.airy_radius / (2 * SAMPLES_PER_AIRY_RADIUS)
         hole = disk_kernel(pinhole * microscope.airy_radius / step).cpu()
@@ -203,10 +236,10 @@ def confocal_kernel(
         strip = microscope.planes(defocus, step * along[: len(hole)], step * along)
         table = Blur(hole, "valid")(strip)[:, 0]
         passed = torch.lerp(table[:, below], table[:, below + 1], position - below)
-        laser = replace(microscope, wavelength=next(remaining))
+        laser = replace(microscope, wavelength=lasers[channel % len(lasers)])
         return laser.planes(defocus, rows, columns) * passed
 
-    kernels = _sampled(light, microscopes, voxel_size, shape, focal_depths=2)
+    kernels = _sampled(light, microscopes, voxel_size, shape, min(max(2, 1.5 + pinhole / 2), 4))
     return kernels if np.ndim(wavelength) else kernels[0]
 
 
@@ -240,11 +273,11 @@ def _microscopes(
 
 
 def _sampled(
-    light: Callable[[_Microscope, Tensor, Tensor, Tensor], Tensor],
+    light: Callable[[int, Tensor, Tensor, Tensor], Tensor],
     microscopes: list[_Microscope],
     voxel_size: Sequence[float],
     shape: Sequence[int] | None,
-    focal_depths: int,
+    focal_depths: float,
 ) -> Tensor:
     """One kernel for each microscope: `light` at each plane, averaged over the area of a pixel."""
     if np.ndim(voxel_size) != 1 or len(voxel_size) not in (2, 3):
@@ -262,7 +295,7 @@ def _sampled(
     (planes, height, width), (dz, dy, dx) = (1, *shape)[-3:], (1.0, *voxel_size)[-3:]
 
     kernels = []
-    for microscope in microscopes:
+    for channel, microscope in enumerate(microscopes):
         if max(dy, dx) > 50 * microscope.airy_radius:
             raise ValueError(
                 f"at voxel_size {tuple(voxel_size)} the blur is far smaller than a pixel; "
@@ -271,21 +304,23 @@ def _sampled(
         fine = (
             min(math.ceil(SAMPLES_PER_AIRY_RADIUS * max(dy, dx) / microscope.airy_radius), 31) | 1
         )
-        if planes * height * width * fine**2 > MOST_SAMPLES:
+        if max(planes, fine**2) * height * width > MOST_TAPS:
             raise ValueError(
                 f"a kernel of shape {tuple(shape)} at voxel_size {tuple(voxel_size)} is too large; "
                 "check that the sizes are in micrometres, or give a smaller shape"
             )
         defocus = microscope.best_focus() + _positions(planes, dz, 1)
-        values = light(
-            microscope, defocus, _positions(height, dy, fine), _positions(width, dx, fine)
-        )
-        kernel = torch.nn.functional.avg_pool2d(values, fine).clamp(min=0)
+        rows, columns = _positions(height, dy, fine), _positions(width, dx, fine)
+        slabs = defocus.split(max(SAMPLES_AT_ONCE // (len(rows) * len(columns)), 1))
+        pooled = (avg_pool2d(light(channel, slab, rows, columns), fine) for slab in slabs)
+        kernel = torch.cat(list(pooled)).clamp(min=0)
         kernels.append(kernel.reshape(*shape) / kernel.sum())
     return torch.stack(kernels)
 
 
-def _default_shape(microscope: _Microscope, voxel_size: Sequence[float], depths: int) -> list[int]:
+def _default_shape(
+    microscope: _Microscope, voxel_size: Sequence[float], depths: float
+) -> list[int]:
     spread = abs(microscope.immersion / microscope.sample - 1) * microscope.depth
     axial = depths * microscope.focal_depth + spread if len(voxel_size) == 3 else 0
     # Out of focus the light fills a cone, most of whose power lies within this slope.

@@ -1,10 +1,12 @@
 """The table of file formats: how each is recognised, what it can hold, and what reads it.
 
 A format is a module of this package with `read(file, limits)` and `write(file, decoded)`, plus a
-row in `FORMATS`. The command consults the table while it parses its arguments, so this module
+row in `FORMATS`. That of a microscope has `open_series(path)` instead, which reads no pixels until
+they are asked for. The command consults the table while it parses its arguments, so this module
 imports neither NumPy nor any format.
 """
 
+import os
 import re
 from dataclasses import dataclass
 from importlib import import_module
@@ -13,7 +15,7 @@ from pathlib import Path, PurePath
 from types import ModuleType
 
 DEPTHS = {"8": "uint8", "16": "uint16", "float": "float32"}
-SIGNATURE_BYTES = 64
+SIGNATURE_BYTES = 128
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Format:
     longest_block: int = 2**31 - 1  # The most bytes of EXIF, XMP or IPTC.
     library: str | None = None  # An optional module, installed by the extra of the format's name.
     written_as: str | None = None  # The format of results, if this one cannot be written.
+    has_series: bool = False  # Whether it is a microscope's.
 
 
 _RAW_SUFFIXES = (
@@ -44,6 +47,13 @@ _RAW_SUFFIXES = (
     ".srw",
 )
 _FITS_SUFFIXES = (".fits", ".fit", ".fts")
+
+
+def _instrument(title: str, suffixes: tuple[str, ...], signature: bytes, library: str) -> Format:
+    return Format(
+        title, suffixes, signature, (), library=library, written_as="tiff", has_series=True
+    )
+
 
 # The first signature that matches wins, so a special case stands before the general one.
 FORMATS = {
@@ -139,8 +149,25 @@ FORMATS = {
         any_dtype=True,
         library="astropy",
     ),
+    "nd2": _instrument("ND2", (".nd2",), rb"\xda\xce\xbe\x0a", "nd2"),
+    "czi": _instrument("CZI", (".czi",), rb"ZISRAWFILE", "czifile"),
+    "lif": _instrument("LIF", (".lif",), rb"p\0\0\0....\*", "liffile"),
+    "dv": _instrument("DeltaVision", (".dv", ".r3d"), rb".{96}(\xa0\xc0|\xc0\xa0)", "mrc"),
+    "zarr": Format(
+        "OME-Zarr",
+        (".ome.zarr", ".zarr"),
+        rb"(?!)",  # It is a folder.
+        ("8", "16", "float"),
+        alpha=False,
+        extra_channels=True,
+        mixed_pages=True,
+        any_dtype=True,
+        library="zarr",
+        has_series=True,
+    ),
 }
-WRITABLE = tuple(name for name, kind in FORMATS.items() if kind.written_as is None)
+RESULT_FORMATS = tuple(name for name, kind in FORMATS.items() if kind.written_as is None)
+WRITABLE = tuple(name for name in RESULT_FORMATS if name != "zarr")  # As single files.
 TITLES = ", ".join(kind.title for kind in FORMATS.values())
 _FORMAT_OF_SUFFIX = {suffix: name for name, kind in FORMATS.items() for suffix in kind.suffixes}
 
@@ -154,7 +181,16 @@ def full_suffix(path: PurePath) -> str:
 def with_format_suffix(path: Path, name: str) -> Path:
     """Replace the suffix of `path` by the usual one of the format `name`."""
     stem = path.name[: len(path.name) - len(full_suffix(path))]
-    return path.with_name(stem + FORMATS[name].suffixes[0])
+    own, suffix = format_of_name(path), FORMATS[name].suffixes[0]
+    if name == "tiff" and own and FORMATS[own].has_series:
+        suffix = ".ome.tif"
+    return path.with_name((stem.removesuffix(".ome") if ".ome" in suffix else stem) + suffix)
+
+
+def is_zarr(path: Path) -> bool:
+    """Tell whether this folder is one image, and not a folder of them."""
+    marks = ("zarr.json", ".zgroup", ".zarray")
+    return any(os.path.isfile(path / mark) for mark in marks)  # noqa: PTH113 - It never raises.
 
 
 def format_of_name(path: PurePath) -> str | None:
@@ -164,13 +200,17 @@ def format_of_name(path: PurePath) -> str | None:
 def format_of_content(start: bytes, path: PurePath | None = None) -> str | None:
     """Recognise a format from the first bytes of a file.
 
-    The name decides only what those bytes leave open: most raw files begin like a TIFF, and a
-    gzip stream may hold anything.
+    The name decides only what those bytes leave open: most raw files begin like a TIFF, a gzip
+    stream may hold anything, an old ND2 begins like JPEG 2000, and DeltaVision with any bytes.
     """
     matching = (name for name, kind in FORMATS.items() if re.match(kind.signature, start, re.S))
     found, named = next(matching, None), path and format_of_name(path)
     if named == "raw" and found in (None, "tiff"):
         return "raw"
+    if named == "nd2" and found is None:
+        return "nd2"
+    if named == "dv" and re.match(FORMATS["dv"].signature, start, re.S):
+        return "dv"
     if named == "fits" and start.startswith(b"\x1f\x8b"):
         return "fits"
     return found

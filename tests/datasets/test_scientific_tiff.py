@@ -1,6 +1,8 @@
 """GeoTIFF's no-data and coordinates, and the axes and calibration of microscope stacks."""
 
 import itertools
+import re
+import struct
 
 import numpy as np
 import pytest
@@ -225,3 +227,69 @@ def test_volumes_as_tensors(load, name):
     assert torch.equal(read_image(name, page=3), volume[:, 3])
     with pytest.raises(IndexError, match="no volume 1"):
         read_image(name, volume=1)
+
+
+def write_composite(**metadata):
+    stack = rng.integers(100, 2000, (2, 12, 16), np.uint16)
+    tifffile.imwrite("a.tif", stack, imagej=True, metadata={"axes": "CYX", **metadata})
+
+
+@pytest.mark.parametrize("depth", ["float", "8"])
+def test_display_limits_go_when_the_depth_changes(convert, depth):
+    tables = [np.tile(np.arange(256, dtype=np.uint8), (3, 1))] * 2
+    write_composite(Ranges=(100.0, 2000.0) * 2, LUTs=tables, Info="kept", min=100, max=2000)
+    convert("a.tif", "b.tif", depth)
+    with tifffile.TiffFile("b.tif") as result:
+        assert not {"Ranges", "min", "max"} & result.imagej_metadata.keys()
+        assert result.imagej_metadata["Info"] == "kept"
+        np.testing.assert_array_equal(result.imagej_metadata["LUTs"], tables)
+
+
+def test_outlines_that_would_not_fit_are_dropped_with_a_note(convert):
+    outline = (b"Iout" + struct.pack(">hBx4h", 227, 1, 2, 3, 9, 12)).ljust(64, b"\0")
+    write_composite(ROI=outline, Overlays=[outline], Ranges=(1.0, 2.0) * 2)
+    assert convert("a.tif", "b.tif") == ""
+    assert "overlays" in convert("a.tif", "c.tif", scale=2)
+    with tifffile.TiffFile("b.tif") as same, tifffile.TiffFile("c.tif") as larger:
+        assert same.imagej_metadata.keys() - larger.imagej_metadata.keys() == {"ROI", "Overlays"}
+
+
+@pytest.mark.parametrize(("limit", "directories"), [(150_000, 12), (1000, 1)])
+@pytest.mark.parametrize("options", [{"byteorder": ">"}, {"compression": "zlib"}])
+def test_a_large_imagej_stack_is_never_a_bigtiff(convert, monkeypatch, limit, directories, options):
+    monkeypatch.setattr("ppd_torch.datasets.formats.tiff._write._LARGEST_CLASSIC", limit)
+    stack = rng.integers(0, 4096, (2, 3, 2, 80, 90), np.uint16)
+    tifffile.imwrite("a.tif", stack, imagej=True, software="a microscope", **options)
+    convert("a.tif", "b.tif")
+    with tifffile.TiffFile("b.tif") as result:
+        assert not result.is_bigtiff and len(result.pages) == directories
+        assert result.series[0].dataoffset and result.pages[0].software == "a microscope"
+        np.testing.assert_array_equal(result.asarray(), stack)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "depth", "name"),
+    [("f4", "u2", "float", "float"), ("u2", "u1", "16", "uint16")],
+)
+def test_each_ome_series_states_its_own_type(convert, first, second, depth, name):
+    with tifffile.TiffWriter("a.tif", ome=True) as writer:
+        for dtype in first, second:
+            writer.write(np.ones((6, 8), dtype))
+    convert("a.tif", "b.tif", depth)
+    assert re.findall(r' Type="(\w+)"', tifffile.tiffcomment("b.tif")) == [name, name]
+
+
+@pytest.mark.parametrize("depth", [None, "float"])
+@pytest.mark.parametrize("subifds", [1, None])
+def test_reduced_levels_are_made_from_the_result(convert, depth, subifds):
+    pixels = rng.integers(0, 4096, (12, 16), np.uint16)
+    with tifffile.TiffWriter("a.tif", ome=bool(subifds)) as writer:
+        writer.write(pixels, subifds=subifds)
+        writer.write(pixels[::2, ::2], subfiletype=1)
+    convert("a.tif", "b.tif", depth, change=lambda old: old[::-1].copy())
+    with tifffile.TiffFile("b.tif") as result:
+        full, level = result.pages[0], result.pages[0].pages[0] if subifds else result.pages[1]
+        means = full.asarray().reshape(6, 2, 8, 2).mean((1, 3))
+        assert level.dtype == full.dtype
+        np.testing.assert_allclose(level.asarray(), means, atol=1e-6 if depth else 0.5)
+    assert "reduced levels" in convert("a.tif", "b.png")

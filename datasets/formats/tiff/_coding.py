@@ -33,6 +33,9 @@ class Layout:
     alpha_kind: int = STRAIGHT
     flipped: bool = False  # Whether `flip_coding` was applied.
     colour_map: np.ndarray | None = None
+    imagej: dict[str, Any] = field(default_factory=dict)  # Its tables, ranges and outlines.
+    is_mask: bool = False
+    level_of: Page | None = None  # The page of which this one is a reduced copy.
 
 
 def interpret(samples: np.ndarray, source: TiffPage, metadata: Metadata) -> Page:

@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Callable
+from itertools import count
 
 import numpy as np
+import tifffile
 
+from ppd_torch.datasets._ome import PIXEL_TYPES, with_history
 from ppd_torch.datasets._pages import DecodedFile, Page, Resizing
-from ppd_torch.datasets.formats.tiff._tags import Tag
+from ppd_torch.datasets.formats.tiff._tags import IMAGEJ_COUNTS, IMAGEJ_METADATA, Tag
 
-_OME_TYPES = {"float32": "float", "float64": "double"}
+_OUTLINES = {"ROI", "Overlays"}
 _PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _GEO_KEYS = 33550, 33922, 34264, 34735
 _RASTER_TYPE, _PIXEL_IS_POINT, _POLYNOMIALS = 1025, 2, 50844
 
@@ -23,7 +26,7 @@ def updated_description(page: Page, decoded: DecodedFile) -> bytes:
     text = page.native.description.rstrip(b"\0")
     if text.startswith(b"ImageJ="):
         if page.pixels.dtype != page.native.dtype:  # The display range and the calibration.
-            return re.sub(rb"(?m)^(min|max|cf|c\d)=.*\n", b"", text)
+            return re.sub(rb"(?m)^(min|max|cf|c\d)=.*\n?", b"", text)
     elif states_shape(text):
         if page.resizing:
             old, new = rb"(?s)(.*)\b%d, ?%d\b" % page.native.size, page.stored().shape[:2]
@@ -34,14 +37,32 @@ def updated_description(page: Page, decoded: DecodedFile) -> bytes:
 
 
 def _updated_ome(text: bytes, page: Page, decoded: DecodedFile) -> bytes:
-    dtype = page.pixels.dtype
+    own: dict[int, list[Page]] = {}
+    for each in decoded.main_pages:
+        own.setdefault(each.place.series if each.place else -1, []).append(each)
+    series = count()
+
+    def updated(match: re.Match[bytes]) -> bytes:
+        # A series that lies in other files of a set is taken to change as this file's first does.
+        return _updated_pixels(match[0], own.get(next(series), decoded.main_pages))
+
+    text = re.sub(rb"<(?:\w+:)?Pixels\b[^>]*>", updated, text)
+    text = with_history(text, decoded.history) if decoded.history else text
+    # Readers look for the planes in the file that is named here, which must not be the source.
+    source, name = decoded.native.name, decoded.name.replace("&", "&amp;") or decoded.native.name
+    return _edit(text, "UUID", "FileName", lambda old: name if old == source else old)
+
+
+def _updated_pixels(text: bytes, pages: list[Page]) -> bytes:
+    """Edit the tag that opens the element Pixels of the series with these pages."""
+    page, dtype = pages[0], pages[0].pixels.dtype
     text = _edit(text, "Pixels", "Type", lambda old: "uint8" if old == "bit" else old)
     if dtype != page.native.dtype:
-        text = _edit(text, "Pixels", "Type", lambda _: _OME_TYPES.get(dtype.name, dtype.name))
+        text = _edit(text, "Pixels", "Type", lambda _: PIXEL_TYPES.get(dtype.name, dtype.name))
         text = re.sub(rb"""\sSignificantBits=["']\d+["']""", b"", text)
     elif dtype.kind == "u" and b"SignificantBits" in text:
         # A restored peak can pass the range of a 12-bit camera.
-        needed = max(int(other.pixels.max()) for other in decoded.main_pages).bit_length()
+        needed = max(int(other.pixels.max()) for other in pages).bit_length()
         text = _edit(text, "Pixels", "SignificantBits", lambda old: max(int(old), needed))
     if page.resizing:
         scale = page.resizing.scale
@@ -49,9 +70,24 @@ def _updated_ome(text: bytes, page: Page, decoded: DecodedFile) -> bytes:
             growth = size - old_size * scale  # This is negative if a margin was cut off.
             text = _edit(text, "Pixels", f"Size{axis}", lambda old, g=growth: int(old) * scale + g)
             text = _edit(text, "Pixels", f"PhysicalSize{axis}", lambda old: float(old) / scale)
-    # Readers look for the planes in the file that is named here, which must not be the source.
-    source, name = decoded.native.name, decoded.name.replace("&", "&amp;") or decoded.native.name
-    return _edit(text, "UUID", "FileName", lambda old: name if old == source else old)
+    return text
+
+
+def note_resizing(decoded: DecodedFile) -> None:
+    if any(p.resizing and p.native and _OUTLINES & p.native.imagej.keys() for p in decoded.pages):
+        decoded.note("its ImageJ selection and overlays would not fit the result, and are dropped")
+
+
+def updated_imagej_tags(tags: list[Tag], page: Page, decoded: DecodedFile) -> list[Tag]:
+    """Return the tags without those of ImageJ's display ranges and outlines that no longer fit."""
+    stated = page.native.imagej
+    stale = {"Ranges"} if page.pixels.dtype != page.native.dtype else set()
+    stale |= _OUTLINES if page.resizing else set()
+    if not stale & stated.keys():
+        return tags
+    kept = {name: value for name, value in stated.items() if name not in stale}
+    others = [tag for tag in tags if tag[0] not in (IMAGEJ_COUNTS, IMAGEJ_METADATA)]
+    return [*others, *tifffile.imagej_metadata_tag(kept, decoded.native.byteorder)]
 
 
 def _edit(xml: bytes, element: str, attribute: str, change: Callable[..., object]) -> bytes:
@@ -75,7 +111,7 @@ def resized_geo_tags(tags: list[Tag], resizing: Resizing, order: str) -> list[Ta
     scale = resizing.scale
     origin = np.array([resizing.left, resizing.top]) + shift / scale - shift  # old = new / s + this
     result = []
-    for code, kind, count, data, once in tags:
+    for code, kind, size, data, once in tags:
         if code in (_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _POLYNOMIALS) and kind == 12:
             numbers = np.frombuffer(data, order + "f8").copy()
             if code == _PIXEL_SCALE:
@@ -91,5 +127,5 @@ def resized_geo_tags(tags: list[Tag], resizing: Resizing, order: str) -> list[Ta
                 numbers[2:4] = (numbers[2:4] + 0.5 - (resizing.top, resizing.left)) * scale - 0.5
                 numbers[7:9] *= scale
             data = numbers.tobytes()
-        result.append((code, kind, count, data, once))
+        result.append((code, kind, size, data, once))
     return result

@@ -20,7 +20,7 @@ from ppd_torch.datasets.formats.tiff import _tags as tags
 from ppd_torch.datasets.formats.tiff._coding import Layout, interpret
 from ppd_torch.datasets.formats.tiff._stacks import place_pages
 
-_REDUCED_OR_MASK = 0b101
+_REDUCED_OR_MASK, _MASK = 0b101, 0b100
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 
 # tifffile says this on every page of some microscopes' files, about a tag that is copied intact.
@@ -41,7 +41,7 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
         for source in all_pages(tiff):
             sources.append(source)
             limits.check_pages(len(sources))
-        _check_complete(tiff, sources)
+        check_complete(tiff, sources)
         planes = [source.imagedepth for source in sources]
         # ImageJ beyond 4 GB, MetaMorph and others describe only the first page of a stack.
         stack = tiff.series[0] if len(sources) == 1 else None
@@ -55,20 +55,40 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
 
         name = PurePath(str(getattr(file, "name", ""))).name
         decoded = DecodedFile("tiff", [], native=Container(tiff.byteorder, tiff.is_bigtiff, name))
-        directories = []
+        directories, parent = [], None
         for source in sources:
             pages = list(_read_pages(source, stack, file))
+            if source.is_subifd:
+                _link_level(pages[0], parent)
+            else:
+                parent = pages[0]
             decoded.pages += pages
             decoded.extras += tags.extras(source)
             directories += [source.treeindex[0] for page in pages if not page.auxiliary]
             if tags.LAYERS in source.tags:
                 decoded.note("its Photoshop layers are merged into one")
+        if len(main := decoded.main_pages) == 1:  # GeoTIFF keeps its overviews in the main chain.
+            for page in decoded.pages:
+                if page.auxiliary:
+                    _link_level(page, main[0])
+        if any(page.native.level_of for page in decoded.pages):
+            decoded.extras.append("reduced levels")
         if decoded.main_pages:
             place_pages(tiff, decoded.main_pages, directories)
         else:
             for page in decoded.pages:
                 page.auxiliary = False
     return decoded
+
+
+def _link_level(page: Page, parent: Page | None) -> None:
+    """Note that a page is a level of a pyramid, if it is a smaller twin. Thumbnails are not."""
+    if parent is None or page.native.is_mask:
+        return
+    (height, width, bands), own = parent.pixels.shape, page.pixels.shape
+    is_similar = abs(own[0] * width - own[1] * height) <= max(height, width) and own[1] < width
+    if is_similar and (own[2], page.pixels.dtype) == (bands, parent.pixels.dtype):
+        page.native.level_of, page.auxiliary = parent, True
 
 
 def all_pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
@@ -82,7 +102,7 @@ def all_pages(tiff: tifffile.TiffFile) -> Iterator[TiffPage]:
         yield from (child.aspage() for child in page.pages or ())
 
 
-def _check_complete(tiff: tifffile.TiffFile, pages: list[TiffPage]) -> None:
+def check_complete(tiff: tifffile.TiffFile, pages: list[TiffPage]) -> None:
     """Refuse a file that was cut short. tifffile would read what is left and only log the loss."""
     if not pages:
         raise damaged("it has no readable page")
@@ -121,6 +141,8 @@ def _read_pages(source: TiffPage, stack: Any, file: BinaryIO) -> Iterator[Page]:
 
     first = pages[0].native
     first.extra_tags = tags.copied_tags(source)
+    if isinstance(imagej := source.tags.valueof(tags.IMAGEJ_METADATA), dict):
+        first.imagej = imagej
     if pages[0].no_data is None:
         first.extra_tags = [tag for tag in first.extra_tags if tag[0] != tags.NO_DATA]
     description = tags.raw_value(source, tags.DESCRIPTION)
@@ -129,6 +151,7 @@ def _read_pages(source: TiffPage, stack: Any, file: BinaryIO) -> Iterator[Page]:
         first.description = description
     for page in pages:
         page.auxiliary = bool(source.subfiletype & _REDUCED_OR_MASK)
+        page.native.is_mask = bool(source.subfiletype & _MASK)
         page.native.options = _storage_options(source)
         page.native.size = source.imagelength, source.imagewidth
         yield page

@@ -1,24 +1,18 @@
-"""Find each page's place along Z, channels and time, with the voxel size and the wavelength."""
+"""Find each page's place along Z, channels and time, with the voxel size and the optics."""
 
 import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
+from ppd_torch.datasets._channels import Channel, length, stated_channel
+from ppd_torch.datasets._ome import ome_channels, ome_voxel_size
 from ppd_torch.datasets._pages import Page, Place, VoxelSize
 
-_MICROMETRES = {
-    **dict.fromkeys(("µm", "μm", "um", r"\u00b5m", r"\u03bcm", "micron", "microns"), 1.0),
-    **dict.fromkeys(("micrometer", "micrometers", "micrometre", "micrometres"), 1.0),
-    **dict.fromkeys(("nm", "nanometer", "nanometers", "nanometre"), 1e-3),
-    **dict.fromkeys(("å", r"\u00c5", "angstrom"), 1e-4),
-    **{"pm": 1e-6, "mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6},
-}
 # Bio-Formats copies a microscope's own keys into ImageJ's "Info", one line for each channel.
 _EMISSION = re.compile(r"(?im)^.*emission ?wavelength[^=\n]*= *([\d.]+)")
 
@@ -45,26 +39,18 @@ def place_pages(tiff: tifffile.TiffFile, pages: list[Page], directories: list[in
                 page.place = place
 
 
-def _length(value: Any, unit: Any) -> float | None:
-    """Return a length in micrometres, or None if it is absent, senseless or in no known unit."""
-    with suppress(TypeError, ValueError, KeyError):
-        length = float(value) * _MICROMETRES[str(unit).strip().lower()]
-        return length if 0 < length < math.inf else None
-    return None
-
-
 def _ome_places(tiff: tifffile.TiffFile) -> dict[int, Place]:
     """Map directories to places. Planes that lie in other files of the same set are skipped."""
     root = ElementTree.fromstring(tiff.ome_metadata or "")
     places = {}
-    for series, pixels in enumerate(root.iterfind("{*}Image/{*}Pixels")):
+    for series, image in enumerate(root.iterfind("{*}Image[{*}Pixels]")):
+        pixels = next(image.iterfind("{*}Pixels"))
         channels = pixels.findall("{*}Channel")
         sizes = {axis: int(pixels.get(f"Size{axis}", 1)) for axis in "ZCT"}
         sizes["C"] //= int(channels[0].get("SamplesPerPixel", 1)) if channels else 1
         order = pixels.get("DimensionOrder", "XYZCT")[:1:-1]  # OME names the fastest axis first.
         shape = [sizes[axis] for axis in order]
-        z, y, x = (_ome_length(pixels, f"PhysicalSize{axis}", "µm") for axis in "ZYX")
-        wavelengths = dict(enumerate(_ome_length(c, "EmissionWavelength", "nm") for c in channels))
+        optics = dict(enumerate(ome_channels(root, image)))
         for block in pixels.iterfind("{*}TiffData"):
             if block.findtext("{*}UUID", root.get("UUID")) != root.get("UUID"):
                 continue
@@ -79,21 +65,15 @@ def _ome_places(tiff: tifffile.TiffFile) -> dict[int, Place]:
                     at["C"],
                     at["Z"],
                     sizes["C"],
-                    (z, y, x),
-                    wavelengths.get(at["C"]),
+                    ome_voxel_size(pixels),
+                    optics.get(at["C"], Channel()),
                 )
     return places
 
 
-def _ome_length(element: ElementTree.Element, name: str, default_unit: str) -> float | None:
-    return _length(element.get(name), element.get(f"{name}Unit", default_unit))
-
-
 def _series_places(tiff: tifffile.TiffFile) -> Iterator[Place]:
     """Yield the places of consecutive pages from the axes that tifffile has found."""
-    description = tiff.imagej_metadata or {}
-    voxel_size = _imagej_voxel_size(tiff)
-    emission = [_length(v, "nm") for v in _EMISSION.findall(str(description.get("Info", "")))]
+    voxel_size = imagej_voxel_size(tiff)
     for number, series in enumerate(tiff.series):
         axes, shape = series.axes, list(series.shape)
         planes = series.size // (series.keyframe.size // series.keyframe.imagedepth)
@@ -103,24 +83,32 @@ def _series_places(tiff: tifffile.TiffFile) -> Iterator[Place]:
         depth = axes.find("Z") if "Z" in axes or not unnamed else unnamed[-1]
         colour = axes.find("C")
         channels = shape[colour] if colour >= 0 else 1
+        stated = imagej_channels(tiff, channels)
         times: dict[tuple[int, ...], int] = {}
         for index in np.ndindex(*shape):
             rest = tuple(at for axis, at in enumerate(index) if axis not in (depth, colour))
             z, channel = (index[axis] if axis >= 0 else 0 for axis in (depth, colour))
-            wavelength = emission[channel] if len(emission) == channels else None
+            is_microscope = stated[channel].emission or (voxel_size[2] and depth >= 0)
+            optics = stated[channel] if is_microscope else None
             time = times.setdefault(rest, len(times))
-            yield Place(number, time, channel, z, channels, voxel_size, wavelength)
+            yield Place(number, time, channel, z, channels, voxel_size, optics)
 
 
-def _imagej_voxel_size(tiff: tifffile.TiffFile) -> VoxelSize:
+def imagej_channels(tiff: tifffile.TiffFile, count: int) -> list[Channel]:
+    found = _EMISSION.findall(str((tiff.imagej_metadata or {}).get("Info", "")))
+    wavelengths = found if len(found) == count else [None] * count
+    return [stated_channel(emission=length(value, "nm")) for value in wavelengths]
+
+
+def imagej_voxel_size(tiff: tifffile.TiffFile) -> VoxelSize:
     description = tiff.imagej_metadata or {}
     unit = description.get("unit")
     across, down = (1 / dots if dots else None for dots in tiff.pages.first.resolution)
     # ImageJ leaves out a spacing of 1. In any other unit than micrometres, that is an oversight.
     z_unit = description.get("zunit", unit)
-    spacing = description.get("spacing", 1 if _length(1, z_unit) == 1 else None)
+    spacing = description.get("spacing", 1 if length(1, z_unit) == 1 else None)
     return (
-        _length(spacing and abs(spacing), z_unit),
-        _length(down, description.get("yunit", unit)),
-        _length(across, unit),
+        length(spacing and abs(spacing), z_unit),
+        length(down, description.get("yunit", unit)),
+        length(across, unit),
     )

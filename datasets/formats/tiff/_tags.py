@@ -11,6 +11,7 @@ from ppd_torch.datasets._metadata import Metadata, exif_resolution
 Tag = tuple[Any, ...]  # Code, type, count, value and True, as tifffile takes them.
 
 DESCRIPTION, COLOUR_MAP, LAYERS, NO_DATA = 270, 320, 37724, 42113
+IMAGEJ_COUNTS, IMAGEJ_METADATA = 50838, 50839
 _XMP, _IPTC, _ICC, _PHOTOSHOP = 700, 33723, 34675, 34377
 _RESOLUTION = (_exif.X_RESOLUTION, _exif.Y_RESOLUTION, _exif.RESOLUTION_UNIT)
 # The tags that a TIFF page has in common with the first directory of an EXIF block.

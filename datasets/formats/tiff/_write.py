@@ -1,5 +1,7 @@
 """Write TIFF, always without loss, in the layout that each page was read from."""
 
+import io
+import math
 from dataclasses import replace
 from itertools import accumulate
 from typing import Any, BinaryIO
@@ -9,30 +11,90 @@ import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from ppd_torch.datasets import _exif
+from ppd_torch.datasets._ome import ome_xml
 from ppd_torch.datasets._pages import MODEL_CHANNELS, DecodedFile, Page, Resizing
 from ppd_torch.datasets._samples import times_alpha
+from ppd_torch.datasets._series import WHOLE, as_series
 from ppd_torch.datasets.formats.tiff import _tags as tags
 from ppd_torch.datasets.formats.tiff._coding import PREMULTIPLIED, Layout, flip_coding
 from ppd_torch.datasets.formats.tiff._descriptions import (
+    note_resizing,
     resized_geo_tags,
     states_shape,
     updated_description,
+    updated_imagej_tags,
 )
+from ppd_torch.datasets.formats.tiff._levels import remade_level
 from ppd_torch.datasets.formats.tiff._read import all_pages
 
 _PHOTOMETRIC = {"gray": 1, "rgb": 2, "cmyk": 5, "lab": 9}
 _PREDICTED = (COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.ZSTD, COMPRESSION.LZMA)
 _KEPT = (COMPRESSION.NONE, COMPRESSION.PACKBITS, *_PREDICTED)
 _LARGEST_CLASSIC = 3 * 2**30  # This leaves room for compression that makes noise larger.
+_DIRECTORY_BYTES = 512
 
 
 def write(file: BinaryIO, decoded: DecodedFile) -> None:
+    size = sum(page.pixels.nbytes for page in decoded.pages)
+    if decoded.is_ome:
+        return _write_ome(file, decoded, size > _LARGEST_CLASSIC)
+    note_resizing(decoded)
     resized = any(page.resizing for page in decoded.pages)
-    stacks = _stacks(decoded.main_pages if resized else decoded.pages)  # Masks would not fit.
+    pages = decoded.main_pages if resized else decoded.pages  # Masks would not fit.
+    pages = [remade_level(page) if page.native and page.native.level_of else page for page in pages]
+    if size > _LARGEST_CLASSIC and _is_imagej(pages[0]) and len({*map(_kind, pages)}) == 1:
+        return _write_large_imagej(file, decoded, pages, size)
+    _write_pages(file, decoded, pages, size > _LARGEST_CLASSIC)
+
+
+def _write_ome(file: BinaryIO, decoded: DecodedFile, big: bool) -> None:
+    found = as_series(decoded)
+    description: bytes | None = ome_xml(found, decoded.history, in_tiff=True)
+    with tifffile.TiffWriter(file, bigtiff=big, ome=False) as writer:
+        for series in found:
+            volumes = (series.read(*at, WHOLE) for at in np.ndindex(series.shape[:2]))
+            writer.write(
+                (plane for volume in volumes for plane in volume),
+                shape=(math.prod(series.shape[:3]), *series.shape[3:]),
+                dtype=series.dtype,
+                photometric="minisblack",
+                description=description,
+                metadata=None,
+                software=False,
+            )
+            description = None
+
+
+def _write_large_imagej(file: BinaryIO, decoded: DecodedFile, pages: list[Page], size: int) -> None:
+    """ImageJ opens no BigTIFF. Past 4 GB it keeps one directory, whose plane the others follow."""
+    first = pages[0]
+    layout = {"compression": COMPRESSION.NONE, "tile": None, "rowsperstrip": len(first.stored())}
+    first.native.options |= layout | {"planarconfig": tifffile.PLANARCONFIG.CONTIG}
+    if size + _DIRECTORY_BYTES * len(pages) < 1.3 * _LARGEST_CLASSIC:
+        return _write_pages(file, decoded, pages, False)
+    _write_pages(file, decoded, [first], False)
+    # Other records may lie behind the first plane by now, so all the planes start anew.
+    start = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    with tifffile.TiffFile(file, name="image.tif") as tiff:
+        tiff.pages.first.tags["StripOffsets"].overwrite(start)
+        order = tiff.byteorder
+    file.seek(start)
+    for page in pages:
+        samples = _prepare(replace(page, native=first.native))[0]
+        file.write(samples.astype(samples.dtype.newbyteorder(order)).tobytes())
+
+
+def _is_imagej(page: Page) -> bool:
+    return bool(page.native) and (page.native.description or b"").startswith(b"ImageJ=")
+
+
+def _write_pages(file: BinaryIO, decoded: DecodedFile, pages: list[Page], is_large: bool) -> None:
+    stacks = _stacks(pages)
     exifs = [_exif_to_write(stack[0]) for stack in stacks]
     note = exifs[0].anchored_maker_note()
     order, big, _ = decoded.native or (exifs[0].order if note else "<", False, "")
-    big = big or sum(page.pixels.nbytes for page in decoded.pages) > _LARGEST_CLASSIC
+    big = big or is_large
     directories = _exif.DirectoryWriter(file, order, big)
     with tifffile.TiffWriter(file, byteorder=order, bigtiff=big) as writer:  # type: ignore[arg-type]
         if note:
@@ -43,6 +105,8 @@ def write(file: BinaryIO, decoded: DecodedFile) -> None:
             arguments["extratags"] += tags.stand_ins(exif)
             if first.native and first.native.description:
                 arguments["description"] = updated_description(first, decoded)
+            if first.native and first.native.imagej:
+                arguments["extratags"] = updated_imagej_tags(arguments["extratags"], first, decoded)
             if first.resizing and first.native is not None:
                 _resize(arguments, first.resizing, order)
             if len(stack) == 1:
@@ -86,10 +150,7 @@ def _stacks(pages: list[Page]) -> list[list[Page]]:
         layout = first.native
         if (
             layout is not None
-            and (
-                (layout.description or b"").startswith(b"ImageJ=")
-                or states_shape(layout.description)
-            )
+            and (_is_imagej(first) or states_shape(layout.description))
             and layout.options["compression"] == COMPRESSION.NONE
             and not layout.options["subifds"]
             and _kind(page) == _kind(first)
