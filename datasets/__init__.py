@@ -15,7 +15,6 @@ if TYPE_CHECKING:
         atomic_file,
         count_samples,
         decode,
-        decode_path,
         decoding,
         durable_file,
         encode,
@@ -58,7 +57,7 @@ _NAMES = {
     "_colour": "to_gray to_rgb",
     "_convert": "change_format",
     "_files": (
-        "atomic_file count_samples decode decode_path decoding durable_file encode interpret "
+        "atomic_file count_samples decode decoding durable_file encode interpret "
         "note_resizing open_series"
     ),
     "_folder": "ImageFiles",

@@ -19,12 +19,14 @@ from ppd_torch.datasets.formats import registry
 _HEADER_BYTES = 2**18  # This is nearly always enough, and saves reading a large file twice.
 
 
-def decode(file: BinaryIO, limits: Limits, path: PurePath | None = None) -> DecodedFile:
-    """Decode a file in the format that its content shows.
+def decode(file: BinaryIO | Path, limits: Limits, path: PurePath | None = None) -> DecodedFile:
+    """Decode a file in the format that its content shows, or the folder of an OME-Zarr.
 
     Raw files and gzipped FITS are recognised by their names too. Give `path` if the file was not
     opened by name.
     """
+    if isinstance(file, Path):
+        return _decode_path(file, limits)
     start = file.read(registry.SIGNATURE_BYTES)
     if not start:
         raise damaged("it is empty")
@@ -43,8 +45,7 @@ def decode(file: BinaryIO, limits: Limits, path: PurePath | None = None) -> Deco
         return module.read(file, limits)
 
 
-def decode_path(path: Path, limits: Limits) -> DecodedFile:
-    """Decode a file, or the folder of an OME-Zarr."""
+def _decode_path(path: Path, limits: Limits) -> DecodedFile:
     if registry.is_zarr(path):
         return _decode_series(path, "zarr", limits)
     with path.open("rb") as file:
@@ -110,7 +111,7 @@ class _Probe(Limits):
 def count_samples(path: Path, limits: Limits) -> int:
     """Estimate from its header how many samples a file holds. Return 0 if it is damaged."""
     if registry.is_zarr(path):
-        return _probed(partial(decode_path, path), limits) or 0
+        return _probed(partial(decode, path), limits) or 0
     with path.open("rb") as file:
         start = file.read(_HEADER_BYTES)
         # FITS has headers all through the file, and astropy warns when it is shown only the start.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.datasets._colour import to_gray, to_rgb
-from ppd_torch.datasets._files import atomic_file, decode_path, encode
+from ppd_torch.datasets._files import atomic_file, decode, encode
 from ppd_torch.datasets._limits import ImageFileError, Limits
 from ppd_torch.datasets._pages import DecodedFile, Page
 from ppd_torch.datasets._results import prepare_result, store_result
@@ -62,7 +62,7 @@ def read_image(
     """
     check_mode(mode)
     try:
-        decoded = decode_path(Path(path), Limits(max_megapixels, max_pages))
+        decoded = decode(Path(path), Limits(max_megapixels, max_pages))
     except ImageFileError as error:
         raise ImageFileError(f"cannot read {path}: {error}") from error.__cause__
     if volume is None:

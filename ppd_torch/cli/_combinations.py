@@ -30,6 +30,10 @@ def estimates_blur(options: Namespace) -> bool:
     return options.command == "deblur" and not _given(options, (*_KERNELS, "scale"))
 
 
+def takes_optics_from_files(options: Namespace) -> bool:
+    return estimates_blur(options) and not _given(options, (*_ESTIMATION, "no_optics"))
+
+
 def check_combination(options: Namespace, refuse: Callable[[str], NoReturn]) -> None:
     if options.output is None and not (options.preview and not _given(options, _NEED_OUT)):
         refuse("the following arguments are required: OUT")

@@ -13,7 +13,7 @@ from ppd_torch.datasets import (
     Channel,
     ImageFileError,
     Limits,
-    decode_path,
+    decode,
     format_module,
     open_series,
     prepare_result,
@@ -73,7 +73,7 @@ def write_sample(suffix):
 
 
 def read(name):
-    return volumes(decode_path(Path(name), Limits()))
+    return volumes(decode(Path(name), Limits()))
 
 
 def pixels_of(found):
@@ -208,7 +208,7 @@ def test_ome_zarr_is_read_and_written_as_another_library_does(version):
         axes_units=units | {"z": "nanometer"},
     )
     ngff.to_ngff_zarr("a.zarr", ngff.to_multiscales(image, []), version=version)
-    decoded = decode_path(Path("a.zarr"), Limits())
+    decoded = decode(Path("a.zarr"), Limits())
     np.testing.assert_array_equal(pixels_of(volumes(decoded)), STACK[0])
     format_module("zarr").write(Path("b.zarr"), prepare_result(decoded, Path("b.zarr")))
     (result,) = ngff.from_ngff_zarr("b.zarr", validate=True).images
@@ -221,7 +221,7 @@ def test_several_series_and_their_optics_survive_in_ome_zarr():
     write_sample("lif")
     stacks = [rng.integers(0, 99, (1, n % 3 + 1, 2, 4, 5), np.uint8) for n in range(11)]
     write_lif("a.lif", [(f"cell {n}", stack, CAMERA) for n, stack in enumerate(stacks)])
-    decoded = prepare_result(decode_path(Path("a.lif"), Limits()), Path("b.zarr"), "zarr")
+    decoded = prepare_result(decode(Path("a.lif"), Limits()), Path("b.zarr"), "zarr")
     format_module("zarr").write(Path("b.zarr"), decoded)
     np.testing.assert_array_equal(zarr.open("b.zarr/10/0")[:], stacks[10].swapaxes(1, 2))
     assert (

@@ -1,14 +1,14 @@
 """A decoded file as the arrays that are solved one by one: its pages, bands or volumes."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ppd_torch.datasets import DecodedFile, Page, volumes
-
-VoxelSize = tuple[float | None, ...]  # Z, Y and X in micrometres, each None if it is unknown.
+from ppd_torch.cli.pipeline._optics import OpticsFlags, Treatment, VoxelSize
+from ppd_torch.datasets import Channel, DecodedFile, Page, Volume, volumes
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,8 @@ class Traits:
     may_be_srgb: bool = True
     holds_counts: bool = False  # Its format is one for measurements, as FITS is.
     is_bottom_up: bool | None = None  # Whether its first row is the lowest, if the file says.
-    is_blank: bool = False  # None of its pixels is usable.
+    is_blank: bool = False  # It is copied: none of its pixels is usable, or it is not fluorescence.
+    optics: Channel | None = None  # Those of its file and the flags, if they give its kernel.
 
 
 @dataclass
@@ -61,15 +62,24 @@ class WorkItem:
 
 
 def work_items(
-    decoded: DecodedFile, name: str, as_volumes: bool, mask: np.ndarray | None
+    decoded: DecodedFile,
+    name: str,
+    as_volumes: bool,
+    mask: np.ndarray | None,
+    optics: OpticsFlags | None = None,
 ) -> list[WorkItem]:
-    """The items of a file, in the order of their first pages and then of their bands."""
+    """The items of a file, in the order of their first pages and then of their bands.
+
+    With `optics`, the file decides which of its stacks are volumes, and is given notes on that.
+    """
     numbers = {page: number for number, page in enumerate(decoded.main_pages)}
     items: list[WorkItem] = []
-    for volume in volumes(decoded):
-        for pages in [volume.pages] if as_volumes else [[page] for page in volume.pages]:
+    for volume, treatment in treated(decoded, optics):
+        own = treatment.optics.get(volume.channel)
+        is_volume = volume.channel in treatment.volumes if optics else as_volumes
+        for pages in [volume.pages] if is_volume else [[page] for page in volume.pages]:
             first, bands = pages[0], pages[0].pixels.shape[2]
-            for part, usable in _parts(pages, as_volumes, mask):
+            for part, usable in _parts(pages, as_volumes or bool(own), mask):
                 pixels = _stacked([page.pixels[..., part] for page in pages])
                 is_own_channel = volume.channels > 1
                 traits = Traits(
@@ -79,13 +89,27 @@ def work_items(
                     volume.voxel_size,
                     first.file_units,
                     may_be_srgb=first.tone_curve in ("srgb", None),
-                    holds_counts=first.keeps_counts and first.linear,
+                    holds_counts=first.linear and (first.keeps_counts or bool(own)),
                     is_bottom_up=first.is_bottom_up,
-                    is_blank=usable is not None and not usable.any(),
+                    is_blank=volume.channel in treatment.copied
+                    or (usable is not None and not usable.any()),
+                    optics=own,
                 )
                 place = name, numbers[first], part.start
                 items.append(WorkItem(pages, pixels, usable, traits, *place))
     return sorted(items, key=lambda item: item.page_number)
+
+
+def treated(decoded: DecodedFile, optics: OpticsFlags | None) -> Iterator[tuple[Volume, Treatment]]:
+    series = defaultdict(list)
+    for volume in volumes(decoded):
+        series[volume.series, len(volume.pages)].append(volume)
+    for (_, planes), group in series.items():
+        stated = {volume.channel: volume.optics for volume in group}
+        treatment = optics.treatment(stated, group[0].voxel_size, planes) if optics else Treatment()
+        for note in treatment.notes:
+            decoded.note(note)
+        yield from ((volume, treatment) for volume in group)
 
 
 def _parts(

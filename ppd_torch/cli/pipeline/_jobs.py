@@ -12,9 +12,10 @@ from ppd_torch.cli.pipeline._records import is_own
 from ppd_torch.datasets import (
     FORMATS,
     NO_IMAGES,
-    WRITABLE,
+    RESULT_FORMATS,
     format_of_name,
     full_suffix,
+    is_zarr,
     list_folder,
     result_format,
     with_format_suffix,
@@ -46,7 +47,8 @@ def list_jobs(options: Namespace, remarks: Remarks) -> JobList:
     _check_depth(options.format, options.depth)
     # With only --preview there is no OUT, and the jobs serve to name the images.
     target = None if options.output is None else Path(options.output).expanduser()
-    if source.is_dir():
+    is_folder = source.is_dir() and not is_zarr(source)
+    if is_folder:
         listed = _folder_jobs(source, target, options, remarks)
     else:
         listed = JobList([_file_job(source, target, options)])
@@ -57,13 +59,15 @@ def list_jobs(options: Namespace, remarks: Remarks) -> JobList:
     taken = {*inputs, *targets}
     for name in ("report", "preview", "gallery"):
         if path := getattr(options, name):
-            if _real(path) in taken:
+            if not taken.isdisjoint(_with_parents(_real(path))):
                 raise UsageError(f"{path} is an input or a result; give the {name} another name")
             taken.add(_real(path))
+    # An OME-Zarr is a folder, so a result could also lie within an input, or hold one.
+    holding_inputs = {folder for path in inputs for folder in _with_parents(path)}
     for index, (job, place) in enumerate(zip(listed.jobs, targets, strict=False)):
-        if place in inputs:
+        if place in holding_inputs or not inputs.isdisjoint(_with_parents(place)):
             obstacle = f"its result would replace the input {job.target}; choose another OUT"
-            if not source.is_dir():
+            if not is_folder:
                 raise UsageError(f"{job.source}: {obstacle}")
             listed.jobs[index] = replace(job, obstacle=obstacle)
     return listed
@@ -71,6 +75,10 @@ def list_jobs(options: Namespace, remarks: Remarks) -> JobList:
 
 def _real(path: Path) -> str:
     return os.path.normcase(os.path.realpath(path))
+
+
+def _with_parents(path: str) -> list[str]:
+    return [path, *map(str, Path(path).parents)]
 
 
 def _check_depth(wanted: str | None, depth: str | None) -> None:
@@ -81,11 +89,14 @@ def _check_depth(wanted: str | None, depth: str | None) -> None:
 def _file_job(source: Path, target: Path | None, options: Namespace) -> FileJob:
     if target is None:
         return FileJob(source.name, source, source)
-    if target.is_dir() or options.output.endswith(("/", os.sep)):
-        target /= _result_name(Path(source.name), options.format)
+    is_folder = target.is_dir() or options.output.endswith(("/", os.sep))
+    if is_folder and format_of_name(target) != "zarr":
+        target /= _result_name(
+            Path(source.name), options.format or ("zarr" if is_zarr(source) else None)
+        )
     wanted = format_of_name(target)
-    if wanted not in WRITABLE and (wanted or target.name != source.name):
-        suffixes = ", ".join(FORMATS[name].suffixes[0] for name in WRITABLE)
+    if wanted not in RESULT_FORMATS and (wanted or target.name != source.name):
+        suffixes = ", ".join(FORMATS[name].suffixes[0] for name in RESULT_FORMATS)
         raise UsageError(f"end OUT ({target}) in one of {suffixes}, or in / to make it a folder")
     if options.format not in (None, wanted):
         raise UsageError(f"--format {options.format} contradicts the name {target}")
@@ -117,9 +128,10 @@ def _folder_jobs(
         raise UsageError(f"{source} {NO_IMAGES}")
 
     target = target or source
-    names = distinct_names(images, [_result_name(path, options.format) for path in images])
+    wanted = options.format or ("zarr" if format_of_name(target) == "zarr" else None)
+    names = distinct_names(images, [_result_name(path, wanted) for path in images])
     jobs = [
-        FileJob(path.as_posix(), source / path, target / name, options.format)
+        FileJob(path.as_posix(), source / path, target / name, wanted)
         for path, name in zip(images, names, strict=True)
     ]
     for path, error in listing.unreadable:
@@ -144,7 +156,9 @@ def distinct_names(paths: list[Path], renamed: list[Path]) -> list[Path]:
     uses = Counter(str(name).casefold() for name in names)
     for index, (path, name) in enumerate(zip(paths, renamed, strict=True)):
         if name != path and uses[str(name).casefold()] > 1:
-            longer = path.with_name(path.name + name.suffix)
+            longer = path.with_name(
+                path.name + ".ome" * (".ome" in name.suffixes[-2:-1]) + name.suffix
+            )
             while uses[str(longer).casefold()]:
                 longer = longer.with_name(longer.name + name.suffix)
             uses[str(longer).casefold()] += 1

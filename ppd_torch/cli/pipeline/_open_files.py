@@ -1,22 +1,28 @@
 """One file between being read and being written."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
-from ppd_torch.cli.pipeline._items import WorkItem, new_pixels, work_items
-from ppd_torch.cli.pipeline._records import Fingerprint, Origin, publish
+from ppd_torch import __version__
+from ppd_torch.cli._combinations import flag
+from ppd_torch.cli.pipeline._items import WorkItem, new_pixels, treated, work_items
+from ppd_torch.cli.pipeline._optics import OpticsFlags
+from ppd_torch.cli.pipeline._records import Fingerprint, Origin, new_draft, publish, publish_folder
 from ppd_torch.cli.pipeline._report import Outcome, summarise_items
 from ppd_torch.datasets import (
+    FORMATS,
     DecodedFile,
     Limits,
+    back_to_counts,
     decode,
     encode,
+    format_module,
     interpret,
     note_resizing,
     prepare_result,
@@ -35,16 +41,40 @@ class FileOptions:
     overwrite: bool = False
     as_volumes: bool = False
     scale: int = 1
+    optics: OpticsFlags | None = None
+
+    def items(self, decoded: DecodedFile, name: str) -> list[WorkItem]:
+        return work_items(decoded, name, self.as_volumes, self.mask, self.optics)
+
+    def history(self, notes: Iterable[str]) -> str:
+        """What was done, for a result to carry."""
+        words = [f"ppd-torch {__version__} {self.settings.get('command')}"]
+        for name, value in self.settings.items():
+            spelled = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+            words += [] if name == "command" else [f"{flag(name)} {spelled}".removesuffix(" True")]
+        return "\n".join([" ".join(words), *notes])
 
 
-def _decoded(file: BinaryIO, options: FileOptions) -> DecodedFile:
-    return interpret(decode(file, options.limits), options.settings.get("command") != "degrade")
+def _decoded(path: Path, options: FileOptions) -> DecodedFile:
+    restoring = options.settings.get("command") != "degrade"
+    return interpret(decode(path, options.limits), restoring)
 
 
 def read_items(path: Path, options: FileOptions) -> list[WorkItem]:
     """The items of a file that is only to be looked at, at its own depth."""
-    with path.open("rb") as file:
-        return work_items(_decoded(file, options), path.name, options.as_volumes, options.mask)
+    return options.items(_decoded(path, options), path.name)
+
+
+def _type_of_counts(decoded: DecodedFile, format: str | None, options: FileOptions) -> str | None:
+    """The integer type of an instrument's file, if its result may become floats where it must.
+
+    Undoing haze makes a spot many times brighter, and such a result has no layout to keep.
+    """
+    is_free = FORMATS[decoded.format].written_as == (format or "tiff") and not options.depth
+    if not (is_free and any(each.optics for _, each in treated(decoded, options.optics))):
+        return None
+    (dtype, *others) = {page.pixels.dtype.name for page in decoded.pages}
+    return dtype if dtype in ("uint8", "uint16", "int16") and not others else None
 
 
 class OpenFile:
@@ -53,11 +83,13 @@ class OpenFile:
     def __init__(self, outcome: Outcome, options: FileOptions) -> None:
         self.outcome, self._options = outcome, options
         job = outcome.job
-        with self._timed(), job.source.open("rb") as file:
-            self._source = Fingerprint.of(file)
-            decoded = _decoded(file, options)
-            self._decoded = prepare_result(decoded, job.target, job.format, options.depth)
-            self.items = work_items(self._decoded, job.name, options.as_volumes, options.mask)
+        with self._timed():
+            self._source = Fingerprint.at(job.source)
+            decoded = _decoded(job.source, options)
+            self._counted_in = _type_of_counts(decoded, job.format, options)
+            depth = "float" if self._counted_in else options.depth
+            self._decoded = prepare_result(decoded, job.target, job.format, depth)
+            self.items = options.items(self._decoded, job.name)
 
     def close(self) -> None:
         """Write the result, or raise what went wrong with one of the items."""
@@ -69,13 +101,22 @@ class OpenFile:
         with self._timed():
             for page, pixels in new_pixels(items):
                 store_result(page, pixels, self._options.scale)
+            if self._counted_in:
+                back_to_counts(self._decoded, self._counted_in)
             note_resizing(self._decoded)
             results = summarise_items(items, self._decoded.notes)
             estimates = {item.label: item.result.estimate for item in items if item.result.estimate}
+            is_described = self._decoded.is_ome or self._decoded.format == "zarr"
+            if is_described or any(item.traits.optics for item in items):
+                self._decoded.history = self._options.history(results["notes"])
             del items  # Their inputs need not stay in memory while the result is encoded.
             origin = Origin(self._source, self._options.settings, results, estimates)
             target, overwrite = self.outcome.job.target, self._options.overwrite
-            publish(target, lambda file: encode(file, self._decoded), overwrite, origin)
+            if self._decoded.format == "zarr":
+                format_module("zarr").write(draft := new_draft(target), self._decoded)
+                publish_folder(target, draft, overwrite, origin)
+            else:
+                publish(target, lambda file: encode(file, self._decoded), overwrite, origin)
         self.outcome.results, self.outcome.status = results, "done"
 
     @contextmanager

@@ -19,7 +19,7 @@ def earlier_results(root: Path, images: list[Path], remarks: Remarks) -> set[Pat
     recorded: dict[Path, dict[Path, Fingerprint]] = defaultdict(dict)
     for folder, files in _by_folder(images).items():
         for file in files if folder != Path() and (root / folder / FOLDER).is_dir() else ():
-            if (origin := origin_of(root / file)) and origin.input:
+            if (origin := origin_of(root / file)) and origin.input and origin.input.stamp:
                 recorded[folder][file] = origin.input
     if not recorded:
         return set()

@@ -9,6 +9,7 @@ import hashlib
 import json
 import os
 import secrets
+import shutil
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -16,7 +17,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ppd_torch.datasets import durable_file
+from ppd_torch.datasets import durable_file, format_of_name, is_zarr
 
 FOLDER = ".ppd-torch"
 _HEADER: dict[str, Any] = {"format": "ppd-torch record", "version": 1}
@@ -35,8 +36,18 @@ class Fingerprint:
         stamp = _stamp(os.fstat(file.fileno()))
         return cls(_digest(file), stamp[:2] if will_move else stamp)
 
+    @classmethod
+    def at(cls, path: Path) -> "Fingerprint":
+        """That of an input, or of a folder of chunks."""
+        if path.is_dir():
+            return cls(_content(path), [])
+        with path.open("rb") as file:
+            return cls.of(file)
+
     def fits(self, path: Path) -> bool:
         """Whether a file has this content. It is read only if its stamp differs."""
+        if path.is_dir() or not self.stamp:
+            return _content(path) == self.sha256
         stamp = _stamp(path.stat())
         if stamp[: len(self.stamp)] == self.stamp:
             return True
@@ -69,7 +80,7 @@ def origin_of(target: Path) -> Origin | None:
 def finished(source: Path, target: Path, settings: dict[str, Any]) -> Origin | None:
     """The origin of `target`, if it is what these settings made of this source."""
     record = _load(target)
-    if record is None or record.origin.settings != settings or not target.is_file():
+    if record is None or record.origin.settings != settings or not _is_image(target):
         return None
     made_from = record.origin.input
     is_current = made_from and made_from.fits(source) and record.output.fits(target)
@@ -83,7 +94,7 @@ def is_own(target: Path) -> bool:
 
 def claim(target: Path, overwrite: bool) -> str | None:
     """Refuse a target that may not be replaced. Return its checksum if it is an earlier result."""
-    if target.exists() and not target.is_file():
+    if target.exists() and not _is_image(target):
         raise ValueError(f"{target} exists and is not a file; move it or choose another name")
     own = _own_content(target)
     if os.path.lexists(target) and not (own or overwrite):
@@ -103,19 +114,49 @@ def publish(
     """Write `target` whole or not at all, with its record."""
     place = _place(target)
     place.parent.mkdir(parents=True, exist_ok=True)
-    image, entry = (place.with_suffix(f".{secrets.token_hex(4)}.partial") for _ in range(2))
+    image = place.with_suffix(f".{secrets.token_hex(4)}.partial")
     try:
         with durable_file(image) as file:
             write(file)
             output = Fingerprint.of(file, will_move=True)
-        record = _HEADER | {"name": target.name, "output": asdict(output)}
-        record |= {"replaced": claim(target, overwrite), **asdict(origin or Origin())}
-        with durable_file(entry) as file:
-            file.write(json.dumps(record).encode())
-        entry.replace(place)
+        _save(target, output, overwrite, origin)
         image.replace(target)
     finally:
         image.unlink(missing_ok=True)
+
+
+def draft_of(target: Path) -> Path:
+    """Where a result that is a folder lies until it is complete."""
+    return _place(target).with_suffix(".draft")
+
+
+def new_draft(target: Path) -> Path:
+    shutil.rmtree(draft := draft_of(target), ignore_errors=True)
+    draft.mkdir(parents=True)
+    return draft
+
+
+def publish_folder(target: Path, draft: Path, overwrite: bool, origin: Origin) -> None:
+    """Move a finished draft into place, with its record."""
+    _save(target, Fingerprint.at(draft), overwrite, origin)
+    shutil.rmtree(old := draft.with_suffix(".old"), ignore_errors=True)
+    if target.is_symlink() or target.is_file():
+        target.unlink()
+    elif target.exists():
+        target.rename(old)
+    draft.rename(target)
+    shutil.rmtree(old, ignore_errors=True)
+
+
+def _save(target: Path, output: Fingerprint, overwrite: bool, origin: Origin | None) -> None:
+    record = _HEADER | {"name": target.name, "output": asdict(output)}
+    record |= {"replaced": claim(target, overwrite), **asdict(origin or Origin())}
+    entry = _place(target).with_suffix(f".{secrets.token_hex(4)}.partial")
+    try:
+        with durable_file(entry) as file:
+            file.write(json.dumps(record).encode())
+        entry.replace(_place(target))
+    finally:
         entry.unlink(missing_ok=True)
 
 
@@ -151,7 +192,7 @@ def _load(target: Path) -> _Record | None:
 
 def _own_content(target: Path) -> str | None:
     record = _load(target)
-    if record is None or not target.is_file():
+    if record is None or not _is_image(target):
         return None
     content = _content(target)
     return content if content in (record.output.sha256, record.replaced) else None
@@ -161,7 +202,18 @@ def _stamp(status: os.stat_result) -> list[int]:
     return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
+def _is_image(target: Path) -> bool:
+    return target.is_file() or (format_of_name(target) == "zarr" and is_zarr(target))
+
+
 def _content(path: Path) -> str:
+    if path.is_dir():  # Reading terabytes of chunks would take hours, so their stamps stand in.
+        digest = hashlib.sha256()
+        for folder, inner, names in os.walk(path):
+            inner.sort()
+            for file in (Path(folder, name) for name in sorted(names) if name != ".DS_Store"):
+                digest.update(os.fsencode(f"{file.relative_to(path)} {_stamp(file.stat())[:2]}"))
+        return digest.hexdigest()
     with path.open("rb") as file:
         return _digest(file)
 

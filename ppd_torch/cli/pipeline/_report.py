@@ -48,7 +48,7 @@ class Outcome:
 
 def summarise_items(items: list[WorkItem], file_notes: list[str]) -> dict[str, Any]:
     """The results of a file, from those of its items and from the notes on its format."""
-    notes = [*map(Note, file_notes), *_merged_notes(items)]
+    notes = [*(n if isinstance(n, Note) else Note(n) for n in file_notes), *_merged_notes(items)]
     results: dict[str, Any] = {"notes": notes, "warnings": [n for n in notes if n.is_warning]}
     for name, combine in _OVER_ITEMS.items():
         if values := [item.result.facts[name] for item in items if name in item.result.facts]:

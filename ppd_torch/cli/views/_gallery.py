@@ -23,7 +23,7 @@ from PIL import Image
 from ppd_torch.cli._console import Remarks, explain
 from ppd_torch.cli.kernels._known import PsfSource
 from ppd_torch.cli.kernels._saved import used_kernels
-from ppd_torch.cli.pipeline._items import WorkItem, first_visible, work_items
+from ppd_torch.cli.pipeline._items import WorkItem, first_visible
 from ppd_torch.cli.pipeline._jobs import FileJob
 from ppd_torch.cli.pipeline._open_files import FileOptions, read_items
 from ppd_torch.cli.pipeline._records import publish, sweep
@@ -118,13 +118,11 @@ class Gallery:
 
     def _input_in_result_units(self, job: FileJob) -> WorkItem:
         """The input as it would have been written, had restoring changed nothing."""
-        with job.source.open("rb") as file:
-            decoded = decode(file, self.options.limits)
+        decoded = decode(job.source, self.options.limits)
         decoded = prepare_result(decoded, job.target, job.format, self.options.depth)
         for page in decoded.main_pages:
             store_result(page, page.pixels)
-        items = work_items(decoded, job.name, self.options.as_volumes, self.options.mask)
-        return first_visible(items)
+        return first_visible(self.options.items(decoded, job.name))
 
     def _link(self, path: Path, text: str) -> str:
         try:
