@@ -8,12 +8,20 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.caching import Memoising
-from ppd_torch.core.items import item_maxima, per_item, squared_modulus
+from ppd_torch.core.items import (
+    item_maxima,
+    item_norm,
+    or_one,
+    per_item,
+    safe_divide,
+    squared_modulus,
+)
 from ppd_torch.core.krylov import dense, largest_eigenvalue
 from ppd_torch.core.old_pickles import RENAMED_OPERATOR_MEMBERS
 from ppd_torch.core.precision import widest_dtype
 
 MAGNITUDE_PROBES = 8
+NORMS_PER_OCTAVE = 128  # Rounding an estimated norm up costs at most 0.5%.
 
 
 class LinearOperator(Memoising):
@@ -111,9 +119,23 @@ class LinearOperator(Memoising):
         """An upper bound on ‖A‖ for each item, by default from the spectrum or by Lanczos."""
         spectrum = self.gram_spectrum(like)
         if spectrum is None:
-            with torch.no_grad():
-                return self._once("gain", like, lambda: largest_eigenvalue(self.gram, like)).sqrt()
+            return self._once("gain", like, lambda: self._estimated_norms(like))
         return item_maxima(spectrum, like).sqrt()
+
+    def _estimated_norms(self, like: Tensor) -> Tensor:
+        """Lanczos' estimate, rounded up to a multiple of the gain on a fixed probe.
+
+        That estimate has no usable derivative. The gain has one, and the multiple is locally
+        constant, so step lengths that follow a learned operator are differentiated exactly.
+        """
+        probe = torch.randn(
+            like.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu"
+        )
+        gain = item_norm(self((probe / probe.norm()).to(like).expand_as(like).contiguous()))
+        with torch.no_grad():
+            ratio = or_one(safe_divide(largest_eigenvalue(self.gram, like).sqrt(), gain))
+            multiple = ((NORMS_PER_OCTAVE * ratio.log2()).ceil() / NORMS_PER_OCTAVE).exp2()
+        return multiple * gain
 
     def fourier_spectrum(self, like: Tensor) -> Tensor | None:
         """The eigenvalues of A if it is diagonal in the Fourier basis, and otherwise None."""

@@ -1,6 +1,6 @@
 """Operators and functions that equal those of `UnrolledPPD` but are quicker to differentiate."""
 
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from ppd_torch.core.krylov import LinearMap
 from ppd_torch.core.torch_internals import is_readable, is_transformed
 from ppd_torch.functions import L1, Function, LeastSquares
 from ppd_torch.nn._arguments import without_autocast
+from ppd_torch.nn._operators import ChannelOperator
 from ppd_torch.operators import (
     Blur,
     LinearOperator,
@@ -63,14 +64,16 @@ class ConstantOperator(LinearOperator):
         return self.operator.output_shape_for(input_shape)
 
 
-class ConstantBlurFit(Function):
-    """‖Mx - b‖² / 2, for a blur M whose kernel needs no gradient."""
+class ConstantFit(Function):
+    """‖Mx - b‖² / 2, for an operator M that needs no gradient itself."""
 
     is_quadratic = True
 
     def __init__(self, fit: LeastSquares, like: Tensor) -> None:
         super().__init__()
-        self.gram, self.slope = _quickest_gram(cast(Blur, fit.operator), like), -fit._pull(like)
+        M = fit.operator
+        self.gram = _quickest_gram(M, like) if isinstance(M, Blur) else M.gram
+        self.slope = -(M.pull if isinstance(M, ChannelOperator) else fit._pull(like))
 
     def gradient(self, x: Tensor) -> Tensor:
         return _Linear.apply(x, self.gram, self.gram) + self.slope
@@ -169,7 +172,7 @@ class BandL1(L1):
         super().__init__(assemble_bands(coarse, finest_first))
 
     def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
-        if is_transformed() or not is_readable(v):
+        if v.is_complex() or is_transformed() or not is_readable(v):
             return super().conjugate_prox(v, step)
         return _Clip.apply(v, self._weight(v))
 

@@ -67,7 +67,8 @@ class ImplicitSolve(nn.Module):
             raise RuntimeError(
                 "ImplicitSolve reads values to decide when to stop, which torch.func and "
                 "torch.export cannot follow; use backward() or torch.autograd.grad, and a batch in "
-                "place of vmap (its items are independent), or use ImplicitDeblur or UnrolledPPD"
+                "place of vmap (its items are independent), or use UnrolledPPD, or ImplicitDeblur "
+                "with a kernel"
             )
         held = chain(problem.parameters(), problem.buffers())
         with ExitStack() as contexts:

@@ -6,14 +6,22 @@ import torch
 from torch import Tensor, nn
 
 from ppd_torch.core.caching import hold
-from ppd_torch.core.checks import check_broadcast, check_choice, check_positive, non_negative_tensor
+from ppd_torch.core.checks import (
+    check_broadcast,
+    check_choice,
+    check_input,
+    check_positive,
+    non_negative_tensor,
+)
 from ppd_torch.core.choices import BOUNDARIES
+from ppd_torch.core.complex import matched
 from ppd_torch.core.precision import widened
 from ppd_torch.core.torch_internals import is_transformed
-from ppd_torch.nn._arguments import check_images
+from ppd_torch.nn._arguments import check_images, check_ndim
 from ppd_torch.nn._custom_ops import solve_as_operator
 from ppd_torch.nn._implicit import ImplicitSolve
-from ppd_torch.nn._problem import PRIORS, deblurring_problem
+from ppd_torch.nn._operators import is_operator
+from ppd_torch.nn._problem import PRIORS, deblurring_problem, operator_problem
 from ppd_torch.operators import kernel_tensor
 from ppd_torch.solvers import Method
 
@@ -21,15 +29,18 @@ from ppd_torch.solvers import Method
 class ImplicitDeblur(nn.Module):
     """The minimiser of ‖psf * x - blurred‖² / 2 + weight Σ |Wx|, with exact gradients.
 
-    Gradients reach the image, the kernel and the weight, as described for `ImplicitSolve`.
+    Any linear operator can take the place of the kernel. Gradients reach the image, the weight,
+    and the kernel or the operator's own parameters, as described for `ImplicitSolve`.
 
     Args:
         weight: A number is where a learned weight starts; the parameter `log_weight` is the
             logarithm of its change, so it stays positive. A tensor or an `nn.Parameter`, of
             shape () or (B,), is used as it is.
         prior: "wavelet" (three Haar levels), "frame" or "tv".
-        boundary: "unknown", or any boundary of `Blur` but "valid".
+        boundary: "unknown", or any boundary of `Blur` but "valid". An operator has its own, and
+            this then only says whether "tv" wraps around.
         method, tol, max_iter, backward_max_iter: As for `ImplicitSolve`.
+        ndim: 2 for images (B, C, H, W), or 3 for volumes (B, C, Z, H, W).
 
     Examples:
         >>> import torch
@@ -41,6 +52,7 @@ class ImplicitDeblur(nn.Module):
     """
 
     _base: Tensor | float
+    ndim = 2  # A module that version 0.2 saved has no attribute of this name.
 
     def __init__(
         self,
@@ -52,11 +64,13 @@ class ImplicitDeblur(nn.Module):
         tol: float | None = None,
         max_iter: int = 20_000,
         backward_max_iter: int = 20_000,
+        ndim: int = 2,
     ) -> None:
         super().__init__()
         check_choice(prior, PRIORS, "prior")
         check_choice(boundary, BOUNDARIES, "boundary")
-        self.prior, self.boundary = prior, boundary
+        check_ndim(ndim)
+        self.prior, self.boundary, self.ndim = prior, boundary, ndim
         self.solver = ImplicitSolve(method, tol, max_iter, backward_max_iter)
         if isinstance(weight, Tensor):
             hold(self, "_base", non_negative_tensor(weight, "the weight"))
@@ -65,7 +79,7 @@ class ImplicitDeblur(nn.Module):
             self._base, self.log_weight = float(weight), nn.Parameter(torch.zeros(()))
 
     def extra_repr(self) -> str:
-        return f"prior={self.prior!r}, boundary={self.boundary!r}"
+        return f"prior={self.prior!r}, boundary={self.boundary!r}, ndim={self.ndim}"
 
     @property
     def weight(self) -> Tensor:
@@ -78,19 +92,22 @@ class ImplicitDeblur(nn.Module):
         return self._base * self.log_weight.to(like).exp()
 
     def forward(self, blurred: Tensor, psf: Any, weight: float | Tensor | None = None) -> Tensor:
-        """Restore a batch, and return it in the same shape and dtype.
+        """Restore a batch, and return it in the same precision.
 
         Args:
-            blurred: (B, C, H, W).
-            psf: (h, w), (C, h, w) or (B, 1, h, w), used as given.
+            blurred, psf: As for `UnrolledPPD`, so `psf` may be an operator.
             weight: One number or (B,), in place of the layer's own: a network's output, say.
         """
-        check_images(blurred, self)
+        check_input(blurred, 1, self)
         b = widened(blurred)
-        kernel = kernel_tensor(psf).to(b)
-        weights = non_negative_tensor(self._weight(b) if weight is None else weight, "the weight")
-        weights = weights.to(b).reshape(-1)
+        given = self._weight(b.real) if weight is None else weight
+        weights = non_negative_tensor(given, "the weight").to(b.real).reshape(-1)
         check_broadcast(weights.shape, b.shape[:1], "give one weight, or one for each image")
+        if is_operator(psf):
+            stated = operator_problem(b, psf, weights, self.prior, self.boundary, self.ndim)
+            return matched(stated.image(self.solver(stated.problem, stated.start)[0]), blurred)
+        check_images(blurred, self, self.ndim)
+        kernel = kernel_tensor(psf, self.ndim).to(b)
         stated = deblurring_problem(b, kernel, weights, self.prior, self.boundary)
         if torch.compiler.is_compiling() or is_transformed():
             x = solve_as_operator(b, kernel, weights, self.prior, self.boundary, self.solver)

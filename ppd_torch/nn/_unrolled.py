@@ -8,23 +8,25 @@ from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 from ppd_torch.core.caching import frozen
-from ppd_torch.core.checks import check_choice, check_count, check_positive
+from ppd_torch.core.checks import check_choice, check_count, check_input, check_positive
 from ppd_torch.core.choices import BOUNDARIES
+from ppd_torch.core.complex import matched
 from ppd_torch.core.items import Scalar
 from ppd_torch.core.precision import widened
 from ppd_torch.core.torch_internals import is_readable, is_transformed
 from ppd_torch.functions import Function, LeastSquares
-from ppd_torch.imaging import COARSE_SHARE, Grid, ModelParameters
-from ppd_torch.nn._arguments import check_images
+from ppd_torch.imaging import COARSE_SHARE, ModelParameters
+from ppd_torch.nn._arguments import check_images, check_ndim
 from ppd_torch.nn._fast_terms import (
     BLOCK,
     LEVELS,
     BandL1,
     BlockHaar,
-    ConstantBlurFit,
+    ConstantFit,
     ConstantOperator,
 )
-from ppd_torch.nn._problem import PRIORS, deblurring_problem
+from ppd_torch.nn._operators import ChannelOperator, OfComplex, is_operator
+from ppd_torch.nn._problem import PRIORS, LayerProblem, deblurring_problem, operator_problem
 from ppd_torch.nn._real_fourier import real_arithmetic_for_onnx
 from ppd_torch.operators import Identity, kernel_tensor
 from ppd_torch.solvers import (
@@ -49,17 +51,20 @@ class UnrolledPPD(nn.Module):
     a parameter that starts at zero. So all stay positive, and untrained, the layer gives what
     `solve(problem, PPD(variant), x0=blurred, max_iter=iterations, tol=0)` gives.
 
+    Any linear operator M can take the place of the kernel. The start is then M* blurred / ‖M‖².
+
     Args:
         iterations: The number of stages.
         variant: "main", "a" or "b", as for `PPD`.
         weight: The weight that every band starts from.
         prior: "wavelet" (three Haar levels), "frame" or "tv".
             None makes W the identity, for a `prox` that works on images.
-        boundary: "unknown", or any boundary of `Blur` but "valid".
+        boundary: "unknown", or any boundary of `Blur` but "valid". An operator has its own, and
+            this then only says whether "tv" wraps around.
         shared: Whether all stages share one set of parameters.
         prox: A module to take the place of shrinkage and its weights, or a list with one for
-            each stage. It maps coefficients (B, channels, ...) to the same shape. A `Function`
-            takes the place of the norm instead.
+            each stage. It maps coefficients (B, channels, ...) to the same shape; complex ones
+            come as real parts, then imaginary parts. A `Function` takes the place of the norm.
         checkpoint: Keep only each stage's input, and recompute the rest in the backward pass.
         inner_iterations: For "frame" and "tv", whose step has no closed form, the length of the
             inner loop: the `inner_max_iter` of `solve`.
@@ -99,8 +104,7 @@ class UnrolledPPD(nn.Module):
         check_count(inner_iterations, "inner_iterations")
         check_positive(weight, "weight")
         check_choice(boundary, BOUNDARIES, "boundary")
-        if ndim not in (2, 3):
-            raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")
+        check_ndim(ndim)
         if prior is not None or prox is None:
             check_choice(prior, PRIORS, "prior")
         self.iterations, self.weight, self.prior = iterations, float(weight), prior
@@ -123,34 +127,47 @@ class UnrolledPPD(nn.Module):
         return f"iterations={self.iterations}, variant={self.method.variant!r}, {model}"
 
     def forward(self, blurred: Tensor, psf: Any) -> Tensor:
-        """Restore a batch, and return it in the same shape and dtype.
+        """Restore a batch, and return it in the same precision.
 
         Args:
-            blurred: (B, C, H, W), or (B, C, Z, H, W) with `ndim=3`.
+            blurred: (B, C, H, W), or (B, C, Z, H, W) with `ndim=3`. Under an operator, a batch
+                of its outputs, real or complex.
             psf: (h, w), (C, h, w) or (B, 1, h, w), used as given. With `ndim=3`, (d, h, w) takes
-                the place of (h, w).
+                the place of (h, w). Or a `LinearOperator`, or a linear physics of deepinv; the
+                result is then shaped as its input.
         """
-        check_images(blurred, self, self.ndim)
-        b = widened(blurred)
-        kernel, prior = kernel_tensor(psf, self.ndim).to(b), self.prior or "wavelet"
         # The transforms of torch.func cannot recompute, and an exported graph has no backward pass.
         recomputes = self.checkpoint and not (is_transformed() or torch.compiler.is_exporting())
         with real_arithmetic_for_onnx():
-            stated = deblurring_problem(b, kernel, b.new_ones(()), prior, self.boundary)
+            stated, is_constant = self._state(blurred, psf)
             lipschitz = stated.problem.F.lipschitz_constants(stated.start)
-            problem = self._prepare(stated.problem, stated.start, kernel)
-            penalties = self._penalties(dual_like(problem, stated.start), stated.grid)
+            problem = self._prepare(stated.problem, stated.start, is_constant)
+            penalties = self._penalties(dual_like(problem, stated.start), stated)
             stages = [
                 (self._step(problem, penalty), self._coefficients(stage, lipschitz))
                 for stage, penalty in enumerate(penalties)
             ]
             x = unroll(stages, stated.start, checkpoint=recomputes).x
-        return stated.image(x).to(blurred.dtype)
+        return matched(stated.image(x), blurred)
 
-    def _prepare(self, problem: SaddleProblem, x: Tensor, kernel: Tensor) -> SaddleProblem:
+    def _state(self, blurred: Tensor, psf: Any) -> tuple[LayerProblem, bool]:
+        """The problem with a weight of 1, and whether its operator can do without a gradient."""
+        check_input(blurred, 1, self)
+        b, prior = widened(blurred), self.prior or "wavelet"
+        one = b.real.new_ones(())
+        if is_operator(psf):
+            stated = operator_problem(b, psf, one, prior, self.boundary, self.ndim)
+            return stated, cast(ChannelOperator, stated.problem.F.operator).is_constant
+        check_images(blurred, self, self.ndim)
+        kernel = kernel_tensor(psf, self.ndim).to(b)
+        is_plain = is_readable(kernel) and not is_transformed() and not kernel.requires_grad
+        stated = deblurring_problem(b, kernel, one, prior, self.boundary)
+        return stated, is_plain and unpack_dual(kernel).tangent is None
+
+    def _prepare(self, problem: SaddleProblem, x: Tensor, is_constant: bool) -> SaddleProblem:
         """Restate the problem with the equivalent terms that are quickest to differentiate."""
         A, F = frozen(problem.A), frozen(problem.F)
-        eager = is_readable(x) and is_readable(kernel) and not is_transformed()
+        eager = is_readable(x) and not is_transformed()
         blockwise = self.prior == "wavelet" and self.prox is None and self.ndim == 2
         if self.prior is None:
             A = Identity()
@@ -158,8 +175,8 @@ class UnrolledPPD(nn.Module):
             A = BlockHaar(x)
         elif eager:
             A = ConstantOperator(A)
-        if eager and not kernel.requires_grad and unpack_dual(kernel).tangent is None:
-            F = ConstantBlurFit(cast(LeastSquares, F), x)
+        if eager and is_constant:
+            F = ConstantFit(cast(LeastSquares, F), x)
         elif self.checkpoint:
             F.gradient(x)  # This fills F's cache, so that a stage and its recomputation are alike.
         return SaddleProblem(A, F=F)
@@ -178,7 +195,7 @@ class UnrolledPPD(nn.Module):
             return ClosedForm(problem)
         return InnerLoop(problem, self.limits)
 
-    def _penalties(self, like: Tensor, grid: Grid) -> list[Any]:
+    def _penalties(self, like: Tensor, stated: LayerProblem) -> list[Any]:
         """For each stage, the function that penalises the coefficients, shaped as `like`."""
         penalties: list[Any]
         if self.prox is not None:
@@ -188,7 +205,10 @@ class UnrolledPPD(nn.Module):
         else:
             rows = self._weights(like)
             numbers = [ModelParameters(row[0], COARSE_SHARE * row[-1] / row[0]) for row in rows]
-            penalties = [PRIORS[str(self.prior)].terms(own, grid)[0].function for own in numbers]
+            prior = PRIORS[str(self.prior)]
+            penalties = [prior.terms(own, stated.grid)[0].function for own in numbers]
+        if stated.is_complex:  # Networks, and norms over all channels, are content with the parts.
+            penalties = [OfComplex(h) if h.is_elementwise else h for h in penalties]
         return penalties * (self.iterations // len(penalties))
 
     def _weights(self, like: Tensor) -> tuple[Tensor, ...]:
