@@ -81,8 +81,8 @@ class PhysicsOperator(LinearOperator):
         return [held for held in (*self.parameters(), *self.buffers()) if held.ndim]
 
     def _apply_physics(self, apply: Callable[[Tensor], object], x: Tensor) -> Tensor:
-        held = (tensor for tensor in self._held() if tensor.is_floating_point())
-        result = apply(matched(x, next(held, x)))
+        floats = self._once("floats", x, lambda: [t for t in self._held() if t.is_floating_point()])
+        result = apply(matched(x, floats[0] if floats else x))
         if not isinstance(result, Tensor):
             raise TypeError(
                 f"{type(self.physics).__name__} does not give one tensor; wrap each part of a "

@@ -2,7 +2,8 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -16,14 +17,20 @@ from ppd_torch.core.torch_internals import is_readable, is_transformed
 from ppd_torch.estimate import check_linear_pair, white_noise
 from ppd_torch.functions import Function
 from ppd_torch.nn._arguments import without_autocast
+from ppd_torch.nn._line_gram import LineGram, find_line_gram
 from ppd_torch.operators import LinearOperator
 
+MANY_MEASUREMENTS = 4  # For each pixel. Only then is the operator dearer than a `LineGram`.
 
-class _Trial(NamedTuple):
+
+@dataclass
+class _Trial:
     """An operator that gave this response passed the checks, and had these norms."""
 
     response: Tensor
     norms: list[float]
+    uses: int = 0
+    line_gram: LineGram | None = None
 
 
 # The checks and the norm can cost more than a whole pass through a layer. They are remembered
@@ -47,13 +54,15 @@ def as_operator(given: Any) -> LinearOperator:
     return PhysicsOperator(given)
 
 
-def back_projection(A: LinearOperator, y: Tensor, name: str) -> tuple[Tensor, Tensor]:
-    """Check that y fits A. Return y, complex if the operator's output is, and A*y."""
+def back_projection(A: LinearOperator, y: Tensor, name: str) -> tuple[Tensor, Tensor, Tensor]:
+    """Check that y fits A, and return it, complex if the operator's output is.
+
+    Then come A*y, and the operator's response to a fixed image.
+    """
     shape = tuple(y.shape)
     try:
         x = A.adjoint(y)
-        with torch.no_grad():
-            output = A(x)
+        output = A(white_noise(x, 0) if is_readable(x) else x)
         if output.is_complex() and not y.is_complex():
             y = y.to(output.dtype)
             x = A.adjoint(y)
@@ -69,7 +78,7 @@ def back_projection(A: LinearOperator, y: Tensor, name: str) -> tuple[Tensor, Te
             f"measurements of shape {shape} do not fit {name}: its adjoint makes an image of shape "
             f"{tuple(x.shape)} from them, for which it gives {tuple(output.shape)}"
         )
-    return y, x
+    return y, x, output
 
 
 class ChannelOperator(LinearOperator):
@@ -89,7 +98,7 @@ class ChannelOperator(LinearOperator):
         self.operator, self.fourier_ndim = frozen(as_operator(given)), ndim
         self.name = type(given).__name__
         with without_autocast(y):
-            self.measurements, x = back_projection(self.operator, y, self.name)
+            self.measurements, x, response = back_projection(self.operator, y, self.name)
         self.shape, self.is_complex = x.shape, x.is_complex()
         if x.ndim not in (1 + ndim, 2 + ndim) or len(x) != len(y):
             axes = "H, W" if ndim == 2 else "Z, H, W"
@@ -101,9 +110,10 @@ class ChannelOperator(LinearOperator):
             )
         self.pull = self.channels(x)
         self._known_norms: Tensor | None = None
+        self._line_gram: LineGram | None = None
         self.is_constant = False
         if is_readable(x) and not is_transformed():
-            self._examine(given)
+            self._examine(given, response)
 
     def channels(self, image: Tensor) -> Tensor:
         batch = image if image.ndim == 2 + self.fourier_ndim else image[:, None]
@@ -123,6 +133,8 @@ class ChannelOperator(LinearOperator):
             return self.channels(self.operator.adjoint(y.to(self.measurements.dtype)))
 
     def gram(self, x: Tensor) -> Tensor:
+        if self._line_gram is not None:
+            return self._line_gram(x)
         with without_autocast(x):
             return self.channels(self.operator.gram(self.image(x)))
 
@@ -146,18 +158,23 @@ class ChannelOperator(LinearOperator):
         is_shared = spectrum.shape[1] in (1, like.shape[1])
         return spectrum if is_shared else torch.cat([spectrum, spectrum], dim=1)
 
-    def _examine(self, given: Any) -> None:
+    def _examine(self, given: Any, response: Tensor) -> None:
         """Check the adjoint and find the norms, unless that was done for the same operator."""
         like = self.pull.detach()
-        response = self.gram(white_noise(like, 0))
         self.is_constant = not response.requires_grad and unpack_dual(response).tangent is None
-        response, known = response.detach(), _TRIALS.get(given)
-        if known is None or not _are_alike(response, known.response):
+        response, trial = response.detach(), _TRIALS.get(given)
+        if trial is None or not _are_alike(response, trial.response):
             with torch.no_grad():
                 check_linear_pair(_WithRealOutput(self), like, self.name)
-            known = _TRIALS[given] = _Trial(response, self.norm_bounds(like).tolist())
-        if self.is_constant:
-            self._known_norms = uploaded(known.norms, like)
+            trial = _TRIALS[given] = _Trial(response, self.norm_bounds(like).tolist())
+        if not self.is_constant:
+            return
+        trial.uses += 1
+        # An operator that has come twice is likely to come often, and so to repay the search.
+        if trial.uses == 2 and response.numel() >= MANY_MEASUREMENTS * self.shape.numel():
+            with torch.inference_mode(False), torch.no_grad():
+                trial.line_gram = find_line_gram(self.gram, white_noise(like, 0))
+        self._known_norms, self._line_gram = uploaded(trial.norms, like), trial.line_gram
 
 
 class _WithRealOutput(LinearOperator):

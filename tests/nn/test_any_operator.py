@@ -150,8 +150,8 @@ def test_an_operator_is_examined_again_only_once_it_has_changed():
     y = M(x)
     first = layer(y, M)
     calls.clear()
-    assert_close(layer(y, M), first, rtol=0, atol=0)
-    assert len(calls) <= 4
+    assert_close(layer(y, M), first)
+    assert len(calls) == 3
     M.maps.data *= 3
     assert_close(layer(y, M), layer(y, coils(M.maps)))
 
@@ -172,6 +172,19 @@ def test_a_wrong_shape_or_adjoint_is_named(layer):
 
     with pytest.raises(ValueError, match="adjoint of Unconjugated is not its adjoint"):
         layer(M(x), Unconjugated(M.maps, M.sampled))
+
+
+@pytest.mark.parametrize("lines", ["rows", "columns", "neither", "each item its own"])
+def test_a_scanner_that_comes_again_is_tabulated_only_if_it_keeps_lines_apart(lines):
+    shapes = {"rows": (8, 1), "columns": (10,), "neither": (8, 10)}
+    sampled = rand(*shapes.get(lines, (3, 1, 1, 10))).round()
+    M, layer, calls = Coils(torch.randn(4, 8, 10, dtype=COMPLEX), sampled), UnrolledPPD(3), []
+    y = M(torch.randn(3, 8, 10, dtype=COMPLEX)).requires_grad_()
+    first, *_, last = (torch.autograd.grad(layer(y, M).abs().sum(), y)[0] for _ in range(3))
+    assert_close(last, first, rtol=0, atol=1e-11)
+    M.register_forward_hook(lambda *_: calls.append(1))
+    layer(y, M)
+    assert (len(calls) == 1) == (lines in ("rows", "columns"))
 
 
 def test_the_operator_keeps_its_precision_under_autocast():
