@@ -81,6 +81,10 @@ class UnrolledPPD(nn.Module):
         >>> from ppd_torch.operators import gaussian_kernel
         >>> net = UnrolledPPD(iterations=10)
         >>> net(torch.rand(2, 3, 32, 32), gaussian_kernel(1.5)).square().mean().backward()
+        >>> from ppd_torch.operators import Fourier, Mask
+        >>> scanner = Mask(torch.rand(32) < 0.5) @ Fourier()
+        >>> net(scanner(torch.rand(2, 1, 32, 32)), scanner).dtype
+        torch.complex64
     """
 
     ndim = 2  # A module that version 0.1 saved has no attribute of this name.
