@@ -12,10 +12,12 @@ accept_old_module_paths()
 if TYPE_CHECKING:
     from ppd_torch.restore import (
         DeblurInfo,
+        Plan,
         Prior,
         deblur,
         estimate_noise,
         estimate_psf,
+        plan,
         reconstruct,
     )
     from ppd_torch.solvers import (
@@ -48,6 +50,7 @@ __all__ = [
     "GrowingSteps",
     "LinearBeta",
     "Luo",
+    "Plan",
     "Prior",
     "Result",
     "SaddleProblem",
@@ -57,12 +60,16 @@ __all__ = [
     "deblur",
     "estimate_noise",
     "estimate_psf",
+    "plan",
     "plot_history",
     "reconstruct",
     "solve",
 ]
 
-_RESTORING = ("DeblurInfo", "Prior", "deblur", "estimate_noise", "estimate_psf", "reconstruct")
+_RESTORING = (
+    *("DeblurInfo", "Plan", "Prior", "deblur", "estimate_noise", "estimate_psf", "plan"),
+    "reconstruct",
+)
 _SUBPACKAGES = ("datasets", "functions", "nn", "operators")
 
 

@@ -25,7 +25,6 @@ from torch import Tensor
 import ppd_torch as ppd
 from ppd_torch.functions import L1, LeastSquares
 from ppd_torch.operators import Blur, WaveletTransform
-from ppd_torch.restore import survey
 
 PARTS = "rate", "deblur", "peers", "sizes", "host"
 NEAR_ENOUGH = 0.1  # dB
@@ -172,9 +171,9 @@ def host(observed: Tensor, clock: Clock) -> None:
     """What a batch of 32 costs the solving thread, with next to no work for the device."""
     crops = torch.cat(observed[..., 200:216, :].split(16, -1))
     batch = (255 * crops).round().clamp(0, 255).byte()
-    surveys = survey(batch, None, KERNEL)
-    (seconds,) = clock.medians(partial(ppd.deblur, batch, surveys, iterations=1), rounds=9)
-    print(f"Solving thread, with the surveys made ahead: {1e3 * seconds / 32:.2f} ms an image")
+    plan = ppd.plan(batch, KERNEL, iterations=1)
+    (seconds,) = clock.medians(plan.run, rounds=9)
+    print(f"Solving thread, with the plan made ahead: {1e3 * seconds / 32:.2f} ms an image")
 
 
 def mosaic(picture: Tensor, count: int, side: int) -> Tensor:

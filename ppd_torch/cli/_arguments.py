@@ -20,7 +20,7 @@ _COMMANDS = {
     "degrade": "blur an image or a folder and add noise, to make test data",
 }
 # Giving one of these values is the same as leaving the flag out, so it redoes no finished file.
-_DEFAULTS = {"prior": AUTO, "likelihood": AUTO, "blur": AUTO, "scale": 1}
+_DEFAULTS = {"prior": AUTO, "likelihood": AUTO, "blur": AUTO, "scale": 1, "amount": 1}
 _OVERWRITE = "also replace files that this command did not write"
 
 
@@ -137,6 +137,7 @@ def _known_blur(parser: ArgumentParser) -> None:
 def _restoration(parser: ArgumentParser) -> None:
     add = _group(parser, "restoration")
     add("--strength", "K", "smooth K times as much as is automatic", type=values.factor)
+    add("--amount", "A", "make this share of the change, from 0 to 1", type=values.share)
     add("--noise", "S", "standard deviation, white being 1 (default: estimated)", type=values.level)
     add("--weight", "W", "weight of the prior (default: from the noise)", type=values.level)
     add("--prior", (AUTO, *PRIORS), "what scenes look like (default: auto)")
@@ -159,6 +160,8 @@ def _restoration(parser: ArgumentParser) -> None:
     text = "write a sheet of blurs and strengths; OUT may be omitted"
     add("--preview", "FILE", text, type=values.path)
     add("--gallery", "FILE.html", "write a page with each image before and after", type=values.path)
+    text = "write what each result leaves unexplained, over the noise"
+    add("--save-residual", "FOLDER", text, type=values.path)
 
 
 def _degradation(parser: ArgumentParser) -> None:

@@ -9,7 +9,7 @@ KERNEL_SIDE = 1024
 _OPTICS = ("widefield", "confocal")
 _KERNELS = ("gaussian", "disk", "motion", "moffat", "psf", *_OPTICS)
 _ESTIMATION = ("blur", "max_blur", "same_blur")
-_NEED_OUT = ("gallery", "save_psf")
+_NEED_OUT = ("gallery", "save_psf", "save_residual")
 # Each of these options means something only beside one of those after it.
 _BELONGS_TO = {
     "size": ("gaussian",),

@@ -25,7 +25,7 @@ from ppd_torch.datasets import WRITABLE, Limits, format_of_name
 
 # Every other option decides what a result looks like, so a change to it redoes the result.
 _INCIDENTAL = {
-    *("input", "output", "overwrite", "report", "preview", "gallery", "save_psf"),
+    *("input", "output", "overwrite", "report", "preview", "gallery", "save_psf", "save_residual"),
     *("device", "memory", "max_megapixels", "max_pages"),
 }
 
@@ -75,8 +75,17 @@ def _check_other_outputs(options: Namespace) -> None:
         raise UsageError(f"--preview {options.preview}: name an image, such as sheet.png")
     if options.gallery and options.gallery.suffix.lower() not in (".html", ".htm"):
         raise UsageError(f"--gallery {options.gallery}: name a page, such as gallery.html")
-    if options.save_psf and options.save_psf.exists() and not options.save_psf.is_dir():
-        raise UsageError(f"--save-psf {options.save_psf} is a file; name a folder")
+    for name in ("save_psf", "save_residual"):
+        folder: Path | None = getattr(options, name)
+        if folder and folder.exists() and not folder.is_dir():
+            raise UsageError(f"{flag(name)} {folder} is a file; name a folder")
+    if folder := options.save_residual:
+        source, target = (Path(p).expanduser().resolve() for p in (options.input, options.output))
+        if folder.resolve().is_relative_to(source) and not folder.resolve().is_relative_to(target):
+            raise UsageError(
+                f"--save-residual {folder} lies in IN, where the next run would restore its "
+                "files; name a folder outside it"
+            )
     for name in ("preview", "gallery"):
         path: Path | None = getattr(options, name)
         try:

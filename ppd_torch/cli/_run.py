@@ -2,12 +2,12 @@
 
 import time
 from argparse import Namespace
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from ppd_torch.cli import _device
 from ppd_torch.cli._combinations import estimates_blur
 from ppd_torch.cli._console import Remarks, Stopped
-from ppd_torch.cli._progress import progress
+from ppd_torch.cli._progress import Display
 from ppd_torch.cli._tasks import Degrade, Restore
 from ppd_torch.cli.kernels._files import KernelFile
 from ppd_torch.cli.kernels._known import PsfSource, known_blur
@@ -91,8 +91,10 @@ class Run:
         batcher = Batcher(task, _device.transfers_for(self.device), self.memory, self.options.tile)
         share = outcomes[ranks.rank :: ranks.count]
         sweep(outcome.job.target for outcome in share)
-        with progress(len(share), ranks.rank == 0, self.remarks) as on_end:
-            Scheduler(batcher, self.files, self.memory, on_end).run(share)
+        with closing(Display(len(share), ranks.rank == 0, self.remarks)) as display:
+            Scheduler(batcher, self.files, self.memory, display, self.options.save_residual).run(
+                share
+            )
         for rank, theirs in ranks.to_first(share).items():
             outcomes[rank :: ranks.count] = theirs
 

@@ -1,9 +1,8 @@
 """What each command does to a batch of images or volumes."""
 
 import re
-import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from threading import Lock
 from typing import Any, Protocol
@@ -25,12 +24,14 @@ from ppd_torch.operators import Blur, LinearOperator, VaryingBlur
 _CAMERA_OPTIONS = ("gain", "offset", "read_noise")
 _DEBLUR_OPTIONS = (
     *("noise", "weight", "strength", "prior", "boundary", "method", "iterations"),
-    *("likelihood", "linear_light", "scale", *_CAMERA_OPTIONS),
+    *("likelihood", "linear_light", "scale", "amount", *_CAMERA_OPTIONS),
 )
 # With any of these, the user has chosen a model, or asked for what the photon model lacks.
-_MODEL_OPTIONS = set(_DEBLUR_OPTIONS) - {"strength", "iterations", *_CAMERA_OPTIONS}
+_MODEL_OPTIONS = set(_DEBLUR_OPTIONS) - {"strength", "amount", "iterations", *_CAMERA_OPTIONS}
 _FLAG_NAMES = {"kind": "blur", "max_size": "max_blur"} | {n: n for n in (*_DEBLUR_OPTIONS, "tile")}
 _PYTHON_ARGUMENT = re.compile(rf"""\b({"|".join(_FLAG_NAMES)})=["']?(\w+(?:[.-]\w+)*)["']?""")
+
+Progress = Callable[[int, int], object]
 
 
 class Task(Protocol):
@@ -38,7 +39,12 @@ class Task(Protocol):
         """Do ahead, in a reading thread, what would otherwise keep a GPU waiting."""
 
     def __call__(
-        self, images: Tensor, mask: Tensor | None, items: Sequence[WorkItem], tile: int | None
+        self,
+        images: Tensor,
+        mask: Tensor | None,
+        items: Sequence[WorkItem],
+        tile: int | None,
+        progress: Progress | None = None,
     ) -> tuple[Tensor, list[ItemResult]]:
         """Change the (B, C, ...) pixels of these items, and keep their dtype."""
         ...
@@ -51,7 +57,7 @@ def with_flags(text: str) -> str:
         name, value = _FLAG_NAMES[match[1]], match[2]
         return {"True": flag(name), "False": flag(f"no_{name}")}.get(value, f"{flag(name)} {value}")
 
-    return _PYTHON_ARGUMENT.sub(as_flag, text)
+    return _PYTHON_ARGUMENT.sub(as_flag, text.replace("with psf=None", "with ppd-torch denoise"))
 
 
 class Restore:
@@ -63,30 +69,46 @@ class Restore:
         self.given = {name: value for name, value in given.items() if value is not None}
         self.has_instrument = bool(options.widefield or options.confocal or options.moffat)
         self.has_model = any(self.given.get(name, False) is not False for name in _MODEL_OPTIONS)
+        self.tile, self.keeps_residuals = options.tile, bool(options.save_residual)
+        _check_flags(self.given)
 
     def prepare(self, item: WorkItem) -> None:
         # If this fails, so will the solve, which knows whether the file or a flag is to blame.
         with suppress(Exception):
-            if not (item.traits.is_blank or isinstance(psf := self._psf(item.traits), BlurSearch)):
+            # A search for the blur is quicker on the device.
+            if not (item.traits.is_blank or isinstance(self._psf(item.traits), BlurSearch)):
                 image = torch.from_numpy(item.pixels).movedim(-1, 0)[None]
                 mask = None if item.usable is None else torch.from_numpy(item.usable)[None, None]
                 image, arguments, _ = _in_counts(image, item.traits, self._arguments(item))
-                del arguments["ndim"]
-                (item.survey,) = restore.survey(image, mask, psf, **arguments)
+                item.plan = _plan(
+                    image, self._psf(item.traits), mask, arguments | {"tile": self.tile}
+                )
 
     def __call__(
-        self, images: Tensor, mask: Tensor | None, items: Sequence[WorkItem], tile: int | None
+        self,
+        images: Tensor,
+        mask: Tensor | None,
+        items: Sequence[WorkItem],
+        tile: int | None,
+        progress: Progress | None = None,
     ) -> tuple[Tensor, list[ItemResult]]:
         traits, scale = items[0].traits, self.given.get("scale", 1)
         if traits.is_blank:
             enlarged = images.repeat_interleave(scale, -1).repeat_interleave(scale, -2)
             return enlarged, [ItemResult() for _ in items]
         psf, arguments = self._psf(traits), self._arguments(items[0]) | {"tile": tile}
-        if isinstance(psf, BlurSearch):
-            return self._blindly(images, mask, psf, arguments)
-        surveys = restore.Surveys(item.survey for item in items)
         images, arguments, units = _in_counts(images, traits, arguments)
-        restored, results = _deblur(images, psf, mask, arguments, surveys if all(surveys) else None)
+        # A plan that was made ahead is void if a lack of memory has called for smaller tiles.
+        plans: list[Any] = [item.plan for item in items] if tile == self.tile else [None]
+        if isinstance(psf, BlurSearch):
+            masks = [None] * len(images) if mask is None else mask.split(1)
+            each = zip(images.split(1), masks, strict=True)
+            plans = [_plan(x, psf.argument_for(x, usable), usable, arguments) for x, usable in each]
+        elif not all(plans):
+            plans = [_plan(images, psf, mask, arguments)]
+        plan = restore.ImagePlan.joined(plans, images, mask)
+        restored, info, residuals = restore.execute(plan, progress, self.keeps_residuals)
+        results = _results(info, residuals)
         for result in results:
             result.facts["noise"] /= units
         return restored if units == 1 else restored.div_(units), results
@@ -98,19 +120,6 @@ class Restore:
         if isinstance(psf, Tensor):
             psf = within_reason(psf, tuple(scale * side for side in traits.shape))
         return psf if isinstance(psf, BlurSearch) else centred_on_pixels(psf, scale)
-
-    def _blindly(
-        self, images: Tensor, mask: Tensor | None, psf: BlurSearch, arguments: dict[str, Any]
-    ) -> tuple[Tensor, list[ItemResult]]:
-        masks: Sequence[Tensor | None] = [None] * len(images) if mask is None else mask.split(1)
-        restored, results = zip(
-            *(
-                _deblur(image, psf.argument_for(image, usable), usable, arguments)
-                for image, usable in zip(images.split(1), masks, strict=True)
-            ),
-            strict=True,
-        )
-        return torch.cat(restored) if restored[1:] else restored[0], [r for (r,) in results]
 
     def _arguments(self, item: WorkItem) -> dict[str, Any]:
         """The arguments of `deblur`: the flags, and what the file says where they are silent."""
@@ -129,26 +138,27 @@ class Restore:
         return arguments
 
 
-def _deblur(
-    images: Tensor,
-    psf: Any,
-    mask: Tensor | None,
-    arguments: dict[str, Any],
-    surveys: restore.Surveys | None = None,
-) -> tuple[Tensor, list[ItemResult]]:
-    _refuse_overflowing_flags(images, arguments)
-    # Each warning is also a note, and as a note it is printed with the name of its file.
-    warnings.simplefilter("ignore", restore.RestorationWarning)
+def _check_flags(arguments: dict[str, Any]) -> None:
+    """Refuse flags with which no image could be restored."""
     try:
-        restored, info = restore.deblur(
-            images, surveys or psf, mask=mask, return_info=True, **arguments
-        )
+        restore.checked_settings({"psf": None} | arguments)
     except ValueError as error:
-        is_about_flags = _refuses_any_image(error, images, psf, arguments)
-        raise (UsageError if is_about_flags else ValueError)(with_flags(str(error))) from None
+        raise UsageError(with_flags(str(error))) from None
+
+
+def _plan(images: Tensor, psf: Any, mask: Tensor | None, arguments: dict[str, Any]) -> Any:
+    _check_flags(arguments | {"psf": psf})
+    _refuse_overflowing_flags(images, arguments)
+    try:
+        return restore.plan(images, psf, mask=mask, **arguments)
+    except ValueError as error:
+        raise ValueError(with_flags(str(error))) from None
+
+
+def _results(info: restore.DeblurInfo, residuals: Tensor | None) -> list[ItemResult]:
     numbers = {
         name: getattr(info, name).tolist()
-        for name in ("noise", "weight", "iterations", "converged")
+        for name in ("noise", "weight", "iterations", "converged", "misfit")
     }
     columns = numbers | {n: getattr(info, n) for n in ("prior", "likelihood", "linear_light")}
     results = []
@@ -158,8 +168,10 @@ def _deblur(
         if estimate := info.blur and info.blur[index]:
             result.facts["blur"] = {"kind": estimate.kind, "size": round(estimate.size, 1)}
             result.estimate = as_record(estimate)
+        if residuals is not None:
+            result.residual = residuals[index].movedim(0, -1).cpu().numpy()
         results.append(result)
-    return restored, results
+    return results
 
 
 def _in_counts(
@@ -191,18 +203,6 @@ def _refuse_overflowing_flags(images: Tensor, arguments: dict[str, Any]) -> None
                 raise UsageError(f"{flag(name)} is far too large for values of up to {top:g}")
 
 
-def _refuses_any_image(
-    error: ValueError, images: Tensor, psf: Any, arguments: dict[str, Any]
-) -> bool:
-    """Whether a harmless image draws the same complaint, which is then about the flags."""
-    harmless = torch.full((1, images.shape[1], *[32] * (images.ndim - 2)), 0.5)
-    try:
-        restore.deblur(harmless, psf, **arguments)
-    except ValueError as again:
-        return again.args == error.args
-    return False
-
-
 def _for_the_command(note: Note) -> Note:
     text = with_flags(note).rstrip(".")
     if note.topic == "cut":  # The library's remedy, after the semicolon, is one for programs.
@@ -221,7 +221,12 @@ class Degrade:
         """Nothing is estimated."""
 
     def __call__(
-        self, images: Tensor, mask: Tensor | None, items: Sequence[WorkItem], tile: int | None
+        self,
+        images: Tensor,
+        mask: Tensor | None,
+        items: Sequence[WorkItem],
+        tile: int | None,
+        progress: Progress | None = None,
     ) -> tuple[Tensor, list[ItemResult]]:
         blurs = [blur.to(images.device) for blur in self._blurs(items[0].traits)]
         # Going channel by channel bounds the memory, and keeps the result independent of the batch.

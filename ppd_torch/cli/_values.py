@@ -49,6 +49,7 @@ refractive_index = _number(float, "a refractive index, such as 1.33", lambda v: 
 level = _within(_not_negative, 0, 1e38)
 gain = _within(positive, 1e-38, 1e38)
 offset = _within(_number(float, "a number, such as 100", lambda value: True), 0, 1e38)
+share = _number(float, "a number from 0 to 1", lambda value: 0 <= value <= 1)
 
 
 def _split(text: str, least: int, most: float, wanted: str) -> list[str]:

@@ -11,6 +11,7 @@ PRIORS = {
     "tv": "imaging.TotalVariationPrior",
     "wavelet": "imaging.WaveletPrior",
     "learned": "restore.LearnedPrior",
+    "adaptive": "restore.AdaptivePrior",
 }
 LIKELIHOODS = {
     "gaussian": "imaging.GaussianLikelihood",

@@ -7,7 +7,8 @@ class Note(str):
     Attributes:
         is_warning: Whether it means that the result may be wrong.
         topic: A word for callers that treat some notes specially: "cut" for a result that does
-            not fit its integer type, and "kernel" for what concerns a given kernel alone.
+            not fit its integer type, "kernel" for what concerns a given kernel alone, and "misfit"
+            for data that contradict their model.
     """
 
     is_warning: bool

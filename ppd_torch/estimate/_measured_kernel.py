@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -23,8 +24,6 @@ _SIGNIFICANT = 3.5  # deviations
 
 def without_background(kernels: Tensor) -> tuple[Tensor, list[Note]]:
     """Clean (B, C, ...) kernels. Those that were computed, or are clean, come back as they are."""
-    if min(kernels.shape[-2:]) < _LEAST_SIDE:
-        return kernels, []
     cleaned, offsets = zip(*map(_cleaned, kernels.flatten(0, 1)), strict=True)
     if all(offset is None for offset in offsets):
         return kernels, []
@@ -40,7 +39,7 @@ def without_background(kernels: Tensor) -> tuple[Tensor, list[Note]]:
 
 def _cleaned(kernel: Tensor) -> tuple[Tensor, float | None]:
     """The kernel and the offset that was taken off it, which is None if nothing was changed."""
-    if not _may_have_background(kernel.numpy()):
+    if min(kernel.shape[-2:]) < _LEAST_SIDE or not _may_have_background(kernel.numpy()):
         return kernel, None
     return _examined(kernel.double().numpy().tobytes(), kernel.shape)
 
@@ -101,7 +100,7 @@ def _without_noise(light: Tensor, spread: float) -> Tensor:
     """Zero the taps that neither lie beside a bright one nor belong to a faint, wide glow."""
 
     def is_bright(values: Tensor, radius: int, deviations: float) -> Tensor:
-        taps = _box(torch.ones_like(light), radius, average=False)
+        taps = _box_sum(torch.ones_like(light), radius)
         return _box(values, radius) > deviations * spread / taps.sqrt()
 
     core = _box(is_bright(light, 1, 1.5 * _SIGNIFICANT).to(light), 1) > 1e-9
@@ -110,16 +109,15 @@ def _without_noise(light: Tensor, spread: float) -> Tensor:
     return light * (core | glow)
 
 
-def _box(values: Tensor, radius: int, average: bool = True) -> Tensor:
-    """The mean, or the sum, over the part of a box round each tap that lies within the kernel."""
-    sums = values
-    for dim, side in enumerate(values.shape):
-        running = pad(sums.movedim(dim, -1).cumsum(-1), (1, 0))
-        index = torch.arange(side)
-        stop, start = (index + radius + 1).clamp(max=side), (index - radius).clamp(min=0)
-        sums = running[..., stop] - running[..., start]
-        sums = (sums / (stop - start) if average else sums).movedim(-1, dim)
-    return sums
+def _box(values: Tensor, radius: int) -> Tensor:
+    """The mean over the part of a box round each tap that lies within the kernel."""
+    return _box_sum(values, radius) / _box_sum(torch.ones_like(values), radius)
+
+
+def _box_sum(values: Tensor, radius: int) -> Tensor:
+    side = 2 * radius + 1
+    means = ndimage.uniform_filter(values.numpy(), side, mode="constant")
+    return torch.from_numpy(means) * side**values.ndim
 
 
 def _shift_to_centre(kernels: Tensor) -> list[int]:

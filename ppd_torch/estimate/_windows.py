@@ -1,5 +1,6 @@
 """A few windows of an image, which stand for all of it in the estimates."""
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -32,17 +33,16 @@ class Windows(NamedTuple):
 
 def sample_windows(pixels: Tensor, mask: Tensor | None, kernel: Tensor) -> Windows:
     """Sample a (C, H, W) image, or a few planes of a (C, D, H, W) volume."""
-    if pixels.ndim == 4:
-        kernel = kernel.sum(1)  # A plane shows this blur of whatever extends through the depth.
+    # A plane of a volume shows the sum over the depth as the blur of whatever extends through it.
+    kernel = _with_depth(kernel).sum(1)
     values = as_floats(_cut(pixels, kernel)).cpu()
     valid = np.ones((len(values), *values.shape[2:]), bool)
     if mask is not None:
         usable = _cut(mask, kernel).cpu()
-        if usable.any():
-            # A window that is mostly filling shows little but the filling's rim.
-            share = usable.flatten(1).float().mean(1)
-            some = share >= 0.5 * share.max()
-            values, usable = values[some], usable[some]
+        # A window that is mostly filling shows little but the filling's rim.
+        share = usable.flatten(1).float().mean(1)
+        some = share >= 0.5 * share.max()
+        values, usable = values[some], usable[some]
         values, valid = _filled_like_a_blur(values, usable, kernel), usable[:, 0].numpy()
     return Windows(values, valid, kernel.numpy())
 
@@ -69,18 +69,23 @@ def _filled_like_a_blur(values: Tensor, usable: Tensor, kernel: Tensor) -> Tenso
     return values
 
 
+def _with_depth(image: Tensor) -> Tensor:
+    """A (C, H, W) image as a volume of one plane, and a volume as it is."""
+    return image.reshape(len(image), -1, *image.shape[-2:])
+
+
 def _cut(image: Tensor, kernel: Tensor) -> Tensor:
-    planes = [image]
-    if image.ndim == 4:
-        count = min(image.shape[1], _MOST_PLANES)
-        planes = [image[:, (2 * n + 1) * image.shape[1] // (2 * count)] for n in range(count)]
+    volume = _with_depth(image)
+    count = min(volume.shape[1], _MOST_PLANES)
+    planes = [volume[:, (2 * n + 1) * volume.shape[1] // (2 * count)] for n in range(count)]
     rows, columns = (_spans(image.shape[dim], kernel.shape[dim]) for dim in (-2, -1))
     return torch.stack([p[:, row, column] for p in planes for row in rows for column in columns])
 
 
 def _spans(length: int, kernel_side: int) -> list[slice]:
     """Up to six evenly spread windows along one axis, starting on JPEG's grid."""
-    side = min(length, 128 if kernel_side <= 48 else 256 if kernel_side <= 128 else 512)
+    # The side doubles, from 128 up to 512, until it holds the kernel several times.
+    side = min(length, 128 << bisect_left((48, 128), kernel_side))
     count = min(6, max(round(length / (1.35 * side)), 2 if length >= 1.25 * side else 1))
     centres = (np.arange(count) + 0.5) * length / count
     starts = (centres - side / 2).clip(0, length - side).astype(int) // 8 * 8

@@ -13,6 +13,7 @@ from ppd_torch.imaging._likelihoods import Likelihood as Likelihood
 from ppd_torch.imaging._likelihoods import PoissonLikelihood as PoissonLikelihood
 from ppd_torch.imaging._measurements import ImageLayout as ImageLayout
 from ppd_torch.imaging._measurements import MeasuredScene as MeasuredScene
+from ppd_torch.imaging._observation import Box as Box
 from ppd_torch.imaging._observation import Degradation as Degradation
 from ppd_torch.imaging._observation import Observation as Observation
 from ppd_torch.imaging._observation import Pixels as Pixels
@@ -34,6 +35,7 @@ from ppd_torch.imaging._problem import StatedProblem as StatedProblem
 from ppd_torch.imaging._problem import state_problem as state_problem
 from ppd_torch.imaging._terms import Corner as Corner
 from ppd_torch.imaging._terms import Term as Term
+from ppd_torch.imaging._tone import NoCurve as NoCurve
 from ppd_torch.imaging._tone import ToneCurve as ToneCurve
 from ppd_torch.imaging._tone import to_encoded as to_encoded
 from ppd_torch.imaging._tone import to_linear as to_linear

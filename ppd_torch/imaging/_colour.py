@@ -43,6 +43,10 @@ class Colours:
         """Q image."""
         return image if self.basis is None else mix(self.basis, image)
 
+    def unrotate(self, rotated: Tensor) -> Tensor:
+        """The image, from Q image."""
+        return rotated if self.basis is None else mix(self.basis.T, rotated)
+
     def scale(self, rotated: Tensor) -> Tensor:
         """x, from Q image."""
         return rotated if self.basis is None else rotated * self.gains

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from ppd_torch.core.fourier import fast_length, fourier_multiply
-from ppd_torch.core.items import squared_modulus
+from ppd_torch.core.items import or_one, squared_modulus
 from ppd_torch.imaging._grid import fill_holes
-from ppd_torch.imaging._observation import Degradation, Observation, Pixels, UniformBlur
+from ppd_torch.imaging._observation import Box, Degradation, Observation, Pixels, UniformBlur
 from ppd_torch.operators import Gradient, pad, transfer_function
 
 _SLOPE = 1.25  # The power of scenes falls as the squared frequency to this exponent.
@@ -29,6 +30,7 @@ class Subsampled(Degradation):
 
     def __init__(self, fine: Degradation, scale: int) -> None:
         self.fine, self.scale = fine, scale
+        self.steady_length = fine.steady_length / scale
         # Aliasing fills the frequencies that the blur empties, so the noise must be measured as
         # in a sharp image. The size of the kernel still tells the tiles how far to overlap.
         rows, columns = (side // (2 * scale) for side in fine.kernel.shape[-2:])
@@ -38,6 +40,32 @@ class Subsampled(Degradation):
     @property
     def psf(self) -> Tensor:
         return self.fine.psf
+
+    @property
+    def is_blur(self) -> bool:
+        return self.fine.is_blur and not isinstance(self.fine, BicubicReduction)
+
+    def kernel_within(self, box: Box) -> Tensor:
+        step = self.scale
+        fine = self.fine.kernel_within(tuple(slice(step * s.start, step * s.stop) for s in box))
+        # A point of the scene shows as every so many taps, and most sharply with the peak in view.
+        row, column = divmod(int(fine.sum(0).argmax()), fine.shape[2])
+        taps = fine[:, row % step :: step, column % step :: step]
+        return taps / or_one(taps.sum((1, 2), keepdim=True))
+
+    def steadiest_box(self, size: Sequence[int]) -> Box:
+        fine = self.fine.steadiest_box([self.scale * side for side in size])
+        return tuple(slice(s.start // self.scale, s.stop // self.scale) for s in fine)
+
+    def unrestored(self, image: Tensor) -> Tensor:
+        """A bicubic enlargement, shifted as the kernel's centre of mass shifts the result."""
+        kernel, places = self.fine.kernel.mean((0, 1)), []
+        for side, profile in zip(image.shape[2:], (kernel.sum(1), kernel.sum(0)), strict=True):
+            shift = float((profile * (torch.arange(len(profile)) - len(profile) // 2)).sum())
+            pixel = (torch.arange(self.scale * side).to(image) + shift) / self.scale
+            places.append((2 * pixel + 1) / side - 1)
+        grid = torch.stack(torch.meshgrid(*places[::-1], indexing="xy"), -1)
+        return grid_sample(image, grid.expand(len(image), -1, -1, -1), "bicubic", "border", False)
 
     def observe(self, pixels: Pixels, boundary: str, split: bool) -> Observation:
         values, mask, step = pixels.values, pixels.mask, self.scale
@@ -55,9 +83,7 @@ class Subsampled(Degradation):
 
     def linear_estimate(self, pixels: Pixels) -> Tensor:
         """The scene on the finer grid, as a linear filter finds it."""
-        values, mask = pixels[:2]
-        filled = values if mask is None else fill_holes(values, mask)
-        return _interpolated(filled, self.fine.kernel, self.scale)
+        return _interpolated(fill_holes(*pixels[:2]), self.fine.kernel, self.scale)
 
     @property
     def is_same_everywhere(self) -> bool:

@@ -96,8 +96,10 @@ def _bridged(image: Tensor, shape: Sequence[int]) -> Tensor:
     return extended
 
 
-def fill_holes(image: Tensor, mask: Tensor) -> Tensor:
+def fill_holes(image: Tensor, mask: Tensor | None) -> Tensor:
     """Replace what is False in a (B, 1, ...) mask by means over ever wider surroundings."""
+    if mask is None:
+        return image
     seen, size = torch.where(mask, image, 0), image.shape[2:]
     if max(size) == 1:
         return seen

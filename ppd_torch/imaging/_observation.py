@@ -1,5 +1,6 @@
 """How a scene became the pixels that were recorded."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +11,13 @@ from torch import Tensor
 
 from ppd_torch.core.checks import check_choice
 from ppd_torch.core.choices import BOUNDARIES
+from ppd_torch.core.items import last_axes
+from ppd_torch.functions import corner_of
 from ppd_torch.imaging._grid import Grid, fill_holes
 from ppd_torch.imaging._terms import Continued, Term
 from ppd_torch.operators import Blur, Identity, LinearOperator
+
+Box = tuple[slice, ...]  # A part of an image, with a start and a stop along each spatial axis.
 
 
 class Pixels(NamedTuple):
@@ -27,7 +32,6 @@ class Pixels(NamedTuple):
             all of it. They pass the ends only where a circular image wraps around. Tiles whose
             place does not matter may share a batch, which then has the region of the first.
         trust: (B, 1, ...), the weight of each pixel in a Gaussian data term, if they differ.
-        lights: (B, C, ...), sharp lights whose blur was taken out of the values, if there are any.
     """
 
     values: Tensor
@@ -35,7 +39,6 @@ class Pixels(NamedTuple):
     clipped: Tensor | None = None
     region: tuple[range, ...] | None = None
     trust: Tensor | None = None
-    lights: Tensor | None = None
 
     @property
     def weights(self) -> Tensor | None:
@@ -64,6 +67,10 @@ class Observation:
     constraints: tuple[Term, ...] = ()
     guess: Tensor | None = None
 
+    def predicted(self, scene: Tensor) -> Tensor:
+        """What a scene on the grid would give in the place of the pixels."""
+        return corner_of(self.operator(scene), self.pixels.values.shape[2:])
+
     @property
     def filled(self) -> Tensor:
         """The pixels, with those that the mask hides interpolated from their surroundings."""
@@ -71,7 +78,6 @@ class Observation:
 
     @cached_property  # Kept apart, because torch.compile cannot enter a cached property.
     def _interpolated(self) -> Tensor:
-        assert self.pixels.mask is not None
         return fill_holes(self.pixels.values, self.pixels.mask)
 
 
@@ -84,14 +90,37 @@ class Degradation:
         kernel: (B, C or 1, ...), the blur as the recorded pixels show it, or a typical one if it
             varies. The noise and the weight are estimated with it, and tiles overlap by its size.
         scale: How many times larger than the image the result is, along each axis.
+        steady_length: The distance in pixels over which the blur changes little.
     """
 
     kernel: Tensor
     scale: int = 1
+    steady_length: float = math.inf
 
     def observe(self, pixels: Pixels, boundary: str, split: bool) -> Observation:
         """State the pixels for one of the two forms of `state_problem`."""
         raise NotImplementedError
+
+    def kernel_within(self, box: Box) -> Tensor:
+        """The sharpest (C or 1, ...) kernel that acts in a box. No detail there can be sharper."""
+        return self.kernel[0]
+
+    def steadiest_box(self, size: Sequence[int]) -> Box:
+        """A part of an image of this size that one kernel describes about as well as any can."""
+        return tuple(slice(0, side) for side in size)
+
+    def unrestored(self, image: Tensor) -> Tensor:
+        """The image on the grid of the result, with nothing undone."""
+        return image
+
+    def recorded(self, predicted: Tensor) -> Tensor:
+        """The samples of an observation's pixels that the image holds."""
+        return predicted[last_axes([slice(None, None, self.scale)] * (predicted.ndim - 2))]
+
+    @property
+    def is_blur(self) -> bool:
+        """Whether the pixels show a blur. If not, nothing amplifies what is wrong with them."""
+        return not is_identity(self.kernel[0])
 
     @property
     def psf(self) -> Tensor:
@@ -150,3 +179,9 @@ class UniformBlur(Degradation):
 
     def joined(self, others: Sequence[Degradation]) -> Degradation:
         return UniformBlur(torch.cat([self.kernel, *(other.kernel for other in others)]))
+
+
+def is_identity(kernel: Tensor) -> bool:
+    """Whether the (C, ...) kernels of one image leave it as it is."""
+    centre = kernel[last_axes(slice(side // 2, side // 2 + 1) for side in kernel.shape[1:])]
+    return bool(centre.all()) and int(kernel.count_nonzero()) == centre.numel()

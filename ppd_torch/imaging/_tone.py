@@ -35,6 +35,10 @@ class ToneCurve(NamedTuple):
     black: Scalar = 0.0
     white: Scalar = 1.0
 
+    @property
+    def is_curved(self) -> bool:
+        return True
+
     def decode(self, encoded: Tensor) -> Tensor:
         span = self.white - self.black
         return to_linear((encoded - self.black) / span) * span
@@ -47,3 +51,24 @@ class ToneCurve(NamedTuple):
         """The factor by which `decode` scales a small error in each value."""
         size = ((encoded - self.black) / (self.white - self.black)).abs()
         return (2.4 / 1.055 * ((size + 0.055) / 1.055) ** 1.4).clamp(min=1 / _TOE_SLOPE)
+
+    def typical_slope(self, encoded: Tensor) -> float:
+        """The geometric mean of the slopes, in which the shadows count."""
+        return float(self.slope(encoded).log().mean().exp())
+
+
+class NoCurve(ToneCurve):
+    """Stands for the curve of values that are restored as they are."""
+
+    @property
+    def is_curved(self) -> bool:
+        return False
+
+    def decode(self, encoded: Tensor) -> Tensor:
+        return encoded
+
+    def encode(self, light: Tensor) -> Tensor:
+        return light
+
+    def typical_slope(self, encoded: Tensor) -> float:
+        return 1.0

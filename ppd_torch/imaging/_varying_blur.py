@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import torch
 from torch import Tensor
 
 from ppd_torch.core.items import squared_modulus
 from ppd_torch.functions import grown
-from ppd_torch.imaging._observation import Degradation, Observation, Pixels, UniformBlur
+from ppd_torch.imaging._observation import Box, Degradation, Observation, Pixels, UniformBlur
 from ppd_torch.operators import Blur, KernelMixture, fewest_parts, node_weights, transfer_function
 
 # No kernel is known to better than this share of its norm, and each further part costs an FFT.
 _KERNEL_TOLERANCE = 0.01
 _CEILING_MARGIN = 1.1
+_STEADY_SHARE = 1 / 6  # of the image's longer side
+_STEADY_SIDE, _STEADY_PLACES = 160, 5  # The boxes that are compared, and how many along each axis.
 
 
 class BlurField(Degradation):
@@ -27,6 +30,36 @@ class BlurField(Degradation):
     def __init__(self, kernels: Tensor, size: Sequence[int]) -> None:
         self.kernels, self.size = kernels, tuple(size)
         self.kernel = kernels.mean((0, 1), keepdim=True)
+        self.steady_length = _STEADY_SHARE * max(size)
+
+    @property
+    def is_blur(self) -> bool:
+        return True
+
+    def kernel_within(self, box: Box) -> Tensor:
+        kernels = self._kernels_across(box)
+        return kernels[int(kernels.square().sum((1, 2)).argmax())][None]
+
+    def steadiest_box(self, size: Sequence[int]) -> Box:
+        def spans(length: int) -> list[slice]:
+            side = min(length, _STEADY_SIDE)
+            starts = torch.linspace(0, length - side, _STEADY_PLACES).long().tolist()
+            return [slice(start, start + side) for start in starts]
+
+        def change(box: Box) -> float:
+            kernels = self._kernels_across(box)
+            return max(float((kernels - kernels.mean(0)).abs().sum()), _KERNEL_TOLERANCE)
+
+        # The whole image comes first, so it is chosen if the blur hardly changes at all.
+        return min([super().steadiest_box(size), *product(*map(spans, size))], key=change)
+
+    def _kernels_across(self, box: Box) -> Tensor:
+        """The (n, h, w) kernels at a few places that are spread evenly over a box."""
+        weights = []
+        for span, length, nodes in zip(box, self.size, self.kernels.shape[:2], strict=True):
+            each = node_weights(range(span.start, span.stop), length, nodes, self.kernels)
+            weights.append(each[torch.linspace(0, len(each) - 1, _STEADY_PLACES).long()])
+        return torch.einsum("ir,jc,rchw->ijhw", *weights, self.kernels).flatten(0, 1)
 
     def observe(self, pixels: Pixels, boundary: str, split: bool) -> Observation:
         # The grid and the constraints depend only on the size of the kernels.

@@ -6,6 +6,7 @@ from ppd_torch.nn._implicit_deblur import ImplicitDeblur
 from ppd_torch.nn._learned import LIGHT_WEIGHTS as LIGHT_WEIGHTS
 from ppd_torch.nn._learned import LearnedDeblur
 from ppd_torch.nn._learned import restore as restore
+from ppd_torch.nn._learned import restore_and_blur as restore_and_blur
 from ppd_torch.nn._stages import to_view as to_view
 from ppd_torch.nn._unrolled import UnrolledPPD
 

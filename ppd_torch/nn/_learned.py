@@ -14,6 +14,7 @@ from ppd_torch.core.checks import (
     non_negative_tensor,
     real_tensor,
 )
+from ppd_torch.core.fourier import fourier_multiply
 from ppd_torch.core.torch_internals import is_readable
 from ppd_torch.imaging import fill_holes
 from ppd_torch.nn import _first_design, _stages
@@ -142,3 +143,14 @@ def restore(network: LearnedDeblur, evidence: Evidence, wraps: bool) -> Tensor:
     with without_autocast(evidence.observed), real_arithmetic_for_onnx():
         restored = run(network.prox, network.settings, evidence.in_colour_or_grey(), wraps)
     return restored.reshape(evidence.observed.shape)
+
+
+def restore_and_blur(
+    network: LearnedDeblur, evidence: Evidence, wraps: bool
+) -> tuple[Tensor, Tensor]:
+    """As `restore`, for the second design and kernels of sum 1, with the result blurred again."""
+    scene, data = _stages.restore_scene(
+        network.prox, network.settings, evidence.in_colour_or_grey(), wraps
+    )
+    blurred, shape = fourier_multiply(scene, data.spectrum), evidence.observed.shape
+    return data.crop(scene).reshape(shape), data.crop(blurred).reshape(shape)

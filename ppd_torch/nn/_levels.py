@@ -13,7 +13,7 @@ from ppd_torch.estimate import image_statistics, sample_windows
 LEAST_NOISE, MOST_NOISE = 0.0015, 0.12  # The range of noise levels in training.
 _AXES = (1, 2, 3)
 _BRIGHTEST_MEAN = 1.5  # No image with white at 1 is brighter than this on average.
-_BRIGHTEST_PEAK = 16.0
+_DIMMEST_PEAK, _BRIGHTEST_PEAK = 0.03, 16.0
 _OVERSHOOT = 1.25  # Noise may carry values this far past white.
 
 
@@ -21,10 +21,12 @@ def white_level(images: Tensor) -> Tensor:
     """For each image, 1, or the white of the even bit depth that holds it, such as 255."""
     size = images.detach().abs()
     peak, is_scaled = size.amax(_AXES, True), size.mean(_AXES, True) > _BRIGHTEST_MEAN
-    if is_readable(peak) and (peak > _BRIGHTEST_PEAK)[~is_scaled].any():
+    is_odd = ((peak > _BRIGHTEST_PEAK) & ~is_scaled) | ((peak > 0) & (peak < _DIMMEST_PEAK))
+    if is_readable(peak) and is_odd.any():
         warnings.warn(
-            f"LearnedDeblur expects white at 1, but a dark image reaches {float(peak.max()):g}, "
-            "so the result may be poor; divide the image and the noise by its white level",
+            "LearnedDeblur expects white at 1, but a dark image reaches "
+            f"{float(peak[is_odd].max()):g}, so the result may be poor; divide the image and the "
+            "noise by its white level",
             RuntimeWarning,
             stacklevel=5,
         )

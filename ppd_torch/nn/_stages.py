@@ -62,6 +62,14 @@ class _Coordinates(NamedTuple):
 
 def restore(prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool) -> Tensor:
     """Restore grey or RGB images."""
+    scene, data = restore_scene(prox, settings, evidence, wraps)
+    return data.crop(scene) / evidence.kernel.sum((-2, -1), keepdim=True)
+
+
+def restore_scene(
+    prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool
+) -> tuple[Tensor, PeriodicObservation]:
+    """The scene under the kernel of sum 1, margins included, and the observation on its grid."""
     observed, kernel, noise, mask = evidence[:4]
     mass, channels = kernel.sum((-2, -1), keepdim=True), observed.shape[1]
     kernel = kernel / mass
@@ -88,7 +96,7 @@ def restore(prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool) ->
     # An image that varies far less than its noise is unlike any in training, so it keeps its start.
     variance = observed.var((2, 3), correction=0, keepdim=True).mean(1, keepdim=True)
     restored = v.lerp(restored, (variance / (_LEAST_SPREAD * noise) ** 2).clamp(max=1))
-    return coordinates.image(data.crop(restored)) / mass
+    return coordinates.image(restored), data
 
 
 def _iterate(

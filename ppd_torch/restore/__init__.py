@@ -3,13 +3,25 @@
 from ppd_torch.core.notes import RestorationWarning as RestorationWarning
 from ppd_torch.estimate.blur import BlurEstimate as BlurEstimate
 from ppd_torch.imaging import Prior
+from ppd_torch.restore._arguments import checked_settings as checked_settings
 from ppd_torch.restore._blind import estimate_blur as estimate_blur
 from ppd_torch.restore._blind import estimate_psf
-from ppd_torch.restore._deblur import DeblurInfo, deblur, estimate_noise
-from ppd_torch.restore._learned import LearnedPrior as LearnedPrior
-from ppd_torch.restore._learned import evidence_of as evidence_of
+from ppd_torch.restore._deblur import deblur, estimate_noise, plan
+from ppd_torch.restore._image_plan import ImagePlan as ImagePlan
+from ppd_torch.restore._info import DeblurInfo
+from ppd_torch.restore._plan import Plan
+from ppd_torch.restore._plan import execute as execute
 from ppd_torch.restore._reconstruct import reconstruct
-from ppd_torch.restore._survey import Surveys as Surveys
-from ppd_torch.restore._survey import survey as survey
+from ppd_torch.restore.solvers._learned import LearnedPrior as LearnedPrior
+from ppd_torch.restore.solvers._multiplicative import AdaptivePrior as AdaptivePrior
 
-__all__ = ["DeblurInfo", "Prior", "deblur", "estimate_noise", "estimate_psf", "reconstruct"]
+__all__ = [
+    "DeblurInfo",
+    "Plan",
+    "Prior",
+    "deblur",
+    "estimate_noise",
+    "estimate_psf",
+    "plan",
+    "reconstruct",
+]

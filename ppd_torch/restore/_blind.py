@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ppd_torch.core.checks import check_choice, check_positive
 from ppd_torch.estimate.blur import KINDS, BlurEstimate, find_blur
 from ppd_torch.restore._calls import plain_torch
-from ppd_torch.restore._inputs import as_batch
-from ppd_torch.restore._options import usable_pixels
+from ppd_torch.restore._inputs import as_batch, each_mask, usable_pixels
+from ppd_torch.restore._kernel import stacked_kernels
 
 
 def estimate_psf(image: Any, kind: str = "auto", max_size: float | None = None) -> Tensor:
@@ -34,8 +32,7 @@ def estimate_psf(image: Any, kind: str = "auto", max_size: float | None = None) 
         It is (h, w), or (B, 1, h, w) for a batch, of which each image has its own kernel.
 
     Examples:
-        >>> import torch
-        >>> import ppd_torch as ppd
+        >>>         >>> import ppd_torch as ppd
         >>> from ppd_torch.operators import Blur, disk_kernel
         >>> squares = torch.rand(16, 16).kron(torch.ones(13, 13))
         >>> psf = ppd.estimate_psf(Blur(disk_kernel(4.0), "symmetric")(squares))
@@ -49,9 +46,7 @@ def estimate_psf(image: Any, kind: str = "auto", max_size: float | None = None) 
     kernels = [estimate_blur(one, kind, max_size).kernel for one in as_batch(image).pixels]
     if not (isinstance(image, Tensor) and image.ndim == 4):
         return kernels[0]
-    rows, columns = (max(kernel.shape[dim] for kernel in kernels) // 2 for dim in (0, 1))
-    margins = [2 * [columns - k.shape[1] // 2] + 2 * [rows - k.shape[0] // 2] for k in kernels]
-    return torch.stack([pad(*pair) for pair in zip(kernels, margins, strict=True)])[:, None]
+    return stacked_kernels([kernel[None, None] for kernel in kernels])
 
 
 def estimate_blur(
@@ -72,8 +67,7 @@ def estimate_blur(
     usable: list[Tensor | None] = []
     for one, own_mask in zip(images, masks, strict=True):
         pixels = as_batch(one).pixels
-        seen = usable_pixels(own_mask, pixels)
         planes += pixels
-        usable += [None] * len(pixels) if seen is None else list(seen)
+        usable += each_mask(usable_pixels(own_mask, pixels), len(pixels))
     with plain_torch(planes[0].device):
         return find_blur(planes, usable, kind, max_size)

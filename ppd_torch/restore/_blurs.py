@@ -1,59 +1,62 @@
-"""From the arguments `psf` and `scale` to a degradation for each image."""
+"""From the arguments `psf` and `scale` to a forward model for each image."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ppd_torch.core.checks import check_count
 from ppd_torch.core.choices import AUTO
 from ppd_torch.core.notes import Note
 from ppd_torch.estimate.blur import BlurEstimate
 from ppd_torch.imaging import BicubicReduction, BlurField, Degradation, Subsampled, UniformBlur
-from ppd_torch.operators import VaryingBlur, check_fit, kernel_tensor
+from ppd_torch.operators import Blur, LinearOperator, VaryingBlur, check_fit, kernel_tensor
 from ppd_torch.restore._blind import estimate_blur
+from ppd_torch.restore._inputs import each_mask
 from ppd_torch.restore._kernel import normalised_kernel, stacked_kernels
-from ppd_torch.restore._options import DeblurOptions
+from ppd_torch.restore._settings import Settings
 
 LARGEST_SCALE = 4
 
 
 @dataclass(frozen=True)
 class KnownBlur:
-    """The blur of one image, the notes on it, and the estimate if it was not given."""
+    """The blur of one image, the notes on it, any estimate, and what to try if it does not fit."""
 
-    degradation: Degradation
+    forward: Degradation
     notes: Sequence[Note] = ()
     estimate: BlurEstimate | None = None
+    remedy: str = "try a smaller or another kernel, or leave it out to have the blur estimated"
 
 
 def known_blurs(
-    psf: Any,
-    pixels: Tensor,
-    masks: Sequence[Tensor | None],
-    options: DeblurOptions,
-    scale: int = 1,
+    psf: Any, pixels: Tensor, mask: Tensor | None, settings: Settings
 ) -> list[KnownBlur]:
     """Check or estimate the blur of each of the (B, C, ...) images."""
-    _check_arguments(psf, pixels.ndim - 2, scale)
+    scale = settings.scale
     if isinstance(psf, VaryingBlur):
         blurs = [_varying(psf, [scale * side for side in pixels.shape[2:]])] * len(pixels)
     elif scale > 1 and (psf is None or isinstance(psf, str)):
         blurs = [KnownBlur(BicubicReduction(scale))] * len(pixels)
-    elif isinstance(psf, BlurEstimate):
-        blurs = [_estimated(psf)] * len(pixels)
-    elif isinstance(psf, str):
-        blurs = [_estimated(estimate_blur(x, mask=m)) for x, m in zip(pixels, masks, strict=True)]
+    elif isinstance(psf, str | BlurEstimate):
+        images = zip(pixels, each_mask(mask, len(pixels)), strict=True)
+        blurs = [_estimated(psf, *image) for image in images]
     else:
-        blurs = _given(psf, pixels, options)
+        blurs = _given(getattr(psf, "kernel", psf), pixels, settings)
     if scale == 1:
         return blurs
-    return [replace(blur, degradation=Subsampled(blur.degradation, scale)) for blur in blurs]
+    return [replace(blur, forward=Subsampled(blur.forward, scale)) for blur in blurs]
 
 
-def _check_arguments(psf: Any, ndim: int, scale: int) -> None:
-    check_count(scale, "scale")
+def check_psf(psf: Any, settings: Settings) -> None:
+    """Refuse a kind of blur that the other arguments rule out."""
+    ndim, scale = settings.ndim, settings.scale
+    if isinstance(psf, LinearOperator) and not isinstance(psf, Blur | VaryingBlur):
+        raise TypeError(
+            f"psf must be a kernel, a Blur or a VaryingBlur, not {type(psf).__name__}; "
+            "ppd_torch.reconstruct takes any operator"
+        )
     if isinstance(psf, str) and psf != AUTO:
         raise ValueError(f'psf must be a kernel, None or "auto", not {psf!r}; read a file first')
     if ndim != 2 and (scale > 1 or isinstance(psf, VaryingBlur)):
@@ -71,15 +74,12 @@ def _check_arguments(psf: Any, ndim: int, scale: int) -> None:
         raise ValueError("with scale, psf lies on the finer grid; give a kernel, or leave it out")
 
 
-def _given(psf: Any, pixels: Tensor, options: DeblurOptions) -> list[KnownBlur]:
-    ndim = pixels.ndim - 2
-    is_verbatim = options.prior is not None and options.prior.is_verbatim
-    parts = [psf]
-    if psf is not None:
-        kernels = kernel_tensor(psf, ndim).detach().cpu()
-        # Each image's kernel is cleaned and centred by itself, as it would be outside the batch.
-        parts = list(kernels.split(1)) if kernels.ndim == pixels.ndim else [kernels]
-    cleaned = [normalised_kernel(part, ndim, clean=not is_verbatim) for part in parts]
+def _given(psf: Any, pixels: Tensor, settings: Settings) -> list[KnownBlur]:
+    ndim = settings.ndim
+    kernels = kernel_tensor(torch.ones([1] * ndim) if psf is None else psf, ndim).detach().cpu()
+    # Each image's kernel is cleaned and centred by itself, as it would be outside the batch.
+    parts = kernels.split(1) if kernels.ndim == pixels.ndim else [kernels]
+    cleaned = [normalised_kernel(part, ndim, clean=not settings.is_verbatim) for part in parts]
     check_fit(stacked_kernels([kernel for kernel, _ in cleaned]), pixels, ndim)
     blurs = [KnownBlur(UniformBlur(kernel), notes) for kernel, notes in cleaned]
     return blurs * (len(pixels) // len(blurs))
@@ -90,6 +90,7 @@ def _varying(blur: VaryingBlur, size: Sequence[int]) -> KnownBlur:
     return KnownBlur(BlurField(kernels.reshape(blur.kernels.shape), size), notes)
 
 
-def _estimated(estimate: BlurEstimate) -> KnownBlur:
+def _estimated(psf: str | BlurEstimate, pixels: Tensor, mask: Tensor | None) -> KnownBlur:
+    estimate = estimate_blur(pixels, mask=mask) if isinstance(psf, str) else psf
     kernel = normalised_kernel(estimate.kernel, 2, clean=False)[0]
-    return KnownBlur(UniformBlur(kernel), estimate.notes, estimate)
+    return KnownBlur(UniformBlur(kernel), estimate.notes, estimate, "compare the two")

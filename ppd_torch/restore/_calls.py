@@ -1,4 +1,4 @@
-"""What `deblur` and `reconstruct` both do around their work."""
+"""What every restoration does around its work."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -32,4 +32,4 @@ def warn_of(notes: Sequence[Sequence[Note]]) -> None:
                 concerned.setdefault(note, []).append(str(item))
     for text, items in concerned.items():
         which = "" if len(items) == len(notes) else f" (In the batch: {', '.join(items)}.)"
-        warnings.warn(text + which, RestorationWarning, stacklevel=3)
+        warnings.warn(text + which, RestorationWarning, stacklevel=4)

@@ -1,88 +1,67 @@
-"""Which model restores an image."""
+"""The rules that choose a model. Each fills one slot, and only if the user left it empty."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
-import torch
-from torch import Tensor
-
-from ppd_torch.estimate import ImageParameters, extremes, is_everyday_photograph
+from ppd_torch.estimate import ImageParameters, is_everyday_photograph
 from ppd_torch.imaging import (
-    Degradation,
+    BuiltInPrior,
     FramePrior,
     GaussianLikelihood,
+    Likelihood,
     PhotonLikelihood,
-    Pixels,
-    Units,
-    fill_holes,
 )
-from ppd_torch.restore._adaptation import adapted
-from ppd_torch.restore._blurs import KnownBlur
-from ppd_torch.restore._learned import LearnedPrior
-from ppd_torch.restore._model import ImageModel, Restored, Restorer
-from ppd_torch.restore._options import DeblurOptions, GivenNumbers
+from ppd_torch.restore._measurements import Measurements
+from ppd_torch.restore._model import ImageModel, Sensor
+from ppd_torch.restore._notes import fault_notes, unused_notes
 from ppd_torch.restore._photograph import photograph_model
-from ppd_torch.restore._photons import CameraSettings, photon_model
+from ppd_torch.restore._photons import photon_model
+from ppd_torch.restore._settings import Settings
+from ppd_torch.restore.solvers._learned import LearnedPrior
+from ppd_torch.restore.solvers._multiplicative import AdaptivePrior
+from ppd_torch.restore.solvers._unchanged import Unchanged
 
 
-def choose_model(
-    pixels: Tensor,
-    mask: Tensor | None,
-    blur: KnownBlur,
-    options: DeblurOptions,
-    given: GivenNumbers,
-    camera: CameraSettings,
-) -> ImageModel:
-    """The model for one (C, ...) image."""
-    image = pixels, mask, blur.degradation, options
-    if blur.estimate is not None and blur.estimate.kind == "none":
-        model = _unchanged_model(*image)
-    elif blur.degradation.scale > 1:
-        if camera.is_given or isinstance(options.likelihood, PhotonLikelihood):
-            raise ValueError(
-                "the photon model restores an image at its own scale; leave out scale, or "
-                'subtract the offset and use likelihood="poisson"'
-            )
-        model = adapted(photograph_model(*image, given), options, given)
+def choose_model(image: Measurements, settings: Settings) -> ImageModel:
+    """The model for one image."""
+    estimate = image.blur.estimate
+    if estimate and estimate.kind == "none":
+        model = _unchanged_model(image, settings)
     else:
-        model = photon_model(*image, given, camera) or _photograph(
-            pixels, mask, blur, options, given
-        )
-    return replace(model, notes=(*blur.notes, *model.notes))
+        likelihood = _likelihood(image, settings)
+        prior = settings.prior or _prior(image, settings, likelihood)
+        build = photon_model if isinstance(prior, AdaptivePrior) else photograph_model
+        model = build(image, settings, likelihood, prior)
+        model = replace(model, notes=(*fault_notes(image.faults), *model.notes))
+    notes = *image.blur.notes, *model.notes, *unused_notes(model, image.pixels.shape[1:])
+    return replace(model, estimate=estimate, notes=notes, remedy=image.blur.remedy)
 
 
-def _photograph(
-    pixels: Tensor,
-    mask: Tensor | None,
-    blur: KnownBlur,
-    options: DeblurOptions,
-    given: GivenNumbers,
-) -> ImageModel:
-    """The network has learned the errors of an estimated kernel, so it gets such photographs."""
-    # Whoever gives one of these has chosen the variational model.
-    chosen = options.prior, options.likelihood, options.method, options.iterations, given.weight
-    is_free = all(value is None for value in chosen) and given.strength > 0
-    is_learned = is_free and blur.estimate is not None and is_everyday_photograph(pixels, mask)
-    if is_learned:
-        options = replace(options, prior=LearnedPrior())
-    model = photograph_model(pixels, mask, blur.degradation, options, given, blur.estimate)
-    return adapted(model, options, given)
+def _likelihood(image: Measurements, settings: Settings) -> Likelihood:
+    # Each of these arguments was written with the Gaussian model in mind.
+    is_free = not (
+        settings.given("likelihood", "prior", "method", "noise", "weight")
+        or settings.linear_light
+        or settings.strength == 0
+        or settings.scale > 1
+    )
+    if settings.asks_for_camera or (is_free and image.counts_photons):
+        return PhotonLikelihood()
+    return settings.likelihood or GaussianLikelihood()
 
 
-class _Unchanged(Restorer):
-    """Hands back an image in which no blur was found, with only its missing pixels filled in."""
+def _prior(image: Measurements, settings: Settings, likelihood: Likelihood) -> BuiltInPrior:
+    if isinstance(likelihood, PhotonLikelihood):
+        return FramePrior() if settings.given("method", "noise", "weight") else AdaptivePrior()
+    # The network has learned the errors of an estimated kernel, so it gets such photographs.
+    is_free = not settings.given("likelihood", "method", "iterations", "weight")
+    is_learned = is_free and settings.strength > 0 and image.blur.estimate is not None
+    if is_learned and is_everyday_photograph(image.pixels, image.mask):
+        return LearnedPrior()
+    return FramePrior()
 
-    def restore(
-        self, pixels: Pixels, models: Sequence[ImageModel], options: DeblurOptions
-    ) -> Restored:
-        values, mask = pixels[:2]
-        none = torch.zeros(len(values), dtype=torch.long, device=values.device)
-        return Restored(values.clone() if mask is None else fill_holes(values, mask), none, none)
 
-
-def _unchanged_model(
-    pixels: Tensor, mask: Tensor | None, degradation: Degradation, options: DeblurOptions
-) -> ImageModel:
-    parts = options.likelihood or GaussianLikelihood(), options.prior or FramePrior(), _Unchanged()
+def _unchanged_model(image: Measurements, settings: Settings) -> ImageModel:
+    likelihood, prior = settings.likelihood or GaussianLikelihood(), settings.prior or FramePrior()
     nothing = ImageParameters(0.0, 0.0, 1.0, 1.0, 1.0, 0)
-    return ImageModel(degradation, *parts, nothing, 0.0, extremes(pixels, mask), Units(0.0, 1.0))
+    slots = Sensor(image.limits), image.blur.forward, likelihood, prior, Unchanged(), nothing
+    return ImageModel(settings, *slots)

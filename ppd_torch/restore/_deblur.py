@@ -1,73 +1,17 @@
-"""The one call."""
+"""The one call, and the plan behind it."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ppd_torch.core.notes import Note
-from ppd_torch.estimate.blur import BlurEstimate, keep_sharp_parts
-from ppd_torch.restore._batches import Outcomes, restore_all
-from ppd_torch.restore._blurs import known_blurs
-from ppd_torch.restore._calls import plain_torch, warn_of
-from ppd_torch.restore._inputs import as_batch
-from ppd_torch.restore._kernel import is_identity, stacked_kernels
-from ppd_torch.restore._model import ImageModel
-from ppd_torch.restore._notes import outcome_notes
-from ppd_torch.restore._options import (
-    DeblurOptions,
-    GivenNumbers,
-    checked_options,
-    usable_pixels,
-)
-from ppd_torch.restore._photograph import photograph_model
-from ppd_torch.restore._survey import Surveys, survey
-from ppd_torch.solvers import Method, Status
-
-
-@dataclass(frozen=True)
-class DeblurInfo:
-    """What `deblur` chose and how its solver ended, with one entry for each image.
-
-    Attributes:
-        noise, weight: As used, in the units of the arguments of the same names.
-        iterations: The updates taken; with tiles, by the tile that took most.
-        status: The number of a `Status`; with tiles, the worst.
-        notes: For each image, a list of plain sentences about what was done unasked. Those that
-            mean that the result may be wrong are also raised as warnings.
-        psf: The kernels as used, of sum 1, as (B, C or 1, h, w) or (B, C or 1, d, h, w).
-        prior, likelihood, linear_light: What was used for the arguments of the same names.
-        blur: For an image whose blur was estimated, an object with its `kind` and its `size` in
-            pixels, and otherwise None.
-
-    Examples:
-        >>> import torch
-        >>> import ppd_torch as ppd
-        >>> _, info = ppd.deblur(torch.rand(2, 1, 32, 32), None, noise=0.1, return_info=True)
-        >>> info.prior
-        ['frame', 'frame']
-    """
-
-    noise: Tensor
-    weight: Tensor
-    iterations: Tensor
-    status: Tensor
-    notes: list[list[Note]] = field(default_factory=list)
-    psf: Tensor | None = None
-    prior: list[str] = field(default_factory=list)
-    likelihood: list[str] = field(default_factory=list)
-    linear_light: list[bool] = field(default_factory=list)
-    blur: list[BlurEstimate | None] = field(default_factory=list)
-
-    @property
-    def converged(self) -> Tensor:
-        """Whether each image reached the tolerance."""
-        return self.status == Status.CONVERGED
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # One that was pickled with fewer fields gets the defaults for the others.
-        vars(self).update(vars(DeblurInfo(**state)))
+from ppd_torch.core.choices import AUTO
+from ppd_torch.restore._blind import estimate_psf
+from ppd_torch.restore._image_plan import ImagePlan
+from ppd_torch.restore._info import DeblurInfo as DeblurInfo  # Earlier pickles look for it here.
+from ppd_torch.restore._plan import Plan, deliver
+from ppd_torch.restore._run import Progress
+from ppd_torch.solvers import Method
 
 
 def deblur(
@@ -92,30 +36,36 @@ def deblur(
     read_noise: Any = None,
     background: Any = None,
     scale: int = 1,
+    amount: Any = 1.0,
+    progress: Progress | None = None,
 ) -> Any:
-    """Undo a blur, by minimising ‖psf ∗ x - image‖² / 2 + weight R(x).
+    """Undo a blur. This is `plan(image, psf, ...).run()`.
 
     All that is not given is chosen from the image: the blur, the noise, the weight, and what to do
-    about borders, captions, hot pixels and clipped lights. `info.notes` says what was done, and a
-    result that may be wrong comes with a warning.
+    about borders, captions, hot pixels and clipped lights. `info.notes` says what was done. The
+    result is checked against the image, and one that may be wrong comes with a warning.
 
-    Integer images count as scaled to [0, 1], and saturate. Floats may be in any unit and have any
-    offset. Each image of a batch gets the result it would get alone. The result carries no
-    gradient; `ppd_torch.nn` has layers that do.
+    The convex priors R minimise ‖psf ∗ x - image‖² / 2 + weight R(x), over the pixels that came
+    through the blur. The learned and the adaptive prior, and denoisers, have their own updates.
+
+    Integer images count as scaled to [0, 1], and saturate. Floats may be in any unit, though the
+    choice between a photograph and photon counts looks at it. Each image of a batch gets the result
+    it would get alone. The result carries no gradient; `ppd_torch.nn` has layers that do.
 
     Args:
-        image: A tensor (HW, CHW or BCHW), a NumPy array (HW or HWC) or a PIL image.
+        image: A tensor (HW, CHW or BCHW), a NumPy array (HW or HWC), anything that NumPy
+            can read as one, or a PIL image.
         psf: The blur, centred on the index `size // 2`: (h, w), (C, h, w) per channel or
             (B, 1, h, w) per image. It is scaled to sum 1, and a measured one is freed of its
-            background. "auto" estimates it, and None only removes noise. A `VaryingBlur` gives a
-            blur that changes over the image.
+            background. "auto" estimates it, and None only removes noise. A `Blur` gives its kernel,
+            and a `VaryingBlur` kernels that change over the image; neither gives its boundary.
         noise: The noise's standard deviation, or one per image. Estimated by default.
         weight: Of the prior, or one per image. By default it follows from the noise.
         prior: R is "frame" (shift-invariant Haar details), "tv" (total variation), "wavelet"
             (orthogonal Haar, the paper's model) or a `Prior`. "learned" runs a trained network
-            instead, and a callable `denoiser(image, sigma)` takes the place of R's prox. "auto"
-            takes "learned" for an 8-bit colour photograph whose blur was estimated, and "frame"
-            for other images that do not count photons.
+            instead, and a callable `denoiser(image, sigma)` takes the place of R's prox.
+            "adaptive" is the prior for photon counts. "auto" takes that for counts, "learned" for
+            an 8-bit colour photograph whose blur was estimated, and "frame" for other images.
         boundary: What the blur saw past the edge: "unknown", or as for `Blur`, "circular",
             "symmetric", "reflect", "replicate" or "zeros".
         method: As for `solve`. The default is ADMM with steps chosen for the image.
@@ -137,6 +87,9 @@ def deblur(
         scale: 2, 3 or 4 gives a result that many times as large. `psf` then lies on its grid, and
             the image is (psf ∗ x)[::scale, ::scale]. Without a kernel, the image is taken for a
             bicubic reduction of a result that covers the same area.
+        amount: The share of the change that is made, from 0 (none) to 1, or one per image.
+        progress: Called as `progress(done, total)` while the solver works. An exception that it
+            raises cancels the restoration.
 
     Returns:
         An image of the same type, dtype and device and, unless `scale` is given, the same shape.
@@ -157,70 +110,48 @@ def deblur(
         H. Guo, J. J. Maulén and J. Peypouquet, "Preconditioned primal-dual algorithms for saddle
         point problems: non-ergodic convergence rates".
     """
-    if ndim not in (2, 3):
-        raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")
-    choices: dict[str, Any] = {
-        "prior": prior,
-        "likelihood": likelihood,
-        "boundary": boundary,
-        "method": method,
-        "iterations": iterations,
-        "linear_light": linear_light,
-        "tile": tile,
-    }
-    numbers = {"noise": noise, "weight": weight, "strength": strength, "scale": scale}
-    camera = {"gain": gain, "offset": offset, "read_noise": read_noise, "background": background}
-    options = checked_options(**choices)
-    pixels, rebuild = as_batch(image, ndim)
-    usable = usable_pixels(mask, pixels)
-    is_surveyed = isinstance(psf, Surveys)
-    surveys = psf if is_surveyed else survey(pixels, usable, psf, **choices, **numbers, **camera)
-
-    with plain_torch(pixels.device):
-        restored, outcomes = restore_all(pixels, usable, [s.model for s in surveys], options)
-        for item, own in enumerate(surveys):
-            own_mask = None if usable is None else usable[item]
-            _keep_what_was_sharp(restored[item], pixels[item], own_mask, *own)
-        info = _info(surveys, outcomes, options)
-    warn_of(info.notes)
-    return (rebuild(restored), info) if return_info else rebuild(restored)
+    arguments = dict(locals())
+    del arguments["return_info"], arguments["progress"]
+    return deliver(plan(**arguments), return_info, progress)
 
 
-def _keep_what_was_sharp(
-    restored: Tensor,
-    given: Tensor,
-    mask: Tensor | None,
-    model: ImageModel,
-    estimate: BlurEstimate | None,
-) -> None:
-    if restored.shape != given.shape:
-        return
-    is_exact = model.parameters.weight == 0 and is_identity(model.degradation.kernel[0])
-    if is_exact or estimate:
-        given = given if mask is None else given.where(mask, restored)
-    if is_exact:  # The image is its own solution, and so is free of rounding.
-        restored.copy_(given)
-    elif estimate:
-        restored.copy_(keep_sharp_parts(given, restored, estimate))
+def plan(
+    image: Any,
+    psf: Any = "auto",
+    noise: Any = None,
+    weight: Any = None,
+    prior: Any = "auto",
+    boundary: str = "unknown",
+    method: Method | str | None = None,
+    *,
+    strength: Any = 1.0,
+    iterations: int | None = None,
+    mask: Any = None,
+    likelihood: str = "auto",
+    linear_light: bool | str = "auto",
+    tile: int | None = None,
+    ndim: int = 2,
+    gain: Any = None,
+    offset: Any = None,
+    read_noise: Any = None,
+    background: Any = None,
+    scale: int = 1,
+    amount: Any = 1.0,
+) -> Plan:
+    """Measure an image and choose how to restore it, without solving anything.
 
+    The arguments are those of `deblur`. `return_info` and `progress` go to `Plan.run`.
 
-def _info(surveys: Surveys, outcomes: Outcomes, options: DeblurOptions) -> DeblurInfo:
-    models = [own.model for own in surveys]
-    used = [(model.noise, model.parameters.weight) for model in models]
-    noise, weight = torch.tensor(used, dtype=torch.float64).T
-    ends = zip(models, outcomes.status.tolist(), outcomes.lost, strict=True)
-    return DeblurInfo(
-        noise=noise,
-        weight=weight,
-        iterations=outcomes.iterations,
-        status=outcomes.status,
-        notes=[[*m.notes, *outcome_notes(Status(end), cut, options)] for m, end, cut in ends],
-        psf=stacked_kernels([model.degradation.psf for model in models]),
-        prior=[model.prior.name for model in models],
-        likelihood=[model.likelihood.name for model in models],
-        linear_light=[model.linear_light for model in models],
-        blur=[own.estimate for own in surveys],
-    )
+    Examples:
+        >>> import torch
+        >>> import ppd_torch as ppd
+        >>> from ppd_torch.operators import GaussianBlur
+        >>> blur = GaussianBlur(9, 2.0, boundary="symmetric")
+        >>> plan = ppd.plan(blur(torch.rand(3, 8, 8).kron(torch.ones(1, 8, 8))), blur)
+        >>> results = [plan.replace(strength=strength).run() for strength in (0.5, 1, 2)]
+    """
+    arguments = dict(locals())
+    return ImagePlan(arguments.pop("image"), arguments)
 
 
 def estimate_noise(image: Any, psf: Any = None) -> Any:
@@ -242,12 +173,10 @@ def estimate_noise(image: Any, psf: Any = None) -> Any:
         >>> round(ppd.estimate_noise(0.1 * torch.randn(256, 256)), 2)
         0.1
     """
-    pixels, options = as_batch(image).pixels, DeblurOptions()
-    with plain_torch(pixels.device):
-        blurs = known_blurs(psf, pixels, [None] * len(pixels), options)
-        levels = [
-            photograph_model(one, None, blur.degradation, options, GivenNumbers()).noise
-            for one, blur in zip(pixels, blurs, strict=True)
-        ]
-        is_batch = isinstance(image, Tensor) and image.ndim == 4
-        return torch.tensor(levels, dtype=torch.float64) if is_batch else levels[0]
+    if isinstance(psf, str) and psf == AUTO:
+        psf = estimate_psf(image)
+    planned = plan(image, psf, prior="frame")
+    assert isinstance(planned, ImagePlan)
+    levels = [model.sensor.noise for model in planned.models]
+    is_batch = isinstance(image, Tensor) and image.ndim == 4
+    return torch.tensor(levels, dtype=torch.float64, device="cpu") if is_batch else levels[0]

@@ -57,15 +57,16 @@ class InverseProblem:
         ceiling = fourier_ceiling(A, like)
         typical = ceiling.flatten(1).mean(1)
         A.gain, A.ceiling = per_item(typical.sqrt(), rows), ceiling / per_item(typical, like)
-        rows = rows * self.measured / A.gain
+        # A power of two takes any unit to where squares are finite, and rounds nothing.
+        rows = rows * self.measured
+        unit = or_one(rows.abs().amax((1, 2))).log2().floor().exp2()
+        rows = rows / per_item(unit, rows) / A.gain
         guess = _smooth_fit(A, rows, like)
         image = grid.crop(guess).flatten(2)
         contrast = item_norm(image - image.mean(2, keepdim=True)) / image[0].numel() ** 0.5
-        self.scale = or_one(torch.maximum(contrast, 1e-3 * image.abs().mean((1, 2))))
-        self.rows, self.guess = (
-            rows / per_item(self.scale, rows),
-            guess / per_item(self.scale, like),
-        )
+        scale = or_one(torch.maximum(contrast, 1e-3 * image.abs().mean((1, 2))))
+        self.rows, self.guess = rows / per_item(scale, rows), guess / per_item(scale, like)
+        self.scale = scale * unit
 
     @property
     def noise_unit(self) -> Tensor:

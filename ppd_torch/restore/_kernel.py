@@ -16,15 +16,12 @@ def normalised_kernel(psf: Any, ndim: int, clean: bool) -> tuple[Tensor, list[No
     """Kernels of sum 1 as (B or 1, C or 1, ...), in float64 on the CPU, and notes on them.
 
     Args:
-        psf: None means no blur.
         clean: Whether to take the background off a kernel that was measured.
     """
-    if psf is None:
-        return torch.ones([1] * (2 + ndim), dtype=torch.float64, device="cpu"), []
     kernel = kernel_tensor(psf, ndim).detach().cpu().double()
     if kernel.ndim > 2 + ndim:
-        axes = "(B, C, h, w)" if ndim == 2 else "(B, C, d, h, w)"
-        raise ValueError(f"a kernel has at most the axes {axes}, not {tuple(kernel.shape)}")
+        shape = tuple(kernel.shape)
+        raise ValueError(f"a kernel has at most the axes B, C and {ndim} spatial ones, not {shape}")
     kernel = kernel[(None,) * (2 + ndim - kernel.ndim)]
     kernel, notes = without_background(kernel) if clean else (kernel, [])
     axes_of_taps = tuple(range(2, kernel.ndim))
@@ -35,14 +32,21 @@ def normalised_kernel(psf: Any, ndim: int, clean: bool) -> tuple[Tensor, list[No
             "too much background may have been subtracted"
         )
     kernel = kernel / total
-    notes += _off_centre(kernel.sum(2) if ndim == 3 else kernel)
+    notes += _off_centre(kernel.reshape(*kernel.shape[:2], -1, *kernel.shape[-2:]).sum(2))
     return kernel[:, :1] if (kernel == kernel[:, :1]).all() else kernel, notes
 
 
-def is_identity(kernel: Tensor) -> bool:
-    """Whether the (C, ...) kernels of one image leave it as it is."""
-    centre = kernel[last_axes(slice(side // 2, side // 2 + 1) for side in kernel.shape[1:])]
-    return bool(centre.all()) and int(kernel.count_nonzero()) == centre.numel()
+def without_negative_taps(kernel: Tensor) -> Tensor:
+    """(B, C, ...) kernels that sum to one and that light could have made.
+
+    Negative taps are the noise of a measurement. Setting them to zero would leave the positive
+    half of that noise as a false haze, so taps that are no stronger are averaged first.
+    """
+    if kernel.min() < 0:
+        noise, planes = kernel[kernel < 0].square().mean().sqrt(), kernel.flatten(0, -3)
+        smooth = torch.nn.functional.avg_pool2d(planes, 5, 1, 2).view_as(kernel)
+        kernel = torch.where(kernel > 3 * noise, kernel, smooth.clamp(0, float(3 * noise)))
+    return kernel / kernel.sum(tuple(range(2, kernel.ndim)), keepdim=True)
 
 
 def _off_centre(kernel: Tensor) -> list[Note]:

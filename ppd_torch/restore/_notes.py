@@ -1,81 +1,91 @@
-"""What `deblur` says about its choices and about how it ended."""
+"""What a plan says about its choices."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import torch
 
 from ppd_torch.core.notes import Note
-from ppd_torch.estimate import Assessment, PixelKinds
+from ppd_torch.core.pixels import full_scale
+from ppd_torch.estimate import Doubts, Faults, PhotonSensor
+from ppd_torch.restore._measurements import Measurements
 from ppd_torch.restore._model import ImageModel
-from ppd_torch.restore._options import DeblurOptions
-from ppd_torch.solvers import Status
+from ppd_torch.restore._settings import CAMERA
+from ppd_torch.restore.solvers._unchanged import Unchanged
 
-DOUBT = 0.25  # The probability of harm from which a warning is given.
-_FAILURES = (Status.DIVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
+HARM = 0.25  # The probability of harm from which a warning is given.
 
 
-def photograph_notes(
-    model: ImageModel,
-    pixels: PixelKinds,
-    verdict: Assessment,
-    options: DeblurOptions,
-    is_estimated: bool,
-) -> tuple[Note, ...]:
-    """One sentence for each treatment that the user did not ask for."""
-    notes = []
+def fault_notes(faults: Faults) -> Iterator[Note]:
+    """On the pixels that were given no weight."""
     untouched = {
-        "in bars, borders or boxes": pixels.bars,
-        "that are hot or dead": pixels.spikes,
-        "in or beside captions or other sharp marks": 0 if pixels.is_too_sharp else pixels.overlays,
+        "in bars, borders or boxes": faults.bars,
+        "that are hot or dead": faults.spikes,
+        "in or beside captions or other sharp marks": faults.overlays * (not faults.is_too_sharp),
+        "that look like cosmic rays, defects or padding": faults.strays,
     }
     if places := [f"{count} {where}" for where, count in untouched.items() if count]:
-        notes.append(
-            Note(f"Pixels that the blur never touched were kept as they were: {', '.join(places)}.")
+        yield Note(
+            f"Pixels that the blur never touched were kept as they were: {', '.join(places)}."
         )
-    if model.linear_light and options.linear_light is None:
-        notes.append(
-            Note("The blur seems to have acted on light, so it was undone in linear light.")
-        )
-    if model.has_lights:
-        notes.append(Note("Lights brighter than white were restored apart from the rest."))
 
-    blames_kernel = verdict.wrong_kernel > 0.5 or pixels.is_too_sharp
-    if verdict.doubt > DOUBT or model.share < 0.6 or pixels.is_too_sharp:
-        cause = (
-            "The image contradicts the kernel"
-            if blames_kernel
-            else "Noise or errors outweigh what can be restored"
+
+def light_notes(model: ImageModel) -> Iterator[Note]:
+    if model.linear_light and not model.settings.given("linear_light"):
+        yield Note("The blur seems to have acted on light, so it was undone in linear light.")
+
+
+def photon_notes(channels: Sequence[PhotonSensor], dtype: torch.dtype) -> Iterator[Note]:
+    def listed(values: Iterable[float]) -> str:
+        return ", ".join(f"{full_scale(dtype) * value:.4g}" for value in values)
+
+    yield Note(
+        f"Restored as photon counts, with a gain of {listed(c.law.gain for c in channels)} and "
+        f"nothing below a background of about {listed(float(c.floor.mean()) for c in channels)}."
+    )
+    if any(channel.saturation == channel.limits.high for channel in channels):
+        yield Note("Some pixels are saturated, so the brightest sources may be too faint.")
+
+
+def doubt_notes(image: Measurements, doubts: Doubts) -> Iterator[Note]:
+    """On how far the image obeys its model, as far as that shows before the solve."""
+    is_too_sharp = image.faults.is_too_sharp
+    if doubts.wrong_kernel > 0.5 or is_too_sharp:
+        grave, slight = (
+            "The image contradicts the kernel",
+            "The kernel does not quite fit the image",
         )
-        is_gentle = verdict.noise_factor > 1 or model.share < 1
-        done = "it was restored gently, and " if is_gentle else ""
-        remedy = (
-            "try a smaller or another kernel, or leave it out to have the blur estimated"
-            if blames_kernel and not is_estimated
-            else "compare the two"
+        remedy, topic = image.blur.remedy, "misfit"
+    else:
+        grave, slight = "Noise or errors outweigh what can be restored", "The noise is not white"
+        remedy, topic = "compare the two", ""
+    if doubts.harm > HARM or doubts.share < 0.6 or is_too_sharp:
+        done = "it was restored gently, and " if doubts.noise_factor > 1 or doubts.share < 1 else ""
+        yield Note(
+            f"{grave}, so {done}the result may be no better than the input; {remedy}.", True, topic
         )
-        notes.append(
-            Note(
-                f"{cause}, so {done}the result may be no better than the input; {remedy}.",
+    elif doubts.noise_factor > 2:
+        yield Note(f"{slight}, so it was restored more gently.")
+
+
+def unused_notes(model: ImageModel, size: Sequence[int]) -> Iterator[Note]:
+    """A warning for each argument that the plan cannot honour."""
+    settings = model.settings
+    if isinstance(model.solver, Unchanged):
+        # The other arguments say how to undo a blur, and so are met by undoing none.
+        if unused := settings.given("noise", "weight", *CAMERA):
+            yield Note(
+                f"With no blur to undo, {' and '.join(unused)} had no effect; "
+                "to remove noise alone, ask for denoising with psf=None.",
                 is_warning=True,
             )
-        )
-    elif verdict.noise_factor > 2 and blames_kernel:
-        notes.append(
-            Note("The kernel does not quite fit the image, so it was restored more gently.")
-        )
-    elif verdict.noise_factor > 2:
-        notes.append(Note("The noise is not white, so the image was restored more gently."))
-    return tuple(notes)
-
-
-def outcome_notes(status: Status, lost: float, options: DeblurOptions) -> list[Note]:
-    """Notes on the solve, and on the share of the light that the result's dtype has `lost`."""
-    notes = []
-    if status in _FAILURES:
-        text = f"The solver failed ({status.name}) on all or part of the image: {status.message}."
-        notes.append(Note(text, is_warning=True))
-    elif status == Status.MAX_ITER and not (options.iterations or options.method):
-        notes.append(Note("The solver stopped short of its tolerance; iterations=300 goes on."))
-    if lost:
-        text = (
-            f"Restored peaks do not fit the image's integer type, and {100 * lost:.2g}% of the "
-            "light was cut off; restore the image as floats to keep it."
-        )
-        notes.append(Note(text, is_warning=True, topic="cut"))
-    return notes
+        return
+    is_whole = [[span.read for span in axis] for axis in model.solver.tiles(size, model)] == [
+        [range(side)] for side in size
+    ]
+    if is_whole and not model.solver.knows(settings.boundary, size):
+        cause = f'prior="{model.prior.name}" cannot use it here; choose another prior'
+    elif not is_whole and settings.boundary not in ("unknown", "circular"):
+        cause = "the image is restored in tiles; tile=0 keeps it in one piece"
+    else:
+        return
+    yield Note(f'boundary="{settings.boundary}" was taken as unknown, because {cause}.', True)

@@ -1,168 +1,159 @@
-"""The model for photographs, and for any image that no other model claims."""
+"""The model for photographs, and for any image that the adaptive prior does not restore."""
 
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ppd_torch.estimate import (
-    Assessment,
-    Examination,
+    Doubts,
     Extremes,
-    assess,
+    PhotonSensor,
     choose_parameters,
-    examine,
-    image_statistics,
     is_dithered,
 )
-from ppd_torch.estimate.blur import BlurEstimate
 from ppd_torch.imaging import (
     BuiltInPrior,
-    Degradation,
-    FramePrior,
-    GaussianLikelihood,
     Levels,
     Likelihood,
+    NoCurve,
+    PhotonLikelihood,
     ToneCurve,
-    UniformBlur,
+    Units,
 )
-from ppd_torch.restore._kernel import is_identity
-from ppd_torch.restore._model import ImageModel, Restorer
-from ppd_torch.restore._notes import photograph_notes
-from ppd_torch.restore._options import DeblurOptions, GivenNumbers
-from ppd_torch.restore._variational import VariationalRestorer
+from ppd_torch.restore._adaptation import adapted
+from ppd_torch.restore._measurements import Measurements
+from ppd_torch.restore._model import ImageModel, Sensor, Solver
+from ppd_torch.restore._notes import doubt_notes, light_notes
+from ppd_torch.restore._settings import Settings
+from ppd_torch.restore.solvers._variational import FluxKeepingSolver, VariationalSolver
 
 _LINEAR_LIGHT = 0.6  # The probability from which the blur is taken to have acted on light.
-_MOST_LAMPS = 0.1  # If a larger share of the values is clipped, that is paper or sky.
-_BRIGHT, _MOST_BRIGHT = (0.65, 0.95), 4  # A part of the range, and its pixels per clipped one.
 
 
 def photograph_model(
-    pixels: Tensor,
-    mask: Tensor | None,
-    degradation: Degradation,
-    options: DeblurOptions,
-    given: GivenNumbers,
-    estimate: BlurEstimate | None = None,
+    image: Measurements, settings: Settings, likelihood: Likelihood, prior: BuiltInPrior
 ) -> ImageModel:
-    """Choose the model for one (C, ...) image. `estimate` is where its blur came from."""
-    prior, likelihood, restorer = _parts(options)
-    restorer.check(options, given)
-    kernel = degradation.kernel[0]
-    # Without a blur to undo, nothing amplifies what breaks the model.
-    classify = pixels.ndim == 3 and not (
-        prior.is_verbatim or likelihood.counts_photons or is_identity(kernel)
-    )
-    exam = examine(pixels, mask, kernel, classify, type(degradation) is UniformBlur)
-    if likelihood.name == "poisson" and exam.limits.low < 0:
+    """The model that follows from the measurements and from the doubts that they raise."""
+    lowest = image.photograph.limits.low
+    if likelihood.name == "poisson" and lowest < 0:
         raise ValueError(
-            f'likelihood="poisson" takes counts, but the image goes down to {exam.limits.low:g}; '
+            f'likelihood="poisson" takes counts, but the image goes down to {lowest:g}; '
             "clamp it at zero, or subtract less background"
         )
-    verdict = Assessment()
-    if exam.symptoms is not None and not likelihood.counts_photons:
-        verdict = assess(exam.symptoms)
-    if given.noise is not None or given.weight is not None:  # What the user gave always wins.
-        verdict = verdict._replace(noise_factor=1.0, share=1.0)
-    if options.method is not None:
-        verdict = verdict._replace(share=1.0)
+    doubts = _doubts(image, settings, likelihood)
+    model = model_under(doubts, image, settings, likelihood, prior)
+    return adapted(replace(model, notes=(*light_notes(model), *doubt_notes(image, doubts))))
+
+
+def _doubts(image: Measurements, settings: Settings, likelihood: Likelihood) -> Doubts:
+    """The doubts to act on. Those that the user has overruled can still draw a warning."""
+    if settings.is_verbatim or likelihood.counts_photons or settings.scale > 1:
+        return image.doubts_of_kernel  # The remedies were not fitted to these models.
+    doubts, estimate = image.photograph.doubts, image.blur.estimate
+    if settings.given("noise", "weight"):
+        doubts = doubts._replace(noise_factor=1.0)
+    # The estimator has tested its kernel far more closely than the doubts can.
+    is_sure = estimate and not any(note.is_warning for note in estimate.notes)
+    if is_sure or settings.given("noise", "weight", "method"):
+        doubts = doubts._replace(share=1.0)
     if estimate:
-        # The estimate allows for its own error, which the perceptron sees too, so only half of its
-        # answer counts. The estimator has also tested the kernel, and far more closely.
-        is_unsure = any(note.is_warning for note in estimate.notes)
-        share = verdict.share if is_unsure else 1.0
-        verdict = verdict._replace(noise_factor=verdict.noise_factor**0.5, share=share)
-    if estimate and given.weight is None:
-        given = given._replace(strength=given.strength * estimate.strength)
-    if estimate and estimate.linear_light is not None:
-        verdict = verdict._replace(linear_light=float(estimate.linear_light))
-    model = assessed_model(exam, verdict, pixels.dtype, degradation, options, given)
-    notes = photograph_notes(model, exam.pixels, verdict, options, is_estimated=bool(estimate))
-    only_bars = mask is None and not exam.pixels.overlays
-    return replace(model, notes=notes, is_estimated=bool(estimate), masks_only_bars=only_bars)
+        # The estimate already raises the weight for the errors of its kernel. The noise factor
+        # answers to the same errors, so only its square root is applied on top.
+        doubts = doubts._replace(noise_factor=doubts.noise_factor**0.5)
+        if estimate.linear_light is not None:
+            doubts = doubts._replace(linear_light=float(estimate.linear_light))
+    return doubts
 
 
-def assessed_model(
-    exam: Examination,
-    verdict: Assessment,
-    dtype: torch.dtype,
-    degradation: Degradation,
-    options: DeblurOptions,
-    given: GivenNumbers,
+def model_under(
+    doubts: Doubts,
+    image: Measurements,
+    settings: Settings,
+    likelihood: Likelihood,
+    prior: BuiltInPrior,
 ) -> ImageModel:
-    """The model that follows from the measurements."""
-    prior, likelihood, restorer = _parts(options)
-    found, limits, (windows, valid, kernel) = exam.statistics, exam.limits, exam.windows
-    if dtype == torch.uint8 and limits.high < 0.9 and not prior.is_verbatim:
-        limits = replace(limits, share_high=0.0)  # No sensor stopped at such a plateau.
-    noise, excess = given.noise, 1.0
-    if noise is None:
-        is_drawn = is_identity(degradation.kernel[0]) and not likelihood.counts_photons
-        is_drawn = is_drawn and is_dithered(windows.numpy())
-        noise = 0.0 if is_drawn else found.noise * verdict.noise_factor
-        excess = found.noise_excess * verdict.noise_factor
-
-    linear_light, tone, gain = options.linear_light, ToneCurve(), 1.0
-    if linear_light is None:
-        # A weight or a method was chosen for the values as they are.
-        is_free = given.weight is None and options.method is None
-        linear_light = is_free and (
-            verdict.linear_light > _LINEAR_LIGHT or _has_lamps(exam, limits)
-        )
-        tone = _assumed_tone(limits, dtype)
-    low, high = limits.low, limits.high
-    if linear_light:
-        found = image_statistics(tone.decode(windows).numpy(), valid, kernel)
-        low, high = tone.decode(
-            torch.tensor([low, high], dtype=torch.float64, device="cpu")
-        ).tolist()
-        gain = float(tone.slope(windows).log().mean().exp())  # A geometric mean, as shadows count.
-    found = replace(found, noise=noise * gain)
-
+    """The model that acts on these doubts."""
+    photograph, estimate = image.photograph, image.blur.estimate
+    sensor = _sensor(doubts, image, settings, likelihood)
+    found = replace(
+        photograph.statistics_under(sensor.tone), noise=sensor.noise * sensor.noise_gain
+    )
+    low, high = _decoded(sensor.tone, sensor.limits.low, sensor.limits.high)
     levels = Levels(low, found.mean, high)
-    units = likelihood.units(levels) or prior.units(levels, options.boundary == "zeros")
-    units = units._replace(scale=units.scale or 1.0)
-    # Each sign alone is weak. A light is worth its fit where two of the three agree.
-    has_lights = exam.pixels.has_lights + (0 < limits.share_high < _MOST_LAMPS) + linear_light >= 2
-    has_lights &= exam.symptoms is not None and not likelihood.counts_photons
-    dark, white = min(low, 0.0) if linear_light else low, high
-    if linear_light and not limits.share_high:
-        white = max(high, float(tone.white - tone.black))
+    units = likelihood.units(levels) or prior.units(levels, settings.boundary == "zeros")
+    if isinstance(likelihood, PhotonLikelihood):
+        units = _counted_from_pedestal(units, image.channels)
+    strength = settings.strength
+    if estimate and settings.weight is None:
+        strength *= estimate.strength
+    solver = _solver(settings, likelihood, prior)
     return ImageModel(
-        *(degradation, likelihood, prior, restorer),
-        parameters=choose_parameters(found, windows.shape[1], prior, given.weight, given.strength),
-        noise=noise,
-        limits=limits,
-        units=units,
-        solver_noise=given.strength * found.noise / units.scale,
-        linear_light=linear_light,
+        *(settings, sensor, image.blur.forward, likelihood, prior, solver),
+        parameters=choose_parameters(found, len(image.pixels), prior, settings.weight, strength),
+        units=units._replace(scale=units.scale or 1.0),
+        strength=strength,
+        share=doubts.share,
+        masks_only_paint=image.mask is None and not image.faults.overlays,
+    )
+
+
+def _solver(settings: Settings, likelihood: Likelihood, prior: BuiltInPrior) -> Solver:
+    if isinstance(prior, Solver):  # A prior that is no convex term brings its own way of solving.
+        return prior
+    # Whoever gives a weight or a method gets the minimiser itself, and others their photons.
+    is_exact = settings.given("weight", "method") or settings.is_verbatim or settings.scale > 1
+    return (
+        FluxKeepingSolver() if likelihood.counts_photons and not is_exact else VariationalSolver()
+    )
+
+
+def _sensor(
+    doubts: Doubts, image: Measurements, settings: Settings, likelihood: Likelihood
+) -> Sensor:
+    photograph, dtype = image.photograph, image.pixels.dtype
+    found, limits, windows = photograph.statistics, photograph.limits, photograph.windows.values
+    noise, excess = settings.noise, 1.0
+    if noise is None:
+        may_be_drawn = not (image.blur.forward.is_blur or likelihood.counts_photons)
+        is_drawn = may_be_drawn and is_dithered(windows.numpy())
+        noise = 0.0 if is_drawn else found.noise * doubts.noise_factor
+        excess = found.noise_excess * doubts.noise_factor
+
+    is_judged = photograph.features is not None and settings.scale == 1
+    is_judged &= not (likelihood.counts_photons or settings.is_verbatim)
+    tone = ToneCurve() if settings.linear_light else NoCurve()
+    # A weight or a method was chosen for the values as they are.
+    is_free = is_judged and not settings.given("linear_light", "weight", "method")
+    if is_free and doubts.linear_light > _LINEAR_LIGHT:
+        tone = _assumed_tone(limits, dtype)
+    # Each sign alone is weak. Highlights are worth their fit where two of the three agree.
+    signs = photograph.faults.has_lights, limits.share_high > 0, tone.is_curved
+    dark, white = _decoded(tone, limits.low, limits.high)
+    if tone.is_curved:
+        dark = min(dark, 0.0)
+        white = max(white, float(tone.white - tone.black) * (not limits.share_high))
+    return Sensor(
+        *(limits, noise, noise / doubts.noise_factor),
+        # The solvers of photographs have one weight for all the channels of a pixel.
+        kinds=None if image.kinds is None else image.kinds.amax(0, keepdim=True),
+        channels=() if settings.given("noise") else image.channels,
         tone=tone,
-        noise_gain=gain,
-        kinds=exam.pixels.kinds,
-        has_lights=has_lights,
+        noise_gain=tone.typical_slope(windows),
         light_range=(dark, white),
-        share=verdict.share,
+        has_highlights=is_judged and sum(signs) >= 2,
         noise_excess=excess,
     )
 
 
-def _has_lamps(exam: Examination, limits: Extremes) -> bool:
-    """Whether small lights stay clipped after the blur, so were far past white as only light is.
-
-    Pale things that just touch white differ from lamps by their many pixels that are not clipped.
-    """
-    if not (exam.pixels.has_lights and 0 < limits.share_high < _MOST_LAMPS):
-        return False
-    levels = (exam.windows.values.amax(1) - limits.low) / (limits.high - limits.low)
-    is_bright = (levels > _BRIGHT[0]) & (levels < _BRIGHT[1])
-    return float(is_bright.float().mean()) < _MOST_BRIGHT * limits.share_high
+def _decoded(tone: ToneCurve, *values: float) -> list[float]:
+    return tone.decode(torch.tensor(values, dtype=torch.float64, device="cpu")).tolist()
 
 
-def _parts(options: DeblurOptions) -> tuple[BuiltInPrior, Likelihood, Restorer]:
-    prior = options.prior or FramePrior()
-    # A prior that is no convex term, such as a network, brings its own way of solving.
-    restorer = prior if isinstance(prior, Restorer) else VariationalRestorer()
-    return prior, options.likelihood or GaussianLikelihood(), restorer
+def _counted_from_pedestal(units: Units, channels: tuple[PhotonSensor, ...]) -> Units:
+    """The units in which zero is the value at which a camera's noise would vanish."""
+    pedestal = min(min(own.law.pedestal, float(own.floor.min())) for own in channels)
+    mean = max(units.scale, *(own.law.dark for own in channels))
+    return Units(pedestal, mean - pedestal)
 
 
 def _assumed_tone(limits: Extremes, dtype: torch.dtype) -> ToneCurve:

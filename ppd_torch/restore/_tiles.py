@@ -45,18 +45,16 @@ def tiling(
     """
     # Twice the kernel's side, plus 22 to 80 pixels in which the effect of a cut dies away.
     overlaps = [2 * side + min(max(side + 6, 22), 80) for side in kernel_size]
-    side, most_untiled = tile, 0.0
-    if side is None:
+    side, sides, most_untiled = tile or 0, [tile or 0], 0.0
+    if tile is None:
         largest = max(_LARGEST_SIDE[len(size)] // scale, 4 * max(overlaps))
         most_untiled = 1.2 * largest ** len(size) if boundary == "unknown" else _MOST_UNTILED
         # Small tiles need little memory, but only a narrow overlap lets them waste little work.
         side = min(max(_USUAL_SIDE, 12 * max(overlaps)), largest)
-    if not side or math.prod(size) <= most_untiled or max(size) <= max(side, 3 * max(overlaps)):
-        return [[_whole(length)] for length in size]
-    sides = [side]
-    if tile is None:
         most = min(int(_LEEWAY * side), largest)
         sides = list(range(most, int(side / _LEEWAY**2), -_ALIGNMENT))
+    if not side or math.prod(size) <= most_untiled or max(size) <= max(side, 3 * max(overlaps)):
+        return [[_whole(length)] for length in size]
 
     def cheapest(axis: int) -> list[TileSpan]:
         """The FFT pads a tile to one of few lengths, so a side that just fills one saves work."""
@@ -90,7 +88,7 @@ def axis_spans(length: int, side: int, overlap: int, wrap: bool) -> list[TileSpa
     count = math.ceil((length - 2 * rim) / (side - 2 * overlap))
     stride = _round_up((length - 2 * rim) / count)
     cuts = [0, *range(rim + stride, length - rim, stride), length]
-    first, last = (-overlap, length + overlap) if wrap else (0, length)
+    first, last = rim - overlap, length + overlap - rim
     # The tiles are equally long, so that they can be solved as one batch. The last one therefore
     # starts earlier than it needs to, though still at a multiple of the alignment.
     read = min(stride + 2 * overlap + (last - first) % _ALIGNMENT, last - first)

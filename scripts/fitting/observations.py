@@ -1,5 +1,6 @@
 """Random scenes and kernels for the fits, and a restoration with chosen parameters."""
 
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -13,10 +14,15 @@ from torch.nn.functional import interpolate
 from training.kernels import chance, log_uniform, uniform
 
 from ppd_torch.datasets import ImageFiles
-from ppd_torch.imaging import Pixels
+from ppd_torch.estimate import Doubts
+from ppd_torch.imaging import BuiltInPrior, GaussianLikelihood, UniformBlur
 from ppd_torch.operators import gaussian_kernel
+from ppd_torch.restore._blurs import KnownBlur
+from ppd_torch.restore._measurements import Measurements
 from ppd_torch.restore._model import ImageModel
-from ppd_torch.restore._options import DeblurOptions
+from ppd_torch.restore._photograph import model_under
+from ppd_torch.restore._run import run_models
+from ppd_torch.restore._settings import Settings
 
 
 @cache
@@ -65,14 +71,22 @@ def random_kernel(side: int) -> Tensor:
     return any_kernel(below(4), log_uniform(0.6, min(side / 150, 2)))
 
 
+def measured(pixels: Tensor, kernel: Tensor) -> Measurements:
+    blur = KnownBlur(UniformBlur(kernel[None, None].double()))
+    return Measurements(pixels, None, blur, Settings())
+
+
+def modelled(image: Measurements, prior: BuiltInPrior, doubts: Doubts) -> ImageModel:
+    return model_under(doubts, image, Settings(prior), GaussianLikelihood(), prior)
+
+
 def restored(
     case: Case, model: ImageModel, region: tuple[range, range], iterations: int | None = None
 ) -> Tensor:
     """Restore a part of the observation with a model that was chosen for all of it."""
-    part = case.observed[
-        None, :, region[0].start : region[0].stop, region[1].start : region[1].stop
-    ]
-    options = DeblurOptions(iterations=iterations)
-    return (
-        model.restorer.restore(Pixels(part, region=region), [model], options).images[0].clamp(0, 1)
-    )
+    box = ..., *(slice(span.start, span.stop) for span in region)
+    kinds = model.sensor.kinds
+    sensor = replace(model.sensor, kinds=None if kinds is None else kinds[box])
+    model = replace(model, sensor=sensor, settings=replace(model.settings, iterations=iterations))
+    images, _ = run_models(case.observed[None][box], None, [model], lambda done, total: None)
+    return images[0].clamp(0, 1)

@@ -17,15 +17,12 @@ import torch
 from restoration.scenes import Case, photographed, psnr
 from training.kernels import chance, log_uniform
 
-from fitting.observations import random_kernel, random_scene, restored
+from fitting.observations import measured, modelled, random_kernel, random_scene, restored
 from ppd_torch.core.choices import PRIORS, instantiate
 from ppd_torch.core.constants import fitted, store
-from ppd_torch.estimate import Assessment, examine
-from ppd_torch.estimate._parameters import law_features, update_class
-from ppd_torch.imaging import UniformBlur
+from ppd_torch.estimate import Doubts
+from ppd_torch.estimate._weight import law_features, update_class
 from ppd_torch.restore._model import ImageModel
-from ppd_torch.restore._options import DeblurOptions, GivenNumbers
-from ppd_torch.restore._photograph import assessed_model
 
 CASES, CASES_PER_PRIOR, SIDE = 240, 16, 224
 STEP = 1.5
@@ -68,12 +65,12 @@ def trials(photos: Path, count: int, prior: str = "frame") -> Iterator[Trial]:
         scene = random_scene(photos, number, SIDE, reduction=1.5)
         kernel = torch.ones(1, 1) if chance(0.08) else random_kernel(SIDE)
         case = photographed(scene, kernel, log_uniform(0.005, 0.15))
-        blur = UniformBlur(kernel[None, None].double())
-        exam = examine(case.observed, None, blur.kernel[0], classify=False)
-        options = DeblurOptions(prior=instantiate(PRIORS, prior))
-        model = assessed_model(exam, Assessment(), torch.float32, blur, options, GivenNumbers())
-        features = law_features(exam.statistics, len(scene)) | {"chroma": model.parameters.chroma}
-        yield Trial(case, model, features, update_class(exam.statistics))
+        image = measured(case.observed, kernel)
+        model = modelled(image, instantiate(PRIORS, prior), Doubts())
+        features = law_features(image.photograph.statistics, len(scene)) | {
+            "chroma": model.parameters.chroma
+        }
+        yield Trial(case, model, features, update_class(image.photograph.statistics))
 
 
 def newton_step(rows: list[tuple[list[float], float, float]]) -> np.ndarray:

@@ -16,9 +16,9 @@ from fitting import specimens
 from fitting.richardson_lucy import richardson_lucy
 from fitting.specimens import Exposure
 from ppd_torch.core.constants import fitted, store
-from ppd_torch.imaging import PhotonLikelihood, Pixels, UniformBlur
-from ppd_torch.restore._options import DeblurOptions, GivenNumbers
-from ppd_torch.restore._photons import CameraSettings, photon_model
+from ppd_torch.imaging import Pixels
+from ppd_torch.restore import plan
+from ppd_torch.restore._model import Tiles
 
 # These are budgets of time, and are not fitted.
 SCHEDULES = {2: {"updates": 50, "reweightings": 5}, 3: {"updates": 40, "reweightings": 4}}
@@ -58,11 +58,8 @@ def with_peer(exposure: Exposure) -> Case:
 def restored(exposure: Exposure) -> Tensor:
     """What `deblur` returns, in photons, with the gradient with respect to the constants."""
     pixels = torch.from_numpy(exposure.counts)[None]
-    options = DeblurOptions(likelihood=PhotonLikelihood())
-    blur = UniformBlur(torch.from_numpy(exposure.psf)[None, None])
-    model = photon_model(pixels, None, blur, options, GivenNumbers(), CameraSettings())
-    assert model is not None
-    images = model.restorer.restore(Pixels(pixels[None]), [model], options).images
+    (model,) = plan(pixels, exposure.psf, likelihood="photons", ndim=pixels.ndim - 1).models
+    images = model.solver.restore(Tiles(Pixels(pixels[None]), [model])).images
     return (images[0, 0] - exposure.offset) / exposure.gain
 
 

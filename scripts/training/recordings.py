@@ -6,7 +6,7 @@ oldest as the run goes on. Each depends on its number alone, which lets a run re
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import NamedTuple
@@ -16,11 +16,10 @@ from restoration.troubles import below
 from torch import Tensor
 
 from ppd_torch import deblur
-from ppd_torch.imaging import Pixels
 from ppd_torch.nn import Evidence
 from ppd_torch.operators import Blur
-from ppd_torch.restore._learned import LearnedPrior, evidence_of
-from ppd_torch.restore._model import ImageModel, Restored
+from ppd_torch.restore._model import Restored, Tiles
+from ppd_torch.restore.solvers._learned import LearnedPrior, evidence_of
 from training.kernels import chance
 from training.samples import Batch
 from training.shots import (
@@ -53,9 +52,10 @@ class Recording(NamedTuple):
 class _Recorder(LearnedPrior):
     """Takes the network's place, and keeps what it would have been told."""
 
-    def solve(self, pixels: Pixels, models: Sequence[ImageModel], options: object) -> Restored:
-        self.seen = models[0], *evidence_of(pixels, models)
-        return Restored(pixels.values, torch.zeros(1), torch.zeros(1, dtype=torch.long))
+    def solve(self, tiles: Tiles) -> Restored:
+        self.seen = tiles.models[0], *evidence_of(tiles)
+        values = tiles.pixels.values
+        return Restored(values, values, torch.zeros(1), torch.zeros(1, dtype=torch.long))
 
 
 def record(shot: Shot, linear_light: bool | str = "auto") -> Recording:
@@ -66,7 +66,7 @@ def record(shot: Shot, linear_light: bool | str = "auto") -> Recording:
     model, evidence, gain, offset = recorder.seen
 
     def converted(values: Tensor) -> Tensor:
-        values = model.tone.decode(values) if model.linear_light else values
+        values = model.sensor.tone.decode(values)
         return offset + gain * (values - model.units.offset) / model.units.scale
 
     zero = torch.zeros_like(evidence.observed)

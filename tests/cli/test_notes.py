@@ -15,16 +15,21 @@ RUN = "deblur in out --gaussian 1 --iterations 1 --report report.json"
 
 @pytest.fixture
 def library(monkeypatch):
-    """Keeps the arguments of each call of `deblur`, and gives image i the notes `notes(i)`."""
-    deblur = restore.deblur
+    """Keeps the arguments of each plan, and gives image i the notes `notes(i)`."""
+    plan, execute = restore.plan, restore.execute
 
     def spy(images, psf, **arguments):
-        spy.calls.append(arguments | {"images": images, "psf": psf})
-        restored, info = deblur(images, psf, **arguments)
-        return restored, replace(info, notes=[spy.notes(index) for index in range(len(images))])
+        spy.calls.append(arguments)
+        return plan(images, psf, **arguments)
+
+    def with_notes(*arguments):
+        outcome = execute(*arguments)
+        notes = [spy.notes(index) for index in range(len(outcome.result))]
+        return outcome._replace(info=replace(outcome.info, notes=notes))
 
     spy.calls, spy.notes = [], lambda index: []
-    monkeypatch.setattr(restore, "deblur", spy)
+    monkeypatch.setattr(restore, "plan", spy)
+    monkeypatch.setattr(restore, "execute", with_notes)
     return spy
 
 

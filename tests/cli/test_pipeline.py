@@ -24,7 +24,7 @@ def solver(monkeypatch):
     """Stands in for the restoration, and lets `solver.check(images, tile)` object to a batch."""
     state = SimpleNamespace(batches=[], check=lambda images, tile: None)
 
-    def solve(task, images, mask, items, tile):
+    def solve(task, images, mask, items, tile, progress):
         state.check(images, tile)
         state.batches.append((len(images), images.shape[-1], tile))
         return images.clone(), [ItemResult() for _ in items]

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from ppd_torch.estimate._regions import connected_parts, dilated, eroded
+from ppd_torch.estimate._regions import dilated, eroded
 
 shapes = st.tuples(st.integers(1, 30), st.integers(1, 30))
 
@@ -21,11 +21,3 @@ def test_dilation_and_erosion_are_running_extremes(shape, radius):
     np.testing.assert_array_equal(
         eroded(values > 0.03, radius), ndimage.minimum_filter(values, side, mode="nearest") > 0.03
     )
-
-
-@given(shape=shapes, density=st.floats(0, 1))
-def test_connected_parts_are_those_of_scipy(shape, density):
-    area = torch.rand(shape) < density
-    (parts, count), (expected, number) = connected_parts(area), ndimage.label(area)
-    assert count == number
-    np.testing.assert_array_equal(parts, expected)

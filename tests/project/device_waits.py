@@ -15,7 +15,8 @@ import ppd_torch as ppd
 from ppd_torch.cli import main
 from ppd_torch.datasets import read_image, write_image
 from ppd_torch.operators import Blur, disk_kernel, gaussian_kernel
-from ppd_torch.restore import _survey, _variational
+from ppd_torch.restore import _image_plan
+from ppd_torch.restore.solvers import _variational
 
 KERNEL = gaussian_kernel(2.0)
 
@@ -64,10 +65,10 @@ def the_tiles_of_an_image_are_one_solve():
     assert solves.call_count == 1 and len(solves.call_args.args[2]) > 4
 
 
-def the_command_surveys_in_its_reading_threads(folder):
+def the_command_plans_in_its_reading_threads(folder):
     for number, image in enumerate(photographs()):
         write_image(folder / "in" / f"{number}.png", image)
-    threads, choose = set(), _survey.choose_model
+    threads, choose = set(), _image_plan.choose_model
 
     def spy(*arguments):
         threads.add(threading.current_thread().name.partition("_")[0])
@@ -79,7 +80,7 @@ def the_command_surveys_in_its_reading_threads(folder):
 
     with (
         mock.patch("ppd_torch.cli._device.choose_device", return_value=DEVICE),
-        mock.patch.object(_survey, "choose_model", spy),
+        mock.patch.object(_image_plan, "choose_model", spy),
         counting() as solves,
     ):
         found = run("device")
@@ -110,6 +111,6 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     a_batch_is_one_solve()
     the_tiles_of_an_image_are_one_solve()
-    the_command_surveys_in_its_reading_threads(Path(sys.argv[1]))
+    the_command_plans_in_its_reading_threads(Path(sys.argv[1]))
     photon_updates_never_wait()
     a_round_of_the_blind_search_never_waits()

@@ -93,7 +93,7 @@ def test_info_reports_what_was_used(shot):
 def test_a_picture_that_needs_more_than_a_round_does_not_pay_for_two(camera, monkeypatch):
     _, observed = camera.shoot(camera.face, camera.gaussian, noise=0.03)
     _, usual = ppd.deblur(observed, camera.gaussian, return_info=True)
-    monkeypatch.setattr("ppd_torch.restore._variational._TOLERANCE", 0.03)
+    monkeypatch.setattr("ppd_torch.restore.solvers._variational._TOLERANCE", 0.03)
     _, info = ppd.deblur(observed, camera.gaussian, return_info=True)
     assert info.converged and usual.iterations < info.iterations < 2 * usual.iterations
 

@@ -5,7 +5,7 @@ from PIL import Image
 from scipy import ndimage
 
 import ppd_torch as ppd
-from ppd_torch.estimate import Assessment
+from ppd_torch.estimate import Doubts
 from ppd_torch.operators import motion_kernel
 
 
@@ -59,7 +59,7 @@ def test_noise_that_is_not_white_is_not_missed(camera):
 
 def test_jpeg_is_recognised_even_after_a_crop(camera, monkeypatch):
     # The perceptron would add to the noise, and hide whether the lattice was found.
-    monkeypatch.setattr("ppd_torch.restore._photograph.assess", lambda _: Assessment())
+    monkeypatch.setattr("ppd_torch.estimate._photograph.doubts_from", lambda *_: Doubts())
     blurred = camera.shoot(camera.scene[:, :264, :264], camera.gaussian, 0)[1]
     compressed = camera.jpeg(blurred, 75)
     level = ppd.estimate_noise(compressed, camera.gaussian)

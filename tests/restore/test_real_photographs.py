@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,11 +13,9 @@ from scipy import ndimage, signal
 from skimage import data
 
 import ppd_torch as ppd
-from ppd_torch.estimate import Extremes, PixelKinds
-from ppd_torch.estimate._bars import bar_widths
+from ppd_torch.estimate.pixels._bars import bar_widths
 from ppd_torch.functions import L1
 from ppd_torch.operators import Gradient, disk_kernel, gaussian_kernel, motion_kernel
-from ppd_torch.restore._photograph import _has_lamps
 
 pytestmark = pytest.mark.filterwarnings("error::ppd_torch.restore.RestorationWarning")
 
@@ -32,6 +29,11 @@ KERNELS = {
     "gaussian": gaussian_kernel(1.8).numpy(),
     "disk": disk_kernel(3.5).numpy(),
     "motion": motion_kernel(11, 35).numpy(),
+}
+TOO_WIDE = {
+    "gaussian": gaussian_kernel(3.6).numpy(),
+    "disk": disk_kernel(7.0).numpy(),
+    "motion": motion_kernel(22, 35).numpy(),
 }
 every_kernel = pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
 
@@ -146,10 +148,10 @@ def test_a_coloured_border_is_found_after_jpeg_has_smeared_its_hue():
     assert bar_widths(image, gaussian_kernel(2.0), 1.0) == [9] * 4
 
 
-def test_the_papers_model_gets_no_treatment():
+def test_the_papers_model_leaves_bars_out_too():
     observed = as_bytes(np.pad(shoot(KERNELS["disk"])[1], ((12, 12), (0, 0), (0, 0))))
     restored, info = ppd.deblur(observed, KERNELS["disk"], prior="wavelet", return_info=True)
-    assert restored[:12].any() and not any("touched" in note for note in info.notes[0])
+    assert not restored[:12].any() and "never touched" in info.notes[0][0]
 
 
 def drawn(kind):
@@ -245,27 +247,45 @@ def test_a_patch_clipped_in_one_channel_keeps_its_other_channels():
     observed = shoot(kernel, scene)[1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        restored, info = ppd.deblur(as_bytes(observed), kernel, return_info=True)
-    assert any("Lights" in note for note in info.notes[0])
+        restored = ppd.deblur(as_bytes(observed), kernel)
     assert abs(restored[47:67, 30:90, 1].mean() / 255 - 0.6) < 0.05
 
 
-def test_white_paper_is_not_fitted_as_a_light(monkeypatch):
-    found = PixelKinds(has_lights=True)
-    monkeypatch.setattr("ppd_torch.estimate._examination.classify_pixels", lambda *_, **__: found)
-    observed = as_bytes(shoot(KERNELS["disk"], drawn("text"))[1])
-    info = ppd.deblur(observed, KERNELS["disk"], linear_light=False, return_info=True)[1]
-    assert not any("Lights" in note for note in info.notes[0])
+@every_kernel
+def test_pale_things_that_touch_white_are_no_sign_of_linear_light(kernel):
+    """The stored values were blurred, so a tone curve that is undone would cost decibels."""
+    truth, observed = shoot(kernel, (1.6 * CAT).clip(0, 1))
+    assert (as_bytes(observed) == 255).mean() > 0.005
+    restored, info = ppd.deblur(as_bytes(observed), kernel, return_info=True)
+    assert info.linear_light == [False] and gain(restored, as_bytes(observed), truth) > 2
 
 
-def test_pale_things_that_touch_white_are_no_sign_of_linear_light():
-    exam = SimpleNamespace(pixels=SimpleNamespace(has_lights=True))
-    limits, values = Extremes(0.0, 1.0, 0.0, 0.01), torch.zeros(1, 1, 100, 100)
-    values[..., 0, :] = 1
-    for nearly_white, has_lamps in ((1, True), (15, False)):
-        values[..., 1 : 1 + nearly_white, :] = 0.85
-        exam.windows = SimpleNamespace(values=values)
-        assert _has_lamps(exam, limits) == has_lamps
+@pytest.mark.parametrize("prior", ["frame", "learned"])
+def test_white_things_get_no_coloured_specks(prior):
+    kernel, scene = KERNELS["disk"], data.astronaut()[280:440, 320:500] / 255
+    truth, seen = (x.clip(0, 1) ** (1 / 2.2) for x in shoot(kernel, (1.2 * scene) ** 2.2, 0))
+    observed = as_bytes(
+        as_jpeg(seen + 0.005 * np.random.default_rng(0).normal(size=seen.shape), 85)
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        restored = ppd.deblur(observed, kernel, prior=prior, linear_light=True)
+    whites = ndimage.binary_dilation(truth.min(2) > 0.85, iterations=2)
+    assert whites.sum() > 2000
+    assert np.mean(np.ptp(restored - 255 * truth, axis=2)[whites] > 50) < 0.01
+
+
+@every_kernel
+def test_a_skyline_under_a_blown_out_sky_is_sharpened(kernel):
+    rows, columns = np.indices(CAT.shape[:2])
+    depth = rows - 60 - 12 * np.sin(columns / 17)
+    light = np.where(depth[..., None] < 0, [1.6, 1.8, 2.0], CAT**2.2)
+    truth, seen = (x.clip(0, 1) ** (1 / 2.2) for x in shoot(kernel, light, 0))
+    observed = as_bytes(seen + 0.005 * np.random.default_rng(0).normal(size=seen.shape))
+    skyline = np.abs(shoot(kernel, depth[..., None], 0)[0][..., 0]) < 20
+    # Under a Gaussian, the image shows too little of its tone curve for that to be found.
+    restored = ppd.deblur(observed, kernel, linear_light=kernel is KERNELS["gaussian"] or "auto")
+    assert gain(restored, observed, truth, skyline) > 1.5
 
 
 def test_a_blur_of_light_is_recognised_in_any_units():
@@ -370,14 +390,14 @@ def test_another_default_device_changes_nothing():
 @given(
     scene=st.sampled_from(range(len(SCENES))),
     true=st.sampled_from(list(KERNELS)),
-    told=st.sampled_from([None, None, None, *KERNELS]),
+    is_too_wide=st.sampled_from([False, False, True]),
     paint=st.sampled_from([None, *PAINTS]),
     grain=st.sampled_from([0.0, 0.7, 1.5]),
     gamma=st.sampled_from([1.0, 2.2]),
     compress=st.booleans(),
 )
 def test_the_result_is_no_worse_or_comes_with_a_warning(
-    scene, true, told, paint, grain, gamma, compress
+    scene, true, is_too_wide, paint, grain, gamma, compress
 ):
     truth, observed = (
         x.clip(0) ** (1 / gamma) for x in shoot(KERNELS[true], (SCENES[scene] / 255) ** gamma, 0)
@@ -393,5 +413,15 @@ def test_the_result_is_no_worse_or_comes_with_a_warning(
     observed = as_bytes(as_jpeg(observed) if compress else observed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        restored = ppd.deblur(observed, KERNELS[told or true])
-    assert caught or gain(restored, observed, truth) > -0.1
+        restored = ppd.deblur(observed, (TOO_WIDE if is_too_wide else KERNELS)[true])
+    is_told = any(
+        "may be no better" in str(w.message) or "not fit" in str(w.message) for w in caught
+    )
+    assert is_told or gain(restored, observed, truth) > -0.1
+
+
+@pytest.mark.xfail(strict=True, reason="a kernel that removes less than the blur did fits the data")
+def test_a_line_given_for_a_gaussian_draws_a_warning():
+    observed = as_bytes(shoot(KERNELS["gaussian"], noise=0.008)[1])
+    with pytest.warns(UserWarning, match="kernel"):
+        ppd.deblur(observed, KERNELS["motion"])

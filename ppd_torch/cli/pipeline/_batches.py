@@ -15,6 +15,8 @@ from ppd_torch.cli._tasks import Task
 from ppd_torch.cli.pipeline._items import WorkItem
 from ppd_torch.core.notes import Note
 
+OnStep = Callable[[list[WorkItem], float], None]  # Takes a batch, and the share that is solved.
+
 _WORK_BYTES = 256  # A generous bound on the memory that a solver needs for each sample.
 # The samples in a batch. A larger one would overflow the CPU's caches, or gain nothing on a GPU.
 _CPU_BATCH, _GPU_BATCH = 2**19, 2**25
@@ -52,12 +54,14 @@ class Batcher:
 
     def __init__(self, task: Task, transfers: Transfers, memory: float, tile: int | None) -> None:
         self.task, self.transfers, self.tile = task, transfers, tile
+        self._on_step: OnStep = lambda items, share: None
         free = transfers.free_bytes()
         most, room = (_CPU_BATCH, memory) if free is None else (_GPU_BATCH, free)
         self.batch_samples = int(min(most, room / 2 / _WORK_BYTES))
 
-    def solve(self, items: list[WorkItem]) -> Iterator[WorkItem]:
+    def solve(self, items: list[WorkItem], on_step: OnStep) -> Iterator[WorkItem]:
         """Yield each item as soon as it has its result or its error."""
+        self._on_step = on_step
         alike = defaultdict(list)
         for item in items:
             alike[item.traits, item.pixels.dtype, item.usable is None].append(item)
@@ -111,7 +115,12 @@ class Batcher:
 
     def _run(self, batch: ItemBatch) -> None:
         start = time.perf_counter()
-        images, results = self.task(*batch.receive(), batch.items, batch.tile or self.tile)
+
+        def progress(done: int, total: int) -> None:
+            self._on_step(batch.items, done / total)
+
+        tile = batch.tile or self.tile
+        images, results = self.task(*batch.receive(), batch.items, tile, progress)
         fetched = (batch.transfers if images.is_cuda else Transfers(images.device)).fetch(images)
         seconds = (time.perf_counter() - start) / len(batch.items)
         for index, (item, result) in enumerate(zip(batch.items, results, strict=True)):

@@ -34,6 +34,7 @@ class ItemResult:
     facts: dict[str, Any] = field(default_factory=dict)  # As they stand in the report.
     notes: list[Any] = field(default_factory=list)  # Of the type `Note`.
     estimate: dict[str, Any] | None = None  # The blur that was found, as a record stores it.
+    residual: np.ndarray | None = None  # Shaped as the item's pixels, if it was asked for.
 
 
 @dataclass(eq=False)
@@ -47,7 +48,7 @@ class WorkItem:
     file_name: str  # The path of its file within IN.
     page_number: int  # Of its first page, from 0.
     first_band: int
-    survey: Any = None  # What `restore.survey` found, if it was asked ahead of the solve.
+    plan: Any = None  # Its plan, if that was made ahead of the solve.
     fetch: Callable[[], np.ndarray] | None = None  # Gives the new pixels, with channels first.
     result: ItemResult = field(default_factory=ItemResult)
     error: Exception | None = None

@@ -26,7 +26,7 @@ def _common(values: list[Any]) -> Any:
 
 # How the facts of a file follow from those of its items.
 _OVER_ITEMS: dict[str, Any] = {
-    **{"noise": fmean, "weight": fmean, "iterations": max, "converged": all},
+    **{"noise": fmean, "weight": fmean, "iterations": max, "converged": all, "misfit": max},
     **dict.fromkeys(("prior", "likelihood", "linear_light", "blur"), _common),
 }
 

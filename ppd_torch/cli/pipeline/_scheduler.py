@@ -5,19 +5,22 @@ nothing here needs a lock.
 """
 
 import os
-from collections import deque
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from ppd_torch.cli._console import explain
+from ppd_torch.cli._progress import Display
 from ppd_torch.cli.pipeline._batches import Batcher
 from ppd_torch.cli.pipeline._items import WorkItem
 from ppd_torch.cli.pipeline._open_files import FileOptions, OpenFile
 from ppd_torch.cli.pipeline._records import claim, finished
 from ppd_torch.cli.pipeline._report import Outcome
+from ppd_torch.cli.pipeline._residuals import residual_path, save_residuals
 from ppd_torch.datasets import count_samples
 
 BYTES_PER_SAMPLE = 2  # The budget assumes 16 bits, since only the shape is known before decoding.
@@ -39,25 +42,28 @@ def thread_counts(solves_on_cpu: bool) -> tuple[int, int]:
     return readers, max(2, cores - readers - 1)  # One core is left to drive the GPU.
 
 
-@dataclass
+@dataclass(eq=False)
 class _FileInProgress:
     outcome: Outcome
     samples: int
     future: "Future[Any] | None" = None  # First for its reading, and then for its writing.
+    items: int = 0
     unsolved: int = 0
 
 
 class Scheduler:
-    """Takes files through reading, solving and writing, and calls `on_end` for each outcome."""
+    """Takes files through reading, solving and writing, and tells the display of each step."""
 
     def __init__(
         self,
         batcher: Batcher,
         options: FileOptions,
         memory: float,
-        on_end: Callable[[Outcome], None],
+        display: Display,
+        residuals: Path | None = None,
     ) -> None:
-        self._batcher, self._options, self._on_end = batcher, options, on_end
+        self._batcher, self._options, self._display = batcher, options, display
+        self._residuals = residuals
         # A file in the pipeline holds its input and its result.
         self._most_samples = memory / (BYTES_PER_SAMPLE * (1 + options.scale**2))
         self._reading: deque[_FileInProgress] = deque()
@@ -92,9 +98,10 @@ class Scheduler:
             with self._failing_only(outcome):
                 if job.obstacle or (job.source.exists() and not job.source.is_file()):
                     raise ValueError(job.obstacle or "it is not a regular file; move it away")
-                if origin := finished(job.source, job.target, self._options.settings):
+                origin = finished(job.source, job.target, self._options.settings)
+                if origin and (not self._residuals or residual_path(self._residuals, job).exists()):
                     outcome.status, outcome.results = "skipped", origin.results
-                    self._on_end(outcome)
+                    self._display.on_end(outcome)
                 else:
                     claim(job.target, self._options.overwrite)
                     samples = count_samples(job.source, self._options.limits)
@@ -137,14 +144,27 @@ class Scheduler:
             with self._failing_only(file.outcome):
                 assert file.future is not None
                 opened = file.future.result()
-                file.unsolved = len(opened.items)
+                file.items = file.unsolved = len(opened.items)
                 owners.update(dict.fromkeys(opened.items, (file, opened)))
-        for item in self._batcher.solve(list(owners)):
+
+        def on_step(items: list[WorkItem], share: float) -> None:
+            for file, count in Counter(owners[item][0] for item in items).items():
+                solved = file.items - file.unsolved + share * count
+                self._display.on_step(file.outcome, solved / file.items)
+
+        for item in self._batcher.solve(list(owners), on_step):
             file, opened = owners.pop(item)
             file.unsolved -= 1
             if not file.unsolved:
-                file.future = self._writers.submit(opened.close)
+                file.future = self._writers.submit(self._write, opened)
                 self._writing.append(file)
+
+    def _write(self, opened: OpenFile) -> None:
+        # The result comes last, because its record marks the file as finished.
+        if self._residuals and not any(item.error for item in opened.items):
+            path = residual_path(self._residuals, opened.outcome.job)
+            save_residuals(path, opened.items, self._options.overwrite)
+        opened.close()
 
     def _collect(self, at_least: int) -> None:
         """End the files that are written, waiting for the first `at_least` of them."""
@@ -153,7 +173,7 @@ class Scheduler:
                 return
             with self._failing_only(self._writing[0].outcome):
                 future.result()
-                self._on_end(self._writing[0].outcome)
+                self._display.on_end(self._writing[0].outcome)
             self._writing.popleft()
             at_least -= 1
 
@@ -164,4 +184,4 @@ class Scheduler:
             yield
         except Exception as error:
             outcome.status, outcome.error = "failed", explain(error)
-            self._on_end(outcome)
+            self._display.on_end(outcome)

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ppd_torch.estimate._statistics import image_statistics
 from ppd_torch.estimate._windows import sample_windows
 from ppd_torch.estimate.blur._evidence import Evidence, Support, for_linear_light
 from ppd_torch.estimate.blur._pyramid import LevelKernel, Pyramid
 from ppd_torch.estimate.blur._regions import Regions
 from ppd_torch.estimate.blur._shapes import Shape, ShapeFit, defocus, motion, shake
 from ppd_torch.estimate.blur._streaks import light_streaks
+from ppd_torch.estimate.sensor._statistics import image_statistics
 
 _SIMILAR = 0.012  # the misfit up to which a simple shape may stand for a free kernel
 # A trail shows its phase directly. If clipped lights make it fail that test, it is only in doubt.

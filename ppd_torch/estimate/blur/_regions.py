@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
 from ppd_torch.core.fourier import fast_length
-from ppd_torch.core.pixels import as_floats
-from ppd_torch.estimate._bars import bar_widths
+from ppd_torch.core.pixels import as_floats, mask_in, masked
 from ppd_torch.estimate._extremes import extremes
 from ppd_torch.estimate.blur._canvas import Canvas, on_canvas
+from ppd_torch.estimate.pixels._bars import bar_widths
 from ppd_torch.imaging import fill_holes, to_linear
 
 SMALLEST_SIDE = 32
@@ -35,13 +35,13 @@ class Regions:
         grey: The mean of the channels as they are stored, within [0, 1].
         light: The same after undoing the sRGB curve, or None if the values cannot be sRGB.
         clipped: The share of the channels that met the top of the range.
-        usable: 0 where a pixel is missing and was filled in, or None if none is.
+        missing: 1 where a pixel is missing and was filled in.
     """
 
     grey: Tensor
     light: Tensor | None
     clipped: Tensor
-    usable: Tensor | None
+    missing: Tensor
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -50,7 +50,7 @@ class Regions:
     @property
     def doubt(self) -> Tensor:
         """1 where a pixel is clipped or missing."""
-        return self.clipped if self.usable is None else self.clipped.maximum(1 - self.usable)
+        return self.clipped + self.missing * (1 - self.clipped)
 
     @cached_property
     def information(self) -> Tensor:
@@ -63,19 +63,15 @@ class Regions:
         doubt = max_pool2d(avg_pool2d(self.doubt[:, 1:, 1:], _CELL, ceil_mode=True), 3, 1, 1)
         return weakest.relu().sqrt() * (1 - 2 * doubt).clamp(min=0.1)
 
-    def planes(self) -> tuple[Tensor, Tensor | None, Tensor, Tensor | None]:
-        return self.grey, self.light, self.clipped, self.usable
+    def planes(self) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+        return self.grey, self.light, self.clipped, self.missing
 
     def _each(self, change: Callable[[Tensor], Tensor]) -> "Regions":
-        light, usable = (
-            None if part is None else change(part) for part in (self.light, self.usable)
-        )
-        return Regions(change(self.grey), light, change(self.clipped), usable)
+        light = None if self.light is None else change(self.light)
+        return Regions(change(self.grey), light, change(self.clipped), change(self.missing))
 
     def reduced(self, zoom: float) -> "Regions":
         """Resampled by a factor of at most 1."""
-        if zoom == 1:
-            return self
         size = [round(side * zoom) for side in self.shape]
 
         def resample(planes: Tensor) -> Tensor:
@@ -97,7 +93,7 @@ class Regions:
             fast_length(side + 2 * taps // 3, step=4)
             for side, taps in zip(parts.shape, support, strict=True)
         )
-        usable = None if parts.usable is None else parts.usable[None] > 0.5
+        usable = parts.missing[None] < 0.5
         clipped = parts.clipped[None] > _CLIPPED_SHARE
         return on_canvas(parts.values(linear)[None], clipped, usable, (rows, columns))
 
@@ -120,22 +116,14 @@ def read_regions(images: Sequence[Tensor], masks: Sequence[Tensor | None]) -> Re
     # The regions have one size, which a thumbnail among photographs must not set.
     least = max(SMALLEST_SIDE, min(_LARGEST_SIDE, max(min(p.shape[1:]) for p, _ in framed)) // 2)
     framed = [(pixels, mask) for pixels, mask in framed if min(pixels.shape[1:]) >= least]
-    if not framed:
-        return None
-    height, width = (min(_LARGEST_SIDE, *(p.shape[dim] for p, _ in framed)) for dim in (1, 2))
-    count = max(_MOST_REGIONS // len(framed), 1)
+    height, width = (min([_LARGEST_SIDE, *(p.shape[dim] for p, _ in framed)]) for dim in (1, 2))
+    count = max(_MOST_REGIONS // (len(framed) or 1), 1)
     read = [region for image in framed for region in _read(*image, (height, width), count)]
     if not read:
         return None
-    grey, light, clipped, usable = zip(*(region.planes() for region in read), strict=True)
-    whole = torch.ones_like(grey[0])
-    is_whole = all(part is None for part in usable)
-    return Regions(
-        torch.cat(grey),
-        None if any(part is None for part in light) else torch.cat(light),
-        torch.cat(clipped),
-        None if is_whole else torch.cat([whole if part is None else part for part in usable]),
-    )
+    grey, light, clipped, missing = zip(*(region.planes() for region in read), strict=True)
+    joined_light = None if any(part is None for part in light) else torch.cat(light)
+    return Regions(torch.cat(grey), joined_light, torch.cat(clipped), torch.cat(missing))
 
 
 def _read(pixels: Tensor, mask: Tensor | None, shape: tuple[int, int], count: int) -> list[Regions]:
@@ -152,19 +140,17 @@ def _read(pixels: Tensor, mask: Tensor | None, shape: tuple[int, int], count: in
 
     def region(window: Window) -> Regions:
         values = ((as_floats(pixels[:, window[0], window[1]]) - black) / (white - black)).float()
-        usable = None if mask is None else mask[:, window[0], window[1]]
-        if usable is not None:
-            values = fill_holes(values[None], usable[None])[0]
+        usable = mask_in(mask, (None, slice(None), *window))
+        values = fill_holes(values[None], usable)[0]
+        missing = masked(torch.zeros_like(values[None, :1]), usable, 1.0)[0]
         return Regions(
             values.mean(0, keepdim=True),
             to_linear(values).mean(0, keepdim=True) if is_photograph else None,
             (values > clipping).float().mean(0, keepdim=True),
-            None if usable is None else usable.float(),
+            missing,
         )
 
     size = pixels.shape[1], pixels.shape[2]
-    if size == shape:
-        return [region((slice(None), slice(None)))]
     step = max(min(max(size) // _OVERVIEW_SIDE, min(size) // SMALLEST_SIDE), 1)
     overview = region((slice(None, None, step), slice(None, None, step)))
     windows = _best_windows(overview.information, _CELL * step, size, shape, count)
@@ -176,13 +162,11 @@ def _without_frame(pixels: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor 
     step = max(min(pixels.shape[1:]) // 64, 1)
     sample = as_floats(pixels[:, ::step, ::step]).nan_to_num(0, 0, 0)
     span = float(sample.amax() - sample.amin())
-    if span == 0:
-        return pixels, mask
     # Any blur that is worth undoing is at least this wide.
-    widths = bar_widths(pixels, torch.full((7, 7), 1 / 49), span)
+    widths = bar_widths(pixels, torch.full((7, 7), 1 / 49), span or 1.0)
     top, bottom, left, right = (width + _BAR_RINGING * (width > 0) for width in widths)
     inside = (..., slice(top, pixels.shape[1] - bottom), slice(left, pixels.shape[2] - right))
-    return pixels[inside], None if mask is None else mask[inside]
+    return pixels[inside], mask_in(mask, inside)
 
 
 def _best_windows(

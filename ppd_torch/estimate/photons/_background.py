@@ -1,9 +1,10 @@
 """The smooth background under an image, found from the means of its blocks."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from ppd_torch.estimate.photons._blocks import SIDE
 from ppd_torch.estimate.photons._noise_law import NoiseLaw
@@ -101,14 +102,13 @@ def _lower_surface(means: np.ndarray, deviation: float, spacing: float) -> np.nd
     is_sky = is_known & (peers > _PEERS) & (np.abs(repaired - surface) < tolerance)
     surface = surface.clip(max=repaired[is_sky].max(initial=0))
     # Where the spline is too stiff to follow the image down, it is lowered block by block.
-    least = _neighbourhoods(np.where(is_known, values - surface, np.inf), False).min((2, 3))
+    least = ndimage.minimum_filter(np.where(is_known, values - surface, np.inf), 3)
     return reference + (surface + (least + 2 * tolerance).clip(max=0)).clip(0)
 
 
-def _neighbourhoods(values: np.ndarray, continues_slopes: bool = True) -> np.ndarray:
-    """The 3 × 3 values around each one."""
-    rule: Any = {"mode": "reflect", "reflect_type": "odd"} if continues_slopes else {"mode": "edge"}
-    return sliding_window_view(np.pad(values, 1, **rule), (3, 3))
+def _neighbourhoods(values: np.ndarray) -> np.ndarray:
+    """The 3 × 3 values around each one. Past the edge, the slope is continued."""
+    return sliding_window_view(np.pad(values, 1, "reflect", reflect_type="odd"), (3, 3))
 
 
 def _splines(length: int, spacing: float) -> np.ndarray:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from ppd_torch.core.pixels import as_floats
+from ppd_torch.core.pixels import as_bits, as_floats, mask_in, masked
 
 SIDE = 8
 # Of the 64 patterns of a block, these many are the ones that the blur passes least, and next least.
@@ -37,9 +37,8 @@ def block_means(planes: Tensor, mask: Tensor | None) -> np.ndarray:
         return np.empty((len(planes), 0, 0))
     rows, strips = SIDE * max(_VALUES_PER_STRIP // (SIDE * planes[:, 0].numel()), 1), []
     for top in range(0, planes.shape[1] - SIDE + 1, rows):
-        strip = as_floats(planes[:, top : top + rows])
-        if mask is not None:
-            strip = strip.where(mask[:, top : top + rows], torch.nan)
+        part = np.s_[:, top : top + rows]
+        strip = masked(as_floats(planes[part]), mask_in(mask, part), torch.nan)
         strips.append(avg_pool2d(strip, SIDE))
     return torch.cat(strips, 1).cpu().double().numpy()
 
@@ -55,11 +54,7 @@ def sample_blocks(planes: Tensor, means: np.ndarray, kernel: Tensor) -> Blocks:
     if not len(chosen):
         return Blocks(*np.empty((3, 0)))
     grid = planes.unfold(1, SIDE, SIDE).unfold(2, SIDE, SIDE)
-    if grid.dtype in (torch.uint16, torch.uint32):  # Torch cannot index these types.
-        signed = grid.view(torch.int16 if grid.dtype == torch.uint16 else torch.int32)
-        picked = signed[np.unravel_index(chosen, means.shape)].view(grid.dtype)
-    else:
-        picked = grid[np.unravel_index(chosen, means.shape)]
+    picked = as_bits(grid)[np.unravel_index(chosen, means.shape)].view(grid.dtype)
     values = as_floats(picked).flatten(1).cpu().double().numpy()
 
     gains, patterns = _patterns(_autocorrelation(kernel).tobytes())

@@ -1,0 +1,1 @@
+"""The pixels of a photograph that did not come through its blur."""

@@ -1,0 +1,1 @@
+"""The noise, the compression and the tone curve of a photograph."""

@@ -1,0 +1,1 @@
+"""The ways of solving for the scene that a plan can choose among."""
