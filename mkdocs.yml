@@ -45,6 +45,7 @@ nav:
       - tutorials/layer.md
   - Restoring:
       - restoring.md
+      - choices.md
       - blind.md
       - microscopy.md
       - astronomy.md

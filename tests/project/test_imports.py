@@ -1,6 +1,7 @@
 """Imports point one way, and reach another package only through its front door."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -67,6 +68,15 @@ def test_no_package_reaches_into_another(package):
 @pytest.mark.parametrize("package", sorted(set(ALLOWED) - {"core"}))
 def test_only_core_uses_private_names_of_torch(package):
     assert [p.name for p in sources(package) if "torch._" in _without_our_name(p)] == []
+
+
+@pytest.mark.parametrize("package", ["estimate", "functions", "imaging", "restore"])
+def test_the_modules_of_a_package_import_each_other_in_no_circle(package):
+    """Imports inside functions count too."""
+    modules = {p.relative_to(ROOT / "ppd_torch").with_suffix("").parts: p for p in sources(package)}
+    graph = {name: {tuple(parts[:-1]) for parts in imported(p)} for name, p in modules.items()}
+    order = list(TopologicalSorter(graph).static_order())  # It raises at a circle.
+    assert set(modules) <= set(order)
 
 
 def _without_our_name(path):
