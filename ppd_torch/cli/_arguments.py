@@ -109,7 +109,7 @@ def _paths(parser: ArgumentParser) -> None:
 
 def _unknown_blur(parser: ArgumentParser) -> None:
     add = _group(parser, "an unknown blur, which is estimated for each image (the default)")
-    add("--blur", (AUTO, *BLUR_KINDS), "the kind to look for (default: auto)")
+    add("--blur", (AUTO, *BLUR_KINDS, "stars"), "the kind to look for (default: auto)")
     add("--max-blur", "PIXELS", "the widest blur to look for", type=values.count)
     add("--same-blur", None, "estimate one blur for all the images")
     add("--save-psf", "FOLDER", "write each image's kernel, for --psf to read", type=values.path)
@@ -138,6 +138,12 @@ def _restoration(parser: ArgumentParser) -> None:
     add = _group(parser, "restoration")
     add("--strength", "K", "smooth K times as much as is automatic", type=values.factor)
     add("--amount", "A", "make this share of the change, from 0 to 1", type=values.share)
+    add(
+        "--resolution",
+        "FWHM",
+        "sharpen until stars are this many pixels wide",
+        type=values.positive,
+    )
     add("--noise", "S", "standard deviation, white being 1 (default: estimated)", type=values.level)
     add("--weight", "W", "weight of the prior (default: from the noise)", type=values.level)
     add("--prior", (AUTO, *PRIORS), "what scenes look like (default: auto)")

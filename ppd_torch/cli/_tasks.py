@@ -18,16 +18,23 @@ from ppd_torch.cli.kernels._known import PsfSource, centred_on_pixels, within_re
 from ppd_torch.cli.kernels._unknown import BlurSearch, as_record
 from ppd_torch.cli.pipeline._items import ItemResult, Traits, WorkItem
 from ppd_torch.core.notes import Note
+from ppd_torch.core.pixels import full_scale
 from ppd_torch.datasets import add_noise, rescale
 from ppd_torch.operators import Blur, LinearOperator, VaryingBlur
 
 _CAMERA_OPTIONS = ("gain", "offset", "read_noise")
 _DEBLUR_OPTIONS = (
     *("noise", "weight", "strength", "prior", "boundary", "method", "iterations"),
-    *("likelihood", "linear_light", "scale", "amount", *_CAMERA_OPTIONS),
+    *("likelihood", "linear_light", "scale", "amount", "resolution", *_CAMERA_OPTIONS),
 )
 # With any of these, the user has chosen a model, or asked for what the photon model lacks.
-_MODEL_OPTIONS = set(_DEBLUR_OPTIONS) - {"strength", "amount", "iterations", *_CAMERA_OPTIONS}
+_MODEL_OPTIONS = set(_DEBLUR_OPTIONS) - {
+    "strength",
+    "amount",
+    "resolution",
+    "iterations",
+    *_CAMERA_OPTIONS,
+}
 _FLAG_NAMES = {"kind": "blur", "max_size": "max_blur"} | {n: n for n in (*_DEBLUR_OPTIONS, "tile")}
 _PYTHON_ARGUMENT = re.compile(rf"""\b({"|".join(_FLAG_NAMES)})=["']?(\w+(?:[.-]\w+)*)["']?""")
 
@@ -81,7 +88,7 @@ class Restore:
                 mask = None if item.usable is None else torch.from_numpy(item.usable)[None, None]
                 image, arguments, _ = _in_counts(image, item.traits, self._arguments(item))
                 item.plan = _plan(
-                    image, self._psf(item.traits), mask, arguments | {"tile": self.tile}
+                    image, self._psf(item.traits), mask, arguments | {"tile": self.tile}, item
                 )
 
     def __call__(
@@ -100,12 +107,13 @@ class Restore:
         images, arguments, units = _in_counts(images, traits, arguments)
         # A plan that was made ahead is void if a lack of memory has called for smaller tiles.
         plans: list[Any] = [item.plan for item in items] if tile == self.tile else [None]
-        if isinstance(psf, BlurSearch):
+        has_weights = any(item.pages[0].weights is not None for item in items)
+        if isinstance(psf, BlurSearch) or (has_weights and not all(plans)):
             masks = [None] * len(images) if mask is None else mask.split(1)
-            each = zip(images.split(1), masks, strict=True)
-            plans = [_plan(x, psf.argument_for(x, usable), usable, arguments) for x, usable in each]
+            each = zip(images.split(1), masks, items, strict=True)
+            plans = [_plan(x, psf, usable, arguments, item) for x, usable, item in each]
         elif not all(plans):
-            plans = [_plan(images, psf, mask, arguments)]
+            plans = [_plan(images, psf, mask, arguments, items[0])]
         plan = restore.ImagePlan.joined(plans, images, mask)
         restored, info, residuals = restore.execute(plan, progress, self.keeps_residuals)
         results = _results(info, residuals)
@@ -146,9 +154,18 @@ def _check_flags(arguments: dict[str, Any]) -> None:
         raise UsageError(with_flags(str(error))) from None
 
 
-def _plan(images: Tensor, psf: Any, mask: Tensor | None, arguments: dict[str, Any]) -> Any:
-    _check_flags(arguments | {"psf": psf})
+def _plan(
+    images: Tensor, psf: Any, mask: Tensor | None, arguments: dict[str, Any], item: WorkItem
+) -> Any:
     _refuse_overflowing_flags(images, arguments)
+    psf = psf.argument_for(images, mask) if isinstance(psf, BlurSearch) else psf
+    if (stated := item.weights()) is not None:
+        # Floats have been taken back to the file's numbers, and integers will be scaled to 1.
+        weights = torch.from_numpy(stated * full_scale(images.dtype) ** 2)[None, None]
+        arguments = {
+            "noise": restore.NoiseMap(weights, item.pages[0].weights_are_absolute)
+        } | arguments
+    _check_flags(arguments | {"psf": psf})
     try:
         return restore.plan(images, psf, mask=mask, **arguments)
     except ValueError as error:
@@ -165,6 +182,9 @@ def _results(info: restore.DeblurInfo, residuals: Tensor | None) -> list[ItemRes
     for index, notes in enumerate(info.notes):
         facts = {name: values[index] for name, values in columns.items()}
         result = ItemResult(facts, [_for_the_command(note) for note in notes])
+        if info.psf is not None and min(info.psf.shape[-2:]) > 1:
+            widths = restore.half_widths(info.psf[index].mean(0).cpu().numpy())
+            result.psf_width = float(widths[-2:].mean())
         if estimate := info.blur and info.blur[index]:
             result.facts["blur"] = {"kind": estimate.kind, "size": round(estimate.size, 1)}
             result.estimate = as_record(estimate)

@@ -10,6 +10,8 @@ from ppd_torch.estimate._operator import fourier_ceiling as fourier_ceiling
 from ppd_torch.estimate._operator import white_noise as white_noise
 from ppd_torch.estimate._photograph import Photograph as Photograph
 from ppd_torch.estimate._photograph import measure_photograph as measure_photograph
+from ppd_torch.estimate._points import FWHM_PER_SIGMA as FWHM_PER_SIGMA
+from ppd_torch.estimate._points import half_widths as half_widths
 from ppd_torch.estimate._regions import closed as closed
 from ppd_torch.estimate._regions import connected_parts as connected_parts
 from ppd_torch.estimate._regions import dilated as dilated
@@ -19,8 +21,11 @@ from ppd_torch.estimate._weight import choose_parameters as choose_parameters
 from ppd_torch.estimate._windows import Windows as Windows
 from ppd_torch.estimate._windows import sample_windows as sample_windows
 from ppd_torch.estimate.photons._counts import Camera as Camera
+from ppd_torch.estimate.photons._counts import Ground as Ground
 from ppd_torch.estimate.photons._counts import PhotonCounts as PhotonCounts
 from ppd_torch.estimate.photons._counts import PhotonSensor as PhotonSensor
+from ppd_torch.estimate.photons._counts import ground_of as ground_of
+from ppd_torch.estimate.photons._noise_map import NoiseMap as NoiseMap
 from ppd_torch.estimate.pixels._faults import LIGHT as LIGHT
 from ppd_torch.estimate.pixels._faults import SUSPECT as SUSPECT
 from ppd_torch.estimate.pixels._faults import UNTOUCHED as UNTOUCHED
@@ -31,5 +36,7 @@ from ppd_torch.estimate.sensor._genre import is_everyday_photograph as is_everyd
 from ppd_torch.estimate.sensor._noise import is_dithered as is_dithered
 from ppd_torch.estimate.sensor._statistics import ImageStatistics as ImageStatistics
 from ppd_torch.estimate.sensor._statistics import image_statistics as image_statistics
+from ppd_torch.estimate.stars._estimate import blur_from_stars as blur_from_stars
+from ppd_torch.estimate.stars._photometry import fit_stars as fit_stars
 
 __all__: list[str] = []

@@ -12,6 +12,7 @@ from ppd_torch.core.checks import (
     real_tensor,
 )
 from ppd_torch.core.choices import AUTO, BOUNDARIES, LIKELIHOODS, PRIORS, instantiate
+from ppd_torch.estimate import NoiseMap
 from ppd_torch.imaging import BuiltInPrior, Prior, UserPrior
 from ppd_torch.restore._blurs import check_psf
 from ppd_torch.restore._inputs import check_ndim
@@ -41,7 +42,9 @@ def checked_settings(arguments: Mapping[str, Any], count: int = 1) -> list[Setti
 
 def is_left_open(value: Any) -> bool:
     """Whether an argument leaves its choice to us."""
-    return value is None or (isinstance(value, str) and value == AUTO)
+    return (
+        value is None or isinstance(value, NoiseMap) or (isinstance(value, str) and value == AUTO)
+    )
 
 
 def per_image(given: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
@@ -118,6 +121,11 @@ def _per_channel(value: Any, name: str) -> tuple[float, ...]:
     return tuple(real_tensor(value, name).detach().cpu().double().flatten().tolist())
 
 
+def _width(value: Any, name: str) -> float:
+    check_positive(value, name)
+    return float(value)
+
+
 def _gain(value: Any, name: str) -> tuple[float, ...]:
     check_positive(real_tensor(value, name), name)
     return _per_channel(value, name)
@@ -132,6 +140,7 @@ _CHECKS: dict[str, Any] = {
     "boundary": _boundary,
     "iterations": _count,
     "scale": _count,
+    "resolution": _width,
     "tile": lambda value, name: _count(value, name, least=0),
     "ndim": lambda value, _: check_ndim(value),
     **dict.fromkeys(CAMERA, _per_channel),

@@ -5,8 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from ppd_torch.core.checks import check_choice, check_positive
+from ppd_torch.estimate import Ground, blur_from_stars, ground_of
 from ppd_torch.estimate.blur import KINDS, BlurEstimate, find_blur
-from ppd_torch.restore._calls import plain_torch
+from ppd_torch.restore._calls import plain_torch, warn_of
 from ppd_torch.restore._inputs import as_batch, each_mask, usable_pixels
 from ppd_torch.restore._kernel import stacked_kernels
 
@@ -24,12 +25,14 @@ def estimate_psf(image: Any, kind: str = "auto", max_size: float | None = None) 
     Args:
         image: A tensor (HW, CHW or BCHW), a NumPy array (HW or HWC) or a PIL image.
         kind: "shake" (any shape), "motion" (a straight line), "defocus" (a disk), "gaussian",
-            or "auto" to choose among them.
+            "stars" (the mean image of a sky's stars, with a warning if there are too few), or
+            "auto" to choose among them.
         max_size: An upper bound on the width and height of the blur, in pixels.
 
     Returns:
         A float32 tensor on the image's device that sums to 1, with its centre at `size // 2`.
         It is (h, w), or (B, 1, h, w) for a batch, of which each image has its own kernel.
+        Stars give a kernel for each channel, as (C, h, w) or (B, C, h, w).
 
     Examples:
         >>>         >>> import ppd_torch as ppd
@@ -43,18 +46,25 @@ def estimate_psf(image: Any, kind: str = "auto", max_size: float | None = None) 
         L. Xu, S. Zheng and J. Jia, "Unnatural L0 sparse representation for natural image
         deblurring", CVPR 2013.
     """
-    kernels = [estimate_blur(one, kind, max_size).kernel for one in as_batch(image).pixels]
+    estimates = [estimate_blur(one, kind, max_size) for one in as_batch(image).pixels]
+    warn_of([own.notes * (kind == "stars") for own in estimates])
+    kernels = [own.kernel.mean((0, 1)) if own.kernel.ndim > 3 else own.kernel for own in estimates]
     if not (isinstance(image, Tensor) and image.ndim == 4):
         return kernels[0]
-    return stacked_kernels([kernel[None, None] for kernel in kernels])
+    return stacked_kernels([kernel.view(1, -1, *kernel.shape[-2:]) for kernel in kernels])
 
 
 def estimate_blur(
-    image: Any, kind: str = "auto", max_size: float | None = None, mask: Any = None
+    image: Any,
+    kind: str = "auto",
+    max_size: float | None = None,
+    mask: Any = None,
+    is_counts: bool = False,
 ) -> BlurEstimate:
     """The one blur of an image, of a batch, or of a list of images of any sizes.
 
     A `mask` is False at missing pixels. For a list of images it may be a list too.
+    `is_counts` says that the image is known to be a measurement of light.
     """
     check_choice(kind, KINDS, "kind of blur")
     if max_size is not None:
@@ -70,4 +80,11 @@ def estimate_blur(
         planes += pixels
         usable += each_mask(usable_pixels(own_mask, pixels), len(pixels))
     with plain_torch(planes[0].device):
+        ground = Ground(kind == "stars", kind == "stars")
+        if kind == "auto":
+            ground = ground_of(planes[0], usable[0], is_counts)
+        stars = ground.may_have_stars and blur_from_stars(planes, usable, ground.is_sky)
+        # On a sky without stars, the search for edges would take a galaxy for the blur.
+        if stars and (stars.kind == "stars" or ground.is_sky):
+            return stars
         return find_blur(planes, usable, kind, max_size)

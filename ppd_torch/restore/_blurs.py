@@ -36,12 +36,12 @@ def known_blurs(
     """Check or estimate the blur of each of the (B, C, ...) images."""
     scale = settings.scale
     if isinstance(psf, VaryingBlur):
-        blurs = [_varying(psf, [scale * side for side in pixels.shape[2:]])] * len(pixels)
+        blurs = [_varying(psf.kernels, [scale * side for side in pixels.shape[2:]])] * len(pixels)
     elif scale > 1 and (psf is None or isinstance(psf, str)):
         blurs = [KnownBlur(BicubicReduction(scale))] * len(pixels)
     elif isinstance(psf, str | BlurEstimate):
         images = zip(pixels, each_mask(mask, len(pixels)), strict=True)
-        blurs = [_estimated(psf, *image) for image in images]
+        blurs = [_estimated(psf, *image, settings) for image in images]
     else:
         blurs = _given(getattr(psf, "kernel", psf), pixels, settings)
     if scale == 1:
@@ -57,8 +57,10 @@ def check_psf(psf: Any, settings: Settings) -> None:
             f"psf must be a kernel, a Blur or a VaryingBlur, not {type(psf).__name__}; "
             "ppd_torch.reconstruct takes any operator"
         )
-    if isinstance(psf, str) and psf != AUTO:
-        raise ValueError(f'psf must be a kernel, None or "auto", not {psf!r}; read a file first')
+    if isinstance(psf, str) and psf not in (AUTO, "stars"):
+        raise ValueError(
+            f'psf must be a kernel, None, "auto" or "stars", not {psf!r}; read a file first'
+        )
     if ndim != 2 and (scale > 1 or isinstance(psf, VaryingBlur)):
         raise ValueError("scale and VaryingBlur apply to 2-D images, not to volumes")
     if ndim != 2 and isinstance(psf, str | BlurEstimate):
@@ -85,12 +87,19 @@ def _given(psf: Any, pixels: Tensor, settings: Settings) -> list[KnownBlur]:
     return blurs * (len(pixels) // len(blurs))
 
 
-def _varying(blur: VaryingBlur, size: Sequence[int]) -> KnownBlur:
-    kernels, notes = normalised_kernel(blur.kernels.flatten(0, 1)[:, None], 2, clean=False)
-    return KnownBlur(BlurField(kernels.reshape(blur.kernels.shape), size), notes)
+def _varying(grid: Tensor, size: Sequence[int]) -> KnownBlur:
+    kernels, notes = normalised_kernel(grid.flatten(0, -3)[:, None], 2, clean=False)
+    return KnownBlur(BlurField(kernels.reshape(grid.shape), size), notes)
 
 
-def _estimated(psf: str | BlurEstimate, pixels: Tensor, mask: Tensor | None) -> KnownBlur:
-    estimate = estimate_blur(pixels, mask=mask) if isinstance(psf, str) else psf
+def _estimated(
+    psf: str | BlurEstimate, pixels: Tensor, mask: Tensor | None, settings: Settings
+) -> KnownBlur:
+    is_counts = settings.asks_for_counts or bool(settings.resolution)
+    estimate = estimate_blur(pixels, psf, None, mask, is_counts) if isinstance(psf, str) else psf
+    if estimate.kernel.ndim > 3:
+        return KnownBlur(
+            _varying(estimate.kernel, pixels.shape[1:]).forward, estimate.notes, estimate
+        )
     kernel = normalised_kernel(estimate.kernel, 2, clean=False)[0]
     return KnownBlur(UniformBlur(kernel), estimate.notes, estimate, "compare the two")

@@ -80,14 +80,19 @@ def residual_of(known: Tensor, result: Restored, tiles: Tiles) -> Residual:
     low, high = tiles.columns(_clipping)
     if tiles.models[0].sensor.channels:
         rows = [
-            [(c.law.gain, c.law.pedestal, c.saturation) for c in m.sensor.channels]
+            [
+                (c.law.gain, c.law.pedestal, c.saturation, c.law.dark_variance / c.law.gain**2)
+                for c in m.sensor.channels
+            ]
             for m in tiles.models
         ]
         laws = uploaded(rows, known)
-        gain, pedestal, high = laws.view(*laws.shape, *[1] * (known.ndim - 2)).unbind(2)
+        gain, pedestal, high, dark = laws.view(*laws.shape, *[1] * (known.ndim - 2)).unbind(2)
         predicted = result.predicted.clamp(max=high)
         # The mean of the two keeps a single photon where none is expected from being an outlier.
-        noise = gain * (((known + predicted) / 2 - pedestal) / gain).clamp_(min=0.25).sqrt_()
+        photons = ((known + predicted) / 2 - pedestal) / gain
+        trust = tiles.models[0].sensor.trust_in(tiles.pixels.region, known)
+        noise = gain * (photons + dark * (1 / trust - 1)).clamp_(min=0.25).sqrt_()
     else:
         predicted = result.predicted.clamp(low, high)
         noise = tiles.column(lambda model: model.sensor.deviation)

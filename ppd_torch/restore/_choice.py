@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ppd_torch.core.notes import Note
 from ppd_torch.estimate import ImageParameters, is_everyday_photograph
 from ppd_torch.imaging import (
     BuiltInPrior,
@@ -20,6 +21,10 @@ from ppd_torch.restore.solvers._learned import LearnedPrior
 from ppd_torch.restore.solvers._multiplicative import AdaptivePrior
 from ppd_torch.restore.solvers._unchanged import Unchanged
 
+_NO_NOISE_MAP = Note(
+    "Only the model for photons uses the file's errors or weights; this one did not."
+)
+
 
 def choose_model(image: Measurements, settings: Settings) -> ImageModel:
     """The model for one image."""
@@ -31,7 +36,8 @@ def choose_model(image: Measurements, settings: Settings) -> ImageModel:
         prior = settings.prior or _prior(image, settings, likelihood)
         build = photon_model if isinstance(prior, AdaptivePrior) else photograph_model
         model = build(image, settings, likelihood, prior)
-        model = replace(model, notes=(*fault_notes(image.faults), *model.notes))
+        unheeded = [_NO_NOISE_MAP] * (image.has_noise_map and build is not photon_model)
+        model = replace(model, notes=(*fault_notes(image.faults), *unheeded, *model.notes))
     notes = *image.blur.notes, *model.notes, *unused_notes(model, image.pixels.shape[1:])
     return replace(model, estimate=estimate, notes=notes, remedy=image.blur.remedy)
 

@@ -37,6 +37,7 @@ def deblur(
     background: Any = None,
     scale: int = 1,
     amount: Any = 1.0,
+    resolution: float | None = None,
     progress: Progress | None = None,
 ) -> Any:
     """Undo a blur. This is `plan(image, psf, ...).run()`.
@@ -88,6 +89,8 @@ def deblur(
             the image is (psf ∗ x)[::scale, ::scale]. Without a kernel, the image is taken for a
             bicubic reduction of a result that covers the same area.
         amount: The share of the change that is made, from 0 (none) to 1, or one per image.
+        resolution: Sharpen only until a point is a Gaussian of this FWHM, in pixels of the result.
+            Stars then come out round, with their flux and place and without rings.
         progress: Called as `progress(done, total)` while the solver works. An exception that it
             raises cancels the restoration.
 
@@ -137,6 +140,7 @@ def plan(
     background: Any = None,
     scale: int = 1,
     amount: Any = 1.0,
+    resolution: float | None = None,
 ) -> Plan:
     """Measure an image and choose how to restore it, without solving anything.
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.pixels import as_bits, mask_in, masked
+from ppd_torch.estimate import NoiseMap
 from ppd_torch.estimate.blur import keep_sharp_parts
 from ppd_torch.restore._arguments import checked_settings, is_left_open
 from ppd_torch.restore._blurs import known_blurs
@@ -71,11 +72,13 @@ class ImagePlan(Plan):
         # The paper's model takes a given kernel as it is, but an estimate is the same for all.
         blur_key = "blur", settings.is_verbatim and not isinstance(psf, str)
         blurs = self._once(blur_key, lambda: known_blurs(psf, self.pixels, self.mask, settings))
+        noise = self._arguments["noise"]
+        noises = noise.of_each() if isinstance(noise, NoiseMap) else [None] * count
 
         def measure() -> list[Measurements]:
             # One copy of the batch spares a device the many small reads of the estimates.
-            images = zip(self.pixels.cpu(), each_mask(self.mask, count, "cpu"), blurs, strict=True)
-            return [Measurements(*image, settings) for image in images]
+            images = self.pixels.cpu(), each_mask(self.mask, count, "cpu"), blurs, noises
+            return [Measurements(*image, settings) for image in zip(*images, strict=True)]
 
         return self._once((blur_key, Measurements.depends_on(settings)), measure)
 
@@ -99,7 +102,7 @@ class ImagePlan(Plan):
                 )
                 if model.changes_nothing:  # Not even by rounding.
                     restored[item] = given()
-                elif model.estimate:
+                elif model.estimate and model.estimate.kind != "stars":
                     keep_sharp_parts(given(), restored[item], model.estimate)
             info = _info(models, endings)
         return Outcome(self._rebuild(restored), info, residuals)
@@ -158,6 +161,6 @@ def _choices(model: ImageModel, size: Sequence[int]) -> list[Choice]:
         Choice("tile", f"{tiles} tiles", "default"),
         *(
             Choice(n, getattr(settings, n), "default")
-            for n in ("boundary", "strength", "amount", "scale")
+            for n in ("boundary", "strength", "amount", "scale", "resolution")
         ),
     ]

@@ -13,11 +13,13 @@ from ppd_torch.estimate import (
     Doubts,
     Extremes,
     Faults,
+    NoiseMap,
     Photograph,
     PhotonCounts,
     PhotonSensor,
     extremes,
     find_faults,
+    is_everyday_photograph,
     measure_photograph,
 )
 from ppd_torch.restore._blurs import KnownBlur
@@ -32,22 +34,35 @@ class Measurements:
     """
 
     def __init__(
-        self, pixels: Tensor, mask: Tensor | None, blur: KnownBlur, settings: Settings
+        self,
+        pixels: Tensor,
+        mask: Tensor | None,
+        blur: KnownBlur,
+        noise: NoiseMap | None,
+        settings: Settings,
     ) -> None:
         self.pixels, self.mask, self.blur = pixels, mask, blur
+        self.has_noise_map = noise is not None
+        # Only the photon model keeps the flux of stars, and draws no rings around them.
+        has_stars = bool(settings.resolution or (blur.estimate and blur.estimate.kind == "stars"))
+        self._has_stars = has_stars and not is_everyday_photograph(pixels, mask)
         self._asks_for_counts = settings.asks_for_counts
         sharpest = blur.forward.kernel_within(tuple(slice(0, side) for side in pixels.shape[1:]))
         kernel = without_negative_taps(sharpest[None])[0]
-        self._counts = PhotonCounts(pixels, mask, kernel, _cameras(settings, pixels))
+        self._counts = PhotonCounts(pixels, mask, kernel, _cameras(settings, pixels), noise)
 
     @staticmethod
     def depends_on(settings: Settings) -> tuple:
-        return settings.asks_for_counts, *(getattr(settings, name) for name in CAMERA)
+        return (
+            settings.asks_for_counts,
+            bool(settings.resolution),
+            *(getattr(settings, name) for name in CAMERA),
+        )
 
     @property
     def counts_photons(self) -> bool:
         """Whether the image itself shows that it does."""
-        return self._counts.is_recognised
+        return self._has_stars or self._counts.is_recognised
 
     @cached_property
     def channels(self) -> tuple[PhotonSensor, ...]:

@@ -22,7 +22,7 @@ from ppd_torch.imaging import (
     Units,
 )
 from ppd_torch.restore._settings import Settings
-from ppd_torch.restore._tiles import TileSpan, tiling
+from ppd_torch.restore._tiles import TileSpan, cut, tiling
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,15 @@ class Sensor:
     light_range: tuple[float, float] = (0.0, 1.0)
     has_highlights: bool = False
     noise_excess: float = 1.0
+
+    @property
+    def has_trust(self) -> bool:
+        return any(channel.trust is not None for channel in self.channels)
+
+    def trust_in(self, region: Sequence[range] | None, like: Tensor) -> Tensor | float:
+        """The (C, ...) variance that the law gives the floor of a tile, over that of each pixel."""
+        maps = [own.trust.squeeze(0) for own in self.channels if own.trust is not None]
+        return cut(torch.stack(maps), region or ()).to(like) if maps else 1.0
 
     @property
     def span(self) -> float:
@@ -149,6 +158,7 @@ class Restored(NamedTuple):
     Attributes:
         predicted: The pixels that the restored scenes would have given, without noise or clipping.
         weights: How far each of those can be checked. It is under 1 in the glare of a highlight.
+        stars: What is to be added to the images once those have the `resolution` that was asked.
     """
 
     images: Tensor
@@ -156,6 +166,7 @@ class Restored(NamedTuple):
     iterations: Tensor
     status: Tensor
     weights: Tensor | float = 1.0
+    stars: Tensor | float = 0.0
 
     @classmethod
     def after(cls, updates: int, images: Tensor, predicted: Tensor, status: Tensor) -> "Restored":

@@ -9,7 +9,7 @@ from ppd_torch.core.pixels import full_scale
 from ppd_torch.estimate import Doubts, Faults, PhotonSensor
 from ppd_torch.restore._measurements import Measurements
 from ppd_torch.restore._model import ImageModel
-from ppd_torch.restore._settings import CAMERA
+from ppd_torch.restore._settings import CAMERA, Settings
 from ppd_torch.restore.solvers._unchanged import Unchanged
 
 HARM = 0.25  # The probability of harm from which a warning is given.
@@ -42,8 +42,19 @@ def photon_notes(channels: Sequence[PhotonSensor], dtype: torch.dtype) -> Iterat
         f"Restored as photon counts, with a gain of {listed(c.law.gain for c in channels)} and "
         f"nothing below a background of about {listed(float(c.floor.mean()) for c in channels)}."
     )
+    if any(channel.trust is not None for channel in channels):
+        yield Note("The noise of each pixel was taken from the file's errors or weights.")
     if any(channel.saturation == channel.limits.high for channel in channels):
         yield Note("Some pixels are saturated, so the brightest sources may be too faint.")
+
+
+def star_notes(image: Measurements, settings: Settings) -> Iterator[Note]:
+    estimate = image.blur.estimate
+    if estimate and estimate.kind == "stars" and not settings.resolution:
+        yield Note(
+            "Stars shrink to points, and can get dark rings; with "
+            f"resolution={max(0.6 * estimate.size, 1.2):.1f} they stay round and have none."
+        )
 
 
 def doubt_notes(image: Measurements, doubts: Doubts) -> Iterator[Note]:
@@ -72,7 +83,7 @@ def unused_notes(model: ImageModel, size: Sequence[int]) -> Iterator[Note]:
     settings = model.settings
     if isinstance(model.solver, Unchanged):
         # The other arguments say how to undo a blur, and so are met by undoing none.
-        if unused := settings.given("noise", "weight", *CAMERA):
+        if unused := settings.given("noise", "weight", "resolution", *CAMERA):
             yield Note(
                 f"With no blur to undo, {' and '.join(unused)} had no effect; "
                 "to remove noise alone, ask for denoising with psf=None.",

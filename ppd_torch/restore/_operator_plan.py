@@ -78,7 +78,7 @@ class OperatorPlan(Plan):
     def _execute(self, progress: Progress, keeps_residuals: bool) -> Outcome:
         problem, count = self._problem, len(self._weight)
         with plain_torch(self._given.device):
-            scenes, predicted, updates, status, _ = self._solve()
+            scenes, predicted, updates, status, *_ = self._solve()
             image = matched(problem.image(scenes), self._given)
             fits = self._check(predicted)
             ends = zip(status.tolist(), fits, strict=True)

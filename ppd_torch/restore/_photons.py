@@ -7,7 +7,7 @@ from ppd_torch.estimate import ImageParameters, PhotonSensor
 from ppd_torch.imaging import BuiltInPrior, Likelihood
 from ppd_torch.restore._measurements import Measurements
 from ppd_torch.restore._model import ImageModel, Sensor, Solver
-from ppd_torch.restore._notes import doubt_notes, photon_notes
+from ppd_torch.restore._notes import doubt_notes, photon_notes, star_notes
 from ppd_torch.restore._settings import Settings
 
 
@@ -32,6 +32,7 @@ def photon_model(
         parameters=ImageParameters(weight, 0.0, 1.0, 1.0, 1.0, updates),
         notes=(
             *photon_notes(channels, image.pixels.dtype),
+            *star_notes(image, settings),
             *doubt_notes(image, image.doubts_of_kernel),
         ),
     )

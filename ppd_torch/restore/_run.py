@@ -13,8 +13,9 @@ from torch import Tensor
 from ppd_torch.core.items import item_sum, last_axes
 from ppd_torch.core.notes import Note
 from ppd_torch.core.pixels import as_floats, both, store
-from ppd_torch.estimate import SUSPECT, UNTOUCHED
+from ppd_torch.estimate import FWHM_PER_SIGMA, SUSPECT, UNTOUCHED
 from ppd_torch.imaging import Pixels, fill_holes
+from ppd_torch.operators import Blur
 from ppd_torch.restore._check import Fit, most_unexplained, residual_of, solver_notes
 from ppd_torch.restore._model import ImageModel, Tiles
 from ppd_torch.restore._tiles import TileSpan, cut, items_at_once
@@ -89,6 +90,10 @@ def run_models(
         tiles = Tiles(Pixels(given, both(present, weighed), region=region), own, boundary, report)
 
         result = own[0].solver.restore(tiles)
+        if own[0].settings.resolution and not own[0].changes_nothing:
+            result = result._replace(
+                images=_softened(result.images, own[0].settings.resolution) + result.stars
+            )
         known = fill_holes(given, present)
         residual = residual_of(known, result, tiles)
         rows[:, :2] = torch.stack([result.iterations, result.status], 1)
@@ -126,7 +131,7 @@ def _batches(pixels: Tensor, models: Sequence[ImageModel]) -> Iterator[list[_Pie
         for spans in product(*solver.tiles(pixels.shape[2:], model)):
             piece = _Piece(item, spans)
             # Faults and highlights lie in their own places, so such a tile is solved alone.
-            is_special = sensor.kinds is not None or sensor.has_highlights
+            is_special = sensor.kinds is not None or sensor.has_highlights or sensor.has_trust
             key = type(solver), solver.batch_key(model, piece.region), bool(sensor.channels)
             alike[piece if is_special else key].append(piece)
     for pieces in alike.values():
@@ -154,6 +159,18 @@ def _untouched(kinds: Tensor, known: Tensor, predicted: Tensor, model: ImageMode
     error = (predicted - known).abs().amax(1, keepdim=True)
     tolerance = min(3 * model.sensor.noise, _MOST_TOLERANCE * model.sensor.span)
     return (kinds == UNTOUCHED) | (kinds == SUSPECT) & (error > tolerance)
+
+
+def _softened(images: Tensor, fwhm: float) -> Tensor:
+    """The images as a Gaussian of this width shows them."""
+    reach, ndim = int(2 * fwhm + 1), images.ndim - 2
+    taps = (
+        (torch.arange(-reach, reach + 1).to(images) * FWHM_PER_SIGMA / fwhm).square().div(-2).exp()
+    )
+    for axis in range(ndim):
+        kernel = (taps / taps.sum()).view([1] * axis + [-1] + [1] * (ndim - 1 - axis))
+        images = Blur(kernel, "symmetric", ndim)(images)
+    return images
 
 
 def _blended(images: Tensor, known: Tensor, tiles: Tiles, dtype: torch.dtype) -> Tensor:

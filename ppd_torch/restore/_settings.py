@@ -32,6 +32,7 @@ class Settings:
     strength: float = 1.0
     amount: float = 1.0
     scale: int = 1
+    resolution: float | None = None
     ndim: int = 2
 
     def given(self, *names: str) -> list[str]:

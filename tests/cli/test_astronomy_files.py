@@ -1,5 +1,6 @@
 """FITS files as observatories and cameras write them, through the command. astropy judges."""
 
+import re
 import tracemalloc
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from ppd_torch import __version__
 from ppd_torch.datasets import Limits, decode, interpret, read_image, volumes
 from ppd_torch.operators import gaussian_kernel
 
@@ -198,3 +200,49 @@ def test_each_image_is_weighed_by_its_own_extensions(command, name, value, is_ab
     measured, flagged = interpreted("a.fits").pages
     assert (measured.weights == 0.25).all() and measured.weights_are_absolute == is_absolute
     np.testing.assert_array_equal(flagged.weights[..., 0], flags % 2 == 0)
+
+
+def star_field(fwhm=3.0, seed=0):
+    scene = np.zeros((96, 96))
+    scene[12::24, 12::24] = np.geomspace(2e4, 2e5, 16).reshape(4, 4)
+    return exposure(gaussian_kernel(fwhm / 2.355).numpy(), scene, seed)
+
+
+def test_told_nothing_each_band_gets_the_psf_of_its_stars_and_history_says_so(command):
+    fits.writeto("a.fits", np.array([star_field(3), star_field(4, 1)]))
+    said = command("deblur a.fits b.fits --resolution 2 --save-psf kernels --gallery a.html").err
+    assert "measured on 16 stars" in said
+    history = "\n".join(fits.getheader("b.fits")["HISTORY"])
+    assert f"ppd-torch {__version__}" in history and "deblur --resolution 2" in history
+    assert re.search(r"PSF \(stars\): FWHM (2.9|3.0)\d to (3.9|4.0)\d pixels", history)
+    assert re.search(r"residual is [01]\.\d\d( to [01]\.\d\d)? times the noise", history)
+    peaks = fits.getdata("b.fits").max((1, 2))
+    np.testing.assert_allclose(peaks, 2e5 / (2 * np.pi * (2 / 2.355) ** 2), rtol=0.03)
+
+
+@pytest.mark.parametrize("flags", ["", "--blur stars"])
+def test_a_sky_with_too_few_stars_is_left_as_it_was(command, flags):
+    fits.writeto("a.fits", STARS)
+    assert "too few stars" in command(f"deblur a.fits b.fits {flags}").err
+    np.testing.assert_array_equal(fits.getdata("b.fits"), STARS)
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("ERR", "f4"), ("WHT", "i2")])
+def test_a_noisy_part_that_an_extension_declares_grows_no_stars(command, name, dtype):
+    sigma = np.where(np.arange(96) < 30, 80.0, 10) * np.ones((96, 1))
+    noise = np.sqrt(sigma**2 - 100) * np.random.default_rng(0).standard_normal((96, 96))
+    scene = np.zeros((96, 96))
+    scene[50, 70] = 3e4
+    image = exposure(scene=scene) + noise
+    write("a.fits", SCI=image.astype(dtype), **{name: sigma if name == "ERR" else 7 / sigma**2})
+    (facts,) = command("deblur a.fits b.fits --gaussian 1.5 --report report.json").files
+    result = fits.getdata("b.fits") - 100
+    assert result[:, :30].max() < 80 and result[49:52, 69:72].sum() == pytest.approx(3e4, rel=0.04)
+    assert facts["misfit"] == pytest.approx(1, abs=0.1) and not facts["warnings"]
+
+
+def test_errors_that_are_larger_than_the_image_shows_are_believed(command):
+    write("a.fits", SCI=STARS, ERR=3 * np.sqrt(STARS))
+    (facts,) = command(f"deblur a.fits b.fits {QUICK} --report report.json").files
+    assert facts["noise"] == pytest.approx(30, rel=0.05)
+    assert "this one did not" in command(f"deblur a.fits c.fits {QUICK} --prior tv").err

@@ -137,7 +137,7 @@ def _divided(data: np.ndarray, header: fits.Header, divisor: int) -> np.ndarray:
 
 
 def _add_history(header: fits.Header, lines: Sequence[str]) -> None:
-    for line in (f"Processed by ppd-torch {__version__}", *lines):
+    for line in lines or [f"Processed by ppd-torch {__version__}"]:
         for part in textwrap.wrap(line.encode("ascii", "replace").decode(), 72):
             header.add_history(part)
 

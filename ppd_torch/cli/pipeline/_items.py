@@ -34,6 +34,7 @@ class ItemResult:
     facts: dict[str, Any] = field(default_factory=dict)  # As they stand in the report.
     notes: list[Any] = field(default_factory=list)  # Of the type `Note`.
     estimate: dict[str, Any] | None = None  # The blur that was found, as a record stores it.
+    psf_width: float | None = None  # The FWHM of the kernel that was used, in pixels.
     residual: np.ndarray | None = None  # Shaped as the item's pixels, if it was asked for.
 
 
@@ -53,6 +54,13 @@ class WorkItem:
     result: ItemResult = field(default_factory=ItemResult)
     error: Exception | None = None
     seconds: float = 0.0
+
+    def weights(self) -> np.ndarray | None:
+        """The inverse variances that the file states, shaped as `usable`, unless it only flags."""
+        maps = [p.weights[..., self.first_band] for p in self.pages if p.weights is not None]
+        stated = _stacked(maps) if maps and maps[0].shape == self.pixels.shape[-3:-1] else None
+        is_flat = stated is not None and np.isin(stated, (0, 1)).all()
+        return None if is_flat and not self.pages[0].weights_are_absolute else stated
 
     @property
     def label(self) -> str:

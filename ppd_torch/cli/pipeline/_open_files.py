@@ -11,6 +11,7 @@ import numpy as np
 
 from ppd_torch import __version__
 from ppd_torch.cli._combinations import flag
+from ppd_torch.cli.pipeline._history import record_history
 from ppd_torch.cli.pipeline._items import WorkItem, new_pixels, treated, work_items
 from ppd_torch.cli.pipeline._optics import OpticsFlags
 from ppd_torch.cli.pipeline._records import Fingerprint, Origin, new_draft, publish, publish_folder
@@ -104,6 +105,7 @@ class OpenFile:
             if self._counted_in:
                 back_to_counts(self._decoded, self._counted_in)
             note_resizing(self._decoded)
+            record_history(items, self._options.history([]))
             results = summarise_items(items, self._decoded.notes)
             estimates = {item.label: item.result.estimate for item in items if item.result.estimate}
             is_described = self._decoded.is_ome or self._decoded.format == "zarr"

@@ -81,6 +81,7 @@ def kernel_image(taps: np.ndarray, side: int) -> np.ndarray:
 
     The kernels of a grid are laid side by side. Of a volume, the brightest plane is shown.
     """
+    taps = taps.mean(2) if taps.ndim == 5 else taps
     if taps.ndim == 4:
         taps = np.concatenate(np.concatenate(taps, axis=1), axis=1)
     elif taps.ndim == 3:

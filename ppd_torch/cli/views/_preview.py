@@ -79,7 +79,8 @@ def _panels(
 ) -> list[list[Panel]]:
     scale = options.scale or 1
     # A varying blur is spread over whatever it is given, so it must be given the whole image.
-    is_varying = isinstance(blurs.get(""), VaryingBlur)
+    grids = [psf for psf in blurs.values() if isinstance(psf, BlurEstimate) and psf.kernel.ndim > 3]
+    is_varying = isinstance(blurs.get(""), VaryingBlur) or bool(grids)
     margin = max(item.traits.shape) if is_varying else _MARGINS[len(item.traits.shape)]
     region, crop = _region(item, busiest_crop(item, _SIDE // scale), margin)
     # What is true of the image's edges is not true of a region's.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ppd_torch.core.notes import Note
 
-KINDS = ("auto", "shake", "motion", "defocus", "gaussian")
+KINDS = ("auto", "shake", "motion", "defocus", "gaussian", "stars")
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,8 @@ class BlurEstimate:
 
     Attributes:
         kernel: (h, w) in float32 on the image's device, of sum 1 and centred at `size // 2`.
-        kind: "none", "shake", "motion", "defocus" or "gaussian".
+            That of "stars" may have the axes (rows, columns) and C before those.
+        kind: "stars", "none", "shake", "motion", "defocus" or "gaussian".
         size: In pixels: the length of shake or motion, the diameter of defocus, or the full
             width at half maximum of a Gaussian. It is 0 for "none".
         notes: What the user should know about the estimate.

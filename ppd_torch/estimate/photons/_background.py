@@ -56,6 +56,8 @@ def estimate_background(means: np.ndarray, law: NoiseLaw, blur_width: float) -> 
     share = np.mean(np.abs(above) < law.dark_variance**0.5 / 2)
     lowered = level - _HAZE * max(np.quantile(above, 0.25), 0)
     lowest = np.minimum(_under(level, law), law.pedestal + _READ_VARIANCE * law.gain)
+    # A level of zero is a sky that has been subtracted, under which no light is left to find.
+    lowest = np.where(np.abs(level) < law.dark_variance**0.5, _under(level, law), lowest)
     return Background(np.maximum(_under(lowered, law), lowest), float(share))
 
 

@@ -24,11 +24,13 @@ class Blocks(NamedTuple):
         level: The mean of each block.
         variance: Its power in the weakest patterns, which is almost all noise.
         coarse_variance: Its power in the next weakest, less what the scene may have put there.
+        coarsest_variance: Its power at the low frequencies that any blur passes, scene included.
     """
 
     level: np.ndarray
     variance: np.ndarray
     coarse_variance: np.ndarray
+    coarsest_variance: np.ndarray
 
 
 def block_means(planes: Tensor, mask: Tensor | None) -> np.ndarray:
@@ -52,7 +54,7 @@ def sample_blocks(planes: Tensor, means: np.ndarray, kernel: Tensor) -> Blocks:
     """
     chosen = _spread_over_levels(means)
     if not len(chosen):
-        return Blocks(*np.empty((3, 0)))
+        return Blocks(*np.empty((4, 0)))
     grid = planes.unfold(1, SIDE, SIDE).unfold(2, SIDE, SIDE)
     picked = as_bits(grid)[np.unravel_index(chosen, means.shape)].view(grid.dtype)
     values = as_floats(picked).flatten(1).cpu().double().numpy()
@@ -76,7 +78,7 @@ def sample_blocks(planes: Tensor, means: np.ndarray, kernel: Tensor) -> Blocks:
         & (np.ptp(values, axis=1) > 0)
         & ~is_saturated
     )
-    return Blocks(level[keep], weakest[keep], coarse[keep])
+    return Blocks(level[keep], weakest[keep], coarse[keep], powers[keep, -8:-3].mean(1))
 
 
 def _spread_over_levels(means: np.ndarray) -> np.ndarray:

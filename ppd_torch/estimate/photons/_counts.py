@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from ppd_torch.estimate._extremes import Extremes, extremes
 from ppd_torch.estimate.photons._background import FLOOR_MARGIN, estimate_background
 from ppd_torch.estimate.photons._blocks import SIDE, block_means, sample_blocks
 from ppd_torch.estimate.photons._noise_law import FEWEST_BLOCKS, NoiseLaw, fit_noise_law
+from ppd_torch.estimate.photons._noise_map import NoiseMap
 from ppd_torch.estimate.photons._strays import stray_pixels
 
 _LEAST_VARIANCE = 0.25  # In photons, at the floor. It bounds the curvature of the likelihood.
@@ -40,6 +41,8 @@ class PhotonSensor:
         size: The height and width of the image.
         saturation: Values from this one up are only lower bounds on the light.
         strays: Shaped as the channel and True at stray pixels, or None if there are none.
+        trust: Likewise: the variance of the floor by the law, over that of each pixel.
+        block: The side of the blocks of the floor.
     """
 
     law: NoiseLaw
@@ -48,6 +51,8 @@ class PhotonSensor:
     limits: Extremes
     saturation: float
     strays: Tensor | None = None
+    trust: Tensor | None = None
+    block: int = SIDE
 
     def floor_at(self, rows: range, columns: range, like: Tensor) -> Tensor:
         """The floor in a part of the image."""
@@ -55,7 +60,7 @@ class PhotonSensor:
         for dim, span in enumerate((rows, columns)):
             pixel = torch.arange(span.start, span.stop, device=like.device) % self.size[dim]
             # Past the centres of the outermost blocks, the slope is continued.
-            blocks, place = floor.shape[dim], (pixel + 0.5) / SIDE - 0.5
+            blocks, place = floor.shape[dim], (pixel + 0.5) / self.block - 0.5
             below = place.long().clamp(max=max(blocks - 2, 0))
             above = floor.index_select(dim, (below + 1).clamp(max=blocks - 1))
             floor = floor.index_select(dim, below).lerp(
@@ -79,6 +84,48 @@ class PhotonSensor:
 class _Measured(NamedTuple):
     means: np.ndarray
     law: NoiseLaw | None
+    step: int  # Between the pixels that were measured.
+
+
+class Ground(NamedTuple):
+    """Whether an image is worth a search for stars, and whether it is a sky even without them."""
+
+    may_have_stars: bool
+    is_sky: bool
+
+
+def ground_of(pixels: Tensor, mask: Tensor | None, is_counts: bool) -> Ground:
+    """Judge a (C, H, W) image by its middle channel. It `is_counts` if it is said to be."""
+    sites, _ = _sites(mask)
+    plane, mask = pixels[len(pixels) // 2][None][sites], mask_in(mask, sites)
+    means = block_means(plane, mask)
+    if not np.isfinite(means).any():
+        return Ground(is_counts, False)
+    low, middle, upper, high = np.nanquantile(means, [0.02, 0.5, 0.98, 1])
+    is_linear = is_counts or not _may_be_a_photograph(plane, high)
+    # Stars tower over nearly all the rest. Where lamps may be the cause, they must do so by far.
+    top = float(masked(as_floats(plane), mask, -torch.inf).max())
+    has_peaks = upper - middle < (0.4 if is_linear else 0.15) * (top - middle)
+    is_sky = bool(
+        (is_linear or low < 0) and _are_small(means, is_counts or (is_linear and low < 0))
+    )
+    return Ground(bool(is_counts or has_peaks or is_sky), is_sky)
+
+
+def _are_small(means: np.ndarray, is_measurement: bool) -> bool:
+    """Whether few blocks are bright. In a cut-out around a galaxy, more may be."""
+    finite = means[np.isfinite(means)]
+    share = np.mean(finite > (np.median(finite) + finite.max()) / 2)
+    return bool(0 < share < 0.02 + 0.18 * is_measurement)
+
+
+def _sites(mask: Tensor | None) -> tuple[Any, int]:
+    """The pixels to measure and their spacing: all, or those of one colour of a mosaic."""
+    if mask is None:
+        return ..., 1
+    lattices = [np.s_[..., row::2, column::2] for row, column in np.ndindex(2, 2)]
+    best = max(lattices, key=lambda own: int(mask[own].sum()))
+    return (best, 2) if mask[best].sum() > 0.45 * mask.sum() else (..., 1)
 
 
 class PhotonCounts:
@@ -87,15 +134,22 @@ class PhotonCounts:
     Args:
         mask: (1, ...), False at missing pixels.
         kernel: (C or 1, ...), with no negative taps.
+        noise: What the image's file says of the noise of each pixel.
     """
 
     def __init__(
-        self, pixels: Tensor, mask: Tensor | None, kernel: Tensor, cameras: Sequence[Camera]
+        self,
+        pixels: Tensor,
+        mask: Tensor | None,
+        kernel: Tensor,
+        cameras: Sequence[Camera],
+        noise: NoiseMap | None = None,
     ) -> None:
         def as_planes(values: Tensor) -> Tensor:
             return values.reshape(-1, *values.shape[-2:])
 
         self._pixels, self._cameras = pixels, cameras
+        self._noises = noise.of_each() if noise else [None] * len(pixels)
         self._planes = list(map(as_planes, pixels))
         self._kernels = list(map(as_planes, kernel.expand(len(pixels), *kernel.shape[1:])))
         self._mask = mask_in(mask, (0,) * (pixels.ndim - 3))  # Shaped as the planes.
@@ -117,8 +171,8 @@ class PhotonCounts:
     @cached_property
     def sensors(self) -> tuple[PhotonSensor, ...]:
         """One for each channel."""
-        channels = zip(self._measured, self._planes, self._kernels, self._cameras, strict=True)
-        return tuple(_sensor(*own, self._mask) for own in channels)
+        channels = self._measured, self._planes, self._kernels, self._cameras, self._noises
+        return tuple(_sensor(*own, self._mask) for own in zip(*channels, strict=True))
 
     @cached_property
     def _measured(self) -> list[_Measured]:
@@ -153,11 +207,10 @@ def _is_dark(means: np.ndarray, planes: Tensor) -> bool:
     if not finite.size:
         return False
     low, middle, upper, high = finite[[finite.size * n // 100 for n in (2, 50, 70)] + [-1]]
-    if _may_be_a_photograph(planes, high):
+    if low >= 0 and _may_be_a_photograph(planes, high):
         # A dim photograph in linear light has shot noise too, but not so much empty ground.
         return bool(upper - low < 0.15 * (high - low))
-    are_sources_small = (finite > (middle + high) / 2).mean() < 0.02
-    return bool(middle - low < 0.25 * (high - low) or are_sources_small)
+    return bool(middle - low < 0.25 * (high - low) or _are_small(means, False))
 
 
 def _may_be_a_photograph(planes: Tensor, high: float) -> bool:
@@ -173,14 +226,15 @@ def _glance(pixels: Tensor) -> Tensor:
 
 
 def _measure(planes: Tensor, kernel: Tensor, camera: Camera, mask: Tensor | None) -> _Measured:
-    means = block_means(planes, mask)
-    blocks = sample_blocks(planes, means, kernel)
+    sites, step = _sites(mask)
+    means = block_means(planes[sites], mask_in(mask, sites))
+    blocks = sample_blocks(planes[sites], means, kernel[..., ::step, ::step])
     anchor = None
     if camera.offset is not None and camera.read_noise:
         anchor = camera.offset, camera.read_noise**2
     if len(blocks.level) < FEWEST_BLOCKS or not np.median(blocks.variance) > 0:
-        return _Measured(means, None)
-    return _Measured(means, fit_noise_law(blocks, camera.gain, anchor))
+        return _Measured(means, None, step)
+    return _Measured(means, fit_noise_law(blocks, camera.gain, anchor), step)
 
 
 def _counts_photons(found: _Measured, planes: Tensor) -> bool:
@@ -196,29 +250,45 @@ def _counts_photons(found: _Measured, planes: Tensor) -> bool:
         steps = np.diff(np.unique(_glance(planes).nan_to_num().cpu().numpy()))
         return len(steps) < _FEWEST_LEVELS or law.rise * law.dark_variance > steps.min() ** 2
     deviation = law.dark_variance**0.5
-    are_sources_small = np.nanmean(found.means > (middle + high) / 2) < 0.02
+    # Once the sky has been subtracted, the darkest parts are noise around zero.
+    is_subtracted = abs(law.dark) < deviation and bool((_glance(planes) < -deviation / 2).any())
+    is_linear = not _may_be_a_photograph(planes, high)
     return bool(
-        not _may_be_a_photograph(planes, high)
-        and are_sources_small
+        (is_subtracted or is_linear)
+        and _are_small(found.means, is_subtracted and is_linear)
         and 1e-6 * (high - low) < 0.75 * deviation < high - middle
-        and (law.significance > 4 or estimate_background(found.means, law, 0).share > 0.5)
+        and (
+            is_subtracted
+            or law.significance > 4
+            or estimate_background(found.means, law, 0).share > 0.5
+        )
     )
 
 
 def _sensor(
-    found: _Measured, planes: Tensor, kernel: Tensor, camera: Camera, mask: Tensor | None
+    found: _Measured,
+    planes: Tensor,
+    kernel: Tensor,
+    camera: Camera,
+    noise: NoiseMap | None,
+    mask: Tensor | None,
 ) -> PhotonSensor:
     limits = extremes(planes[None], mask_in(mask, None))
     if (has_data := _without_padding(found, planes, limits)) is not None:
         mask = both(mask, has_data)
         found = _measure(planes, kernel, camera, mask)
-    law = _completed(found.law or _rough_law(planes, mask, limits), camera, limits)
+    law, trust = found.law or _rough_law(planes, mask, limits), None
+    if noise:
+        even = noise.evened(values := as_floats(planes))
+        shown = _measure(even, kernel, Camera(), mask).law or law
+        law, trust = noise.law(values, shown)
+    law = _completed(law, camera, limits)
     if camera.background is not None:
         floor = np.full((1, 1), camera.background)
     elif found.law is None:
         floor = np.full((1, 1), limits.low)
     else:
-        width = 1 / float(kernel.max()) ** 0.5
+        width = 1 / float(kernel.max()) ** 0.5 / found.step
         floor = estimate_background(found.means, law, width).floor.clip(limits.low)
         if camera.offset is not None:
             floor = floor.clip(camera.offset - FLOOR_MARGIN * (camera.read_noise or law.gain))
@@ -226,7 +296,15 @@ def _sensor(
     is_bright = limits.high - floor.max() > 10 * law.dark_variance**0.5 + 30 * law.gain
     is_full = not planes.is_floating_point() and limits.high == 1
     saturation = limits.high if is_bright and (limits.share_high > 0 or is_full) else np.inf
-    sensor = PhotonSensor(law, torch.from_numpy(floor), planes.shape[1:], limits, saturation)
+    sensor = PhotonSensor(
+        law,
+        torch.from_numpy(floor),
+        planes.shape[1:],
+        limits,
+        saturation,
+        trust=trust,
+        block=SIDE * found.step,
+    )
     if found.law is None or camera.background is not None:
         return sensor  # Without a measured background, what stands out of it is unknown.
     strays = masked(_find_strays(sensor, planes, mask, kernel), has_data, True)
@@ -277,5 +355,6 @@ def _find_strays(
         values = as_floats(planes[part])
         floor = sensor.floor_at(span, range(width), values)
         light = masked((values - floor) / sensor.law.gain, mask_in(mask, part), torch.nan)
-        strays[part] |= stray_pixels(light, sensor.variance_at(floor), kernel)
+        variance = sensor.variance_at(floor) / (1 if sensor.trust is None else sensor.trust[part])
+        strays[part] |= stray_pixels(light, variance, kernel)
     return strays

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppd_torch.estimate.photons._blocks import WEAKEST, Blocks
+from ppd_torch.estimate.photons._blocks import WEAK, WEAKEST, Blocks
 
 FEWEST_BLOCKS = 12
 _ROUNDS = 6
+_FURTHER_RISE = 5  # Bilinear interpolation gives 1.3 between those bands, and 3.6 in all.
 _OUTLIER = 3.0  # Noise alone takes one block in a million this far above its expected variance.
 
 
@@ -77,12 +78,23 @@ def fit_noise_law(
     if gain is None:
         # Where the levels span too little to show the slope, any small one serves.
         slope = max(slope, min(error, base**0.5 / 5))
-    scale = 1.0 if gain is not None or anchor else _correlation(blocks, is_dark)
-    numbers = scale * slope, dark, scale * base, significance, rise, spread, bend
+    scale = 1.0 if anchor else _correlation(blocks, is_dark)
+    numbers = gain or scale * slope, dark, scale * base, significance, rise, spread, bend
     return NoiseLaw(*map(float, numbers))
 
 
 def _correlation(blocks: Blocks, is_dark: np.ndarray) -> float:
-    """How much stronger the noise is at middle frequencies, as in a resampled mosaic, or 1."""
-    ratio = np.median(blocks.coarse_variance[is_dark]) / np.median(blocks.variance[is_dark])
-    return float(ratio) if ratio > 1.5 else 1.0
+    """The power of the noise at low frequencies, over that at the high ones where it was measured.
+
+    Registering and demosaicking smooth the noise. It then looks weak from pixel to pixel, but is
+    as strong as ever at the scale of a star, and would be restored as false stars. At that scale
+    the scene adds to it, so it is believed only as far as the rise between the two weakest bands,
+    which the blur has emptied of the scene, can be expected to go on.
+    """
+    rise = np.median(blocks.coarse_variance / blocks.variance)
+    chance = 1.25 * np.sqrt((2 / WEAKEST + 2 / WEAK) / len(blocks.level))  # The error of a median.
+    # The median of the mean of five squared normal values is 0.87.
+    found = np.median((blocks.coarsest_variance / blocks.variance)[is_dark]) / 0.87
+    # Its logarithm falls as the frequency squared, and has a tenth left to rise in that band.
+    found **= 1.1
+    return float(np.clip(found, rise, rise**_FURTHER_RISE)) if rise > 1.05 + 2 * chance else 1.0

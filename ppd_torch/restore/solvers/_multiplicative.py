@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,12 +12,14 @@ from ppd_torch.core.caching import frozen
 from ppd_torch.core.constants import fitted
 from ppd_torch.core.items import item_norm, uploaded
 from ppd_torch.core.pixels import masked
+from ppd_torch.estimate import FWHM_PER_SIGMA
 from ppd_torch.functions import corner_of
 from ppd_torch.imaging import AdaptiveSmoothness, SmoothnessWeights
 from ppd_torch.restore._model import ImageModel, Restored, Solver, Tiles
 from ppd_torch.restore._settings import Settings
 from ppd_torch.restore._tiles import TileSpan
 from ppd_torch.restore.solvers._photon_scene import Scene, photon_tiles, scene_for
+from ppd_torch.restore.solvers._stars import without_stars
 from ppd_torch.solvers import CountedPhotons, Status, multiplicative_updates
 
 _OVERSTEP = 1.25  # With full momentum, steps are stable up to 4/3 times Richardson-Lucy's.
@@ -56,7 +59,7 @@ class AdaptivePrior(AdaptiveSmoothness, Solver):
         gain, saturation = (stacked(list(row)) for row in uploaded(numbers, values).T)
         floors = [sensor.floor_at(region[-2], region[-1], values) for sensor in sensors]
         variance = stacked([s.variance_at(f) for s, f in zip(sensors, floors, strict=True)])
-        floor = stacked(floors)
+        floor, variance = stacked(floors), variance / models[0].sensor.trust_in(region, values)
 
         scene = scene_for(tiles.forward, pixels, tiles.boundary)
         seen = torch.ones_like(values)
@@ -69,11 +72,22 @@ class AdaptivePrior(AdaptiveSmoothness, Solver):
         )
         strength = tiles.column(lambda model: model.parameters.weight).view(-1, 1, 1)
         updates = models[0].settings.iterations or models[0].parameters.updates
-        light, status = _solve(data, seen, scene, strength, updates, tiles.report)
+        width = models[0].settings.resolution if values.ndim == 4 else None
+        solve, share = (
+            partial(_solve, seen=seen, scene=scene, strength=strength, count=updates),
+            1 / (1 + bool(width)),
+        )
+        light, status = solve(data, report=lambda done: tiles.report(share * done))
+        starlight = stars = values.new_zeros(())
+        if width:
+            rest, starlight, stars = without_stars(data, scene, light, width / FWHM_PER_SIGMA)
+            light, status = solve(rest, report=lambda done: tiles.report((1 + done) / 2))
 
-        parts = scene.grid.crop(light), corner_of(data.operator(light), values.shape[2:])
-        images, predicted = (torch.addcmul(floor, part, gain) for part in parts)
-        return Restored.after(updates, images, predicted, status)
+        seen_again = corner_of(data.operator(light) + starlight, values.shape[2:])
+        images, predicted = (
+            torch.addcmul(floor, x, gain) for x in (scene.grid.crop(light), seen_again)
+        )
+        return Restored.after(updates, images, predicted, status)._replace(stars=stars * gain)
 
 
 def _solve(

@@ -1,0 +1,199 @@
+"""The places and fluxes of the stars of an image whose blur is known.
+
+All stars are fitted at once, so blends share their light correctly. Around each star, whatever a
+quadratic surface can explain is ignored, so a galaxy or a nebula under it does not count as flux.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from ppd_torch.estimate._points import Peaks, are_alone, find_peaks, half_widths, windows
+
+_LEAST_ERROR = 0.005  # The share of the light in a pixel that even the best kernel gets wrong.
+_ROUNDS, _SETTLING = 10, 5
+# Each pair is for a source that was restored as a point, and for one that was not.
+_SIGNIFICANT = 4.0, 8.0  # deviations
+_MOST_MISFITS = 0.4, 0.15  # What may remain beyond the noise, over the norm of the star's image.
+_POINT_SHARE = 0.6  # Of the light that stands out nearby, what a restored star has in 2 × 2 cells.
+_LEAST_PAIR = 0.7  # pixels, from the centre to each of two stars
+_TAPS = np.arange(-3, 4)  # Of the polynomial that puts a point between the pixels.
+
+
+class Stars(NamedTuple):
+    """Places (n, 2) in pixels, and fluxes."""
+
+    places: np.ndarray
+    fluxes: np.ndarray
+
+    def as_points(self, size: tuple[int, ...]) -> np.ndarray:
+        """The image whose blur by any smooth kernel is that of the stars. It has negative taps."""
+        return self._drawn(size, _TAPS, _lagrange(self.places - np.rint(self.places)))
+
+    def as_gaussians(self, size: tuple[int, ...], sigma: float) -> np.ndarray:
+        offsets = np.arange(-int(5 * sigma + 1), int(5 * sigma + 2))
+        squares = (offsets - (self.places - np.rint(self.places))[..., None]) ** 2
+        taps = np.exp((squares.min(2, keepdims=True) - squares) / (2 * sigma**2))
+        return self._drawn(size, offsets, taps / taps.sum(2, keepdims=True))
+
+    def _drawn(self, size: tuple[int, ...], offsets: np.ndarray, taps: np.ndarray) -> np.ndarray:
+        """Add up the outer products of (n, 2, offsets) taps. What passes an edge is lost."""
+        image = np.zeros(np.add(size, 2), np.float32)
+        at = np.rint(self.places).astype(int)[..., None] + offsets + 1
+        rows, columns = (at[:, axis].clip(0, side + 1) for axis, side in enumerate(size))
+        values = np.einsum("n,ni,nj->nij", self.fluxes, taps[:, 0], taps[:, 1])
+        np.add.at(image, (rows[:, :, None], columns[:, None]), values)
+        return image[1:-1, 1:-1]
+
+
+def _lagrange(shifts: np.ndarray) -> np.ndarray:
+    """The weights on `_TAPS` whose moments, up to the sixth, are those of a point at each shift."""
+    powers = np.arange(len(_TAPS))
+    return shifts[..., None] ** powers @ np.linalg.inv(_TAPS[:, None] ** powers)
+
+
+def fit_stars(
+    light: np.ndarray,
+    variance: np.ndarray,
+    restored: np.ndarray,
+    kernel: np.ndarray,
+    blur: Callable[[np.ndarray], np.ndarray],
+) -> Stars:
+    """Find the stars in a restoration, and measure them in the data.
+
+    Args:
+        light, variance: (H, W), the photons above the floor and the variance of the floor, which
+            is infinite at pixels that are not to be used.
+        restored: The light as restored, in which blends have come apart.
+        kernel: (h, w), the blur or a typical one.
+        blur: Takes an (H, W) scene to its image.
+    """
+    width = float(half_widths(kernel).mean())
+    reach, cell = int(2 * width + 2), 2 * int(width / 7) + 1
+    weights = 1 / (variance + light.clip(0) + (_LEAST_ERROR * light) ** 2)
+    stars, is_point = _candidates(restored, weights, kernel, cell)
+    for turn in range(_ROUNDS + 1):
+        if not len(stars.fluxes):
+            break
+        residual = light - blur(stars.as_points(light.shape))
+        step, strength, misfit = _newton_step(stars, residual, weights, kernel, reach)
+        fluxes = stars.fluxes + step[:, 0]
+        places = stars.places + (step[:, 1:] / stars.fluxes[:, None]).clip(-width / 5, width / 5)
+        places = places.clip(0, np.subtract(light.shape, 1))
+        # The first rounds only settle the fit, since a star is judged by what its neighbours leave.
+        is_kept = fluxes * strength > np.where(is_point, *_SIGNIFICANT) * min(turn / _SETTLING, 1)
+        is_kept &= (misfit < np.where(is_point, *_MOST_MISFITS) * fluxes * strength) | (
+            turn < _SETTLING
+        )
+        is_kept &= are_alone(Peaks(places, fluxes), width / 3, 1.0)
+        stars, is_point = Stars(places[is_kept], fluxes[is_kept]), is_point[is_kept]
+    return stars
+
+
+def _candidates(
+    restored: np.ndarray, weights: np.ndarray, kernel: np.ndarray, cell: int
+) -> tuple[Stars, np.ndarray]:
+    """The peaks that might be stars, and whether the restoration has made a point of each.
+
+    Under a wide blur it makes only small spots, so it is judged in cells of several pixels.
+    """
+    restored = cell**2 * ndimage.uniform_filter(restored, cell)
+    places = find_peaks(restored, 0).places
+    near = windows(restored, places, 3 * cell)[:, ::cell, ::cell].reshape(-1, 49)
+    radius = np.abs(np.argwhere(np.ones((7, 7))) - 3).max(1)
+    near = np.nan_to_num(near - np.nanmedian(near[:, radius == 3], 1, keepdims=True)).clip(0)
+    near = near.reshape(-1, 7, 7)
+    core, fluxes = near[:, 2:5, 2:5], near[:, 1:6, 1:6].sum((1, 2))
+    quarters = core[:, 1:, 1:] + core[:, :-1, 1:] + core[:, 1:, :-1] + core[:, :-1, :-1]
+    is_point = quarters.max((1, 2), initial=0) > _POINT_SHARE * fluxes
+    nearby = ndimage.uniform_filter(weights, 5)[tuple(np.rint(places).astype(int).T)]
+    is_kept = core.sum((1, 2)) * np.sqrt(nearby.clip(0) * (kernel**2).sum()) > 1
+    near, places, is_point = near[is_kept], np.rint(places[is_kept]), is_point[is_kept]
+    shifts, reaches, fluxes = _moments(near)
+    # A long spot may be two stars that have not come apart. If it is one, the fit rejoins them.
+    is_pair = np.hypot(*reaches.T) * cell**0.5 > _LEAST_PAIR
+    places, reaches = places + cell * shifts, cell * reaches * is_pair[:, None]
+    places = np.concatenate([places + reaches, (places - reaches)[is_pair]])
+    fluxes, is_point = (np.concatenate([x, x[is_pair]]) for x in (fluxes / (1 + is_pair), is_point))
+    return Stars(places.clip(0, np.subtract(restored.shape, 1)), fluxes), is_point
+
+
+def _moments(spots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of (n, 7, 7) spots: the centre, the offset from it of two points as long, and the sum."""
+    in_plane = ndimage.generate_binary_structure(2, 1)[None]
+    is_high = spots >= 0.2 * spots[:, 3:4, 3:4]
+    is_seed = np.pad(is_high[:, 3:4, 3:4], [(0, 0), (3, 3), (3, 3)])
+    is_own = ndimage.binary_propagation(is_seed, in_plane, is_high & (spots <= spots[:, 3:4, 3:4]))
+    light, offsets = (spots * is_own).reshape(-1, 49), np.argwhere(np.ones((7, 7))) - 3
+    sums = light.sum(1) + 1e-30
+    centres = light @ offsets / sums[:, None]
+    apart = offsets - centres[:, None]
+    sizes, axes = np.linalg.eigh(
+        (apart.swapaxes(1, 2) * light[:, None]) @ apart / sums[:, None, None]
+    )
+    return centres, axes[..., 1] * np.sqrt(np.diff(sizes)), sums
+
+
+def _newton_step(
+    stars: Stars, residual: np.ndarray, weights: np.ndarray, kernel: np.ndarray, reach: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (n, 3) changes of flux and of flux times place that leave no star in the residual.
+
+    Returns:
+        Those, the signal to noise of a unit of flux at each place, and the norm of what remains
+        around each star, in deviations and beyond what noise could leave.
+    """
+    count, offsets = len(stars.fluxes), np.argwhere(np.ones((2 * reach + 1,) * 2)) - reach
+    in_disk = np.hypot(*offsets.T) <= reach + 0.5
+    offsets = offsets[in_disk]
+    root, rest = (
+        np.nan_to_num(windows(image, stars.places, reach)).reshape(count, -1)[:, in_disk]
+        for image in (np.sqrt(weights), residual)
+    )
+    slopes = _images_and_slopes(stars.places, kernel, reach)[..., in_disk]
+    y, x = offsets.T / reach
+    surfaces = np.stack([y**0, y, x, y * y, y * x, x * x]) * root[:, None]
+    columns = np.concatenate([slopes, rest[:, None]], 1) * root[:, None]
+    gram = surfaces @ surfaces.swapaxes(1, 2)
+    gram += (1e-9 * gram[:, :1, :1] + 1e-30) * np.eye(6)
+    columns -= np.linalg.solve(gram, surfaces @ columns.swapaxes(1, 2)).swapaxes(1, 2) @ surfaces
+    tests, noise = columns[:, :3], columns[:, 3]
+
+    pixels = np.rint(stars.places).astype(int)[:, None] + offsets
+    index = np.ravel_multi_index(tuple(np.moveaxis(pixels, 2, 0)), residual.shape, "clip")
+    layout = index.repeat(3, 0).ravel(), len(offsets) * np.arange(3 * count + 1)
+    left, right = (
+        sparse.csr_array((rows.ravel(), *layout), (3 * count, residual.size))
+        for rows in (tests * root[:, None], slopes * (root[:, None] > 0))
+    )
+    own = (tests**2).sum(2)
+    # The damping keeps two stars from trading light without end once they are all but one.
+    scale = 1 / np.sqrt(own.ravel() + 1e-30)
+    matrix = LinearOperator(
+        (3 * count,) * 2, lambda x: scale * (left @ (right.T @ (scale * x))) + 0.01 * x, dtype=float
+    )
+    pull = scale * (tests @ noise[..., None]).ravel()
+    step = (scale * gmres(matrix, pull, rtol=1e-3, restart=20, maxiter=1)[0]).reshape(count, 3)
+    in_core = (slopes[:, 0] > 0.05 * slopes[:, 0].max(1, keepdims=True)) & (root > 0)
+    seen = in_core.sum(1)
+    excess = (in_core * noise**2).sum(1) - seen - 3 * np.sqrt(2 * seen)
+    # Where the sky is rougher than its noise, a star must stand out of that roughness.
+    rough = np.sqrt((noise**2).clip(max=25).sum(1) / (root > 0).sum(1).clip(1)).clip(1)
+    return step, np.sqrt(own[:, 0]) / rough, np.sqrt(excess.clip(0)) / rough
+
+
+def _images_and_slopes(places: np.ndarray, kernel: np.ndarray, reach: int) -> np.ndarray:
+    """(n, 3, pixels): the window around a star of unit flux, and its slopes by the star's place."""
+    middle = np.array(kernel.shape)[None] // 2
+    wide = np.nan_to_num(windows(kernel, middle, reach + _TAPS[-1])[0])
+    moved = np.lib.stride_tricks.sliding_window_view(wide, (2 * reach + 1,) * 2)[::-1, ::-1]
+    shifts = places - np.rint(places)
+    taps = _lagrange(shifts)
+    turns = (_lagrange(shifts + 1e-3) - taps) / 1e-3
+    rows = np.stack([taps[:, 0], turns[:, 0], taps[:, 0]], 1)
+    columns = np.stack([taps[:, 1], taps[:, 1], turns[:, 1]], 1)
+    products = (rows[..., None] * columns[:, :, None]).reshape(len(places), 3, -1)
+    return products @ moved.reshape(len(_TAPS) ** 2, -1)
