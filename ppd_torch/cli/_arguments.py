@@ -9,7 +9,7 @@ from ppd_torch.cli import _values as values
 from ppd_torch.cli._combinations import check_combination
 from ppd_torch.cli._console import UsageError
 from ppd_torch.core.choices import AUTO, BOUNDARIES, LIKELIHOODS, PRIORS
-from ppd_torch.datasets import DEPTHS, WRITABLE, Limits
+from ppd_torch.datasets import DEPTHS, RESULT_FORMATS, Limits
 
 METHODS = ("admm", "ppd", "ppd-a", "ppd-b", "luo", "chambolle-pock", "condat-vu", "arrow-hurwicz")
 BLUR_KINDS = ("shake", "motion", "defocus", "gaussian")
@@ -127,10 +127,13 @@ def _known_blur(parser: ArgumentParser) -> None:
     add = _group(parser, "the blur of a microscope, in micrometres; stacks become volumes")
     optics = "NA,WAVELENGTH[,...]"
     add("--widefield", optics, "with one wavelength, or one for each channel", type=values.optics)
-    add("--confocal", optics, "the same, with a pinhole of one Airy unit", type=values.optics)
+    add("--confocal", optics, "the same, for a confocal microscope", type=values.optics)
+    text = "a confocal pinhole's diameter (default: from the file, or 1)"
+    add("--pinhole", "AIRY_UNITS", text, type=values.pinhole)
+    add("--no-optics", None, "ignore the optics that a microscope's file states")
     add("--voxel", "Z,Y,X", "the size of a voxel (default: from the file)", type=values.voxel)
     index = values.refractive_index
-    add("--immersion-index", "N", "default: air, water or oil, as the NA allows", type=index)
+    add("--immersion-index", "N", "default: from the file, or as the NA allows", type=index)
     add("--sample-index", "N", "default: that of the immersion", type=index)
 
 
@@ -181,7 +184,7 @@ def _degradation(parser: ArgumentParser) -> None:
 def _files(parser: ArgumentParser) -> None:
     add = _group(parser, "files")
     text = "default: that of the input, or of OUT's suffix"
-    add("--format", tuple(WRITABLE), text, type=values.file_format)
+    add("--format", RESULT_FORMATS, text, type=values.file_format)
     add("--depth", tuple(DEPTHS), "bits per sample (default: those of the input)")
     add("--overwrite", None, _OVERWRITE)
     add("--report", "FILE", "write each file's outcome as JSON", type=values.path)

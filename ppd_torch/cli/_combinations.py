@@ -16,7 +16,9 @@ _BELONGS_TO = {
     "voxel": (*_OPTICS, "psf"),
     "immersion_index": _OPTICS,
     "sample_index": _OPTICS,
+    "pinhole": ("confocal",),
 }
+_OVERRIDES = ("voxel", "immersion_index", "sample_index", "pinhole")  # Of the optics in a file.
 # The width of each kernel, as a multiple of the first number after its flag.
 _WIDTHS = {"gaussian": 6, "disk": 2, "motion": 1, "moffat": 16}
 
@@ -48,7 +50,8 @@ def check_combination(options: Namespace, refuse: Callable[[str], NoReturn]) -> 
     for name, other in product(_given(options, _ESTIMATION), kernels + _given(options, ("scale",))):
         refuse(f"{flag(name)} is for an unknown blur; leave out either it or {flag(other)}")
     for name in _given(options, tuple(_BELONGS_TO)):
-        if not _given(options, _BELONGS_TO[name]):
+        is_override = name in _OVERRIDES and takes_optics_from_files(options)
+        if not (is_override or _given(options, _BELONGS_TO[name])):
             refuse(f"{flag(name)} belongs to {' or '.join(map(flag, _BELONGS_TO[name]))}")
 
     for name in _given(options, tuple(_WIDTHS)):

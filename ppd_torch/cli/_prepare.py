@@ -19,6 +19,7 @@ from ppd_torch.cli._mask import read_mask
 from ppd_torch.cli.kernels._files import KernelFile, read_kernel
 from ppd_torch.cli.pipeline._jobs import list_jobs
 from ppd_torch.cli.pipeline._open_files import FileOptions
+from ppd_torch.cli.pipeline._optics import OpticsFlags
 from ppd_torch.cli.pipeline._records import claim
 from ppd_torch.cli.pipeline._report import check_report_path
 from ppd_torch.datasets import WRITABLE, Limits, format_of_name
@@ -26,7 +27,7 @@ from ppd_torch.datasets import WRITABLE, Limits, format_of_name
 # Every other option decides what a result looks like, so a change to it redoes the result.
 _INCIDENTAL = {
     *("input", "output", "overwrite", "report", "preview", "gallery", "save_psf", "save_residual"),
-    *("device", "memory", "max_megapixels", "max_pages"),
+    *("device", "memory", "max_megapixels", "max_pages", "scheduler"),
 }
 
 
@@ -49,6 +50,7 @@ def run(options: Namespace) -> int:
             options.widefield or options.confocal or (kernel and kernel.layout == "volume")
         ),
         scale=options.scale or 1,
+        optics=OpticsFlags.of(options),
     )
     _import_torch()
     from ppd_torch.cli._run import Run

@@ -10,7 +10,7 @@ from ppd_torch.cli._console import Remarks, Stopped
 from ppd_torch.cli._progress import Display
 from ppd_torch.cli._tasks import Degrade, Restore
 from ppd_torch.cli.kernels._files import KernelFile
-from ppd_torch.cli.kernels._known import PsfSource, known_blur
+from ppd_torch.cli.kernels._known import PsfSource, known_blur, with_stated_optics
 from ppd_torch.cli.kernels._saved import save_kernels
 from ppd_torch.cli.kernels._unknown import BlurSearch, as_record, common_blur, from_record
 from ppd_torch.cli.pipeline._batches import Batcher
@@ -38,7 +38,7 @@ class Run:
         with join_ranks() as ranks:
             listed = ranks.from_first(listed)
             if estimates_blur(options):
-                psf_for = self._unknown_blur(listed, ranks)
+                psf_for = with_stated_optics(options, self._unknown_blur(listed, ranks))
             else:
                 psf_for = known_blur(options, kernel, self.remarks)
             if options.preview and ranks.rank == 0 and listed.jobs:

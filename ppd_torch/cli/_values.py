@@ -45,6 +45,7 @@ factor = _within(positive, 1e-12, 1e9)
 iterations = _within(count, 1, 1e9)
 scale = _number(int, "1, 2, 3 or 4", lambda value: 1 <= value <= 4)
 refractive_index = _number(float, "a refractive index, such as 1.33", lambda v: 1 <= v <= 4)
+pinhole = _number(float, "Airy units from 0.05 to 20, such as 1", lambda v: 0.05 <= v <= 20)
 # These are in an image's own units, which in a float file may be anything that float32 holds.
 level = _within(_not_negative, 0, 1e38)
 gain = _within(positive, 1e-38, 1e38)

@@ -12,6 +12,7 @@ from ppd_torch import operators
 from ppd_torch.cli._console import Remarks, UsageError
 from ppd_torch.cli.kernels._files import KernelFile
 from ppd_torch.cli.pipeline._items import Traits, VoxelSize
+from ppd_torch.datasets import Channel
 
 # Gives the argument `psf` of `deblur` for the items with these traits.
 PsfSource = Callable[[Traits], Any]
@@ -32,6 +33,12 @@ def known_blur(options: Namespace, file: KernelFile | None, remarks: Remarks) ->
     else:
         source = partial(_same_for_all, formula_kernel(options))
     return lru_cache(maxsize=8)(source)
+
+
+def with_stated_optics(options: Namespace, otherwise: PsfSource) -> PsfSource:
+    """Give the items whose files state their optics the kernel of those."""
+    stated = lru_cache(maxsize=8)(partial(_microscope_kernel, options))
+    return lambda traits: (stated if traits.optics else otherwise)(traits)
 
 
 def formula_kernel(options: Namespace) -> Tensor | None:
@@ -70,7 +77,8 @@ def _voxel_size(options: Namespace, traits: Traits) -> VoxelSize:
 
 
 def _microscope_kernel(options: Namespace, traits: Traits) -> Tensor:
-    aperture, *wavelengths = options.widefield or options.confocal
+    own = traits.optics or Channel(modality="widefield" if options.widefield else "confocal")
+    aperture, *wavelengths = options.widefield or options.confocal or (own.na, own.emission)
     if len(wavelengths) not in (1, traits.channel_count):
         raise ValueError(
             f"it has {traits.channel_count} channel(s), and there are {len(wavelengths)} "
@@ -83,13 +91,20 @@ def _microscope_kernel(options: Namespace, traits: Traits) -> Tensor:
     # A mismatch of indices blurs more with depth. The stack is taken to start at the cover slip.
     is_stack = len(voxel) == 3
     depth = voxel[0] * traits.shape[0] / 2 if is_stack and options.sample_index else 0.0
-    make = operators.widefield_kernel if options.widefield else operators.confocal_kernel
     wavelength = wavelengths[traits.channels[0] if len(wavelengths) > 1 else 0]
-    indices = options.immersion_index, options.sample_index
+    index = options.immersion_index or own.immersion_index
+    optics = aperture, wavelength, voxel, index, options.sample_index
     try:
-        return make(aperture, wavelength, voxel, *indices, depth=depth)
+        if own.modality == "widefield":
+            shape = operators.haze_shape(traits.shape, *optics, depth=depth)
+            return operators.widefield_kernel(*optics, depth=depth, shape=shape)
+        pinhole = options.pinhole or own.pinhole or 1.0
+        return operators.confocal_kernel(
+            *optics, excitation=own.excitation, pinhole=pinhole, depth=depth
+        )
     except ValueError as error:
-        if options.voxel or "voxel_size" not in str(error):
+        is_flagged = options.widefield or options.confocal
+        if is_flagged and (options.voxel or "voxel_size" not in str(error)):
             raise UsageError(str(error).replace("voxel_size", "--voxel")) from None
         raise ValueError(f"{error}, or give the true size with --voxel Z,Y,X") from None
 

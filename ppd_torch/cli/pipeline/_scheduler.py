@@ -21,7 +21,7 @@ from ppd_torch.cli.pipeline._open_files import FileOptions, OpenFile
 from ppd_torch.cli.pipeline._records import claim, finished
 from ppd_torch.cli.pipeline._report import Outcome
 from ppd_torch.cli.pipeline._residuals import residual_path, save_residuals
-from ppd_torch.datasets import count_samples
+from ppd_torch.datasets import count_samples, is_zarr
 
 BYTES_PER_SAMPLE = 2  # The budget assumes 16 bits, since only the shape is known before decoding.
 _GROUP_FILES = 32  # This many files are read before their items are sorted into batches.
@@ -96,7 +96,8 @@ class Scheduler:
         for outcome in outcomes:
             job, samples = outcome.job, 0
             with self._failing_only(outcome):
-                if job.obstacle or (job.source.exists() and not job.source.is_file()):
+                is_image = job.source.is_file() or is_zarr(job.source)
+                if job.obstacle or (job.source.exists() and not is_image):
                     raise ValueError(job.obstacle or "it is not a regular file; move it away")
                 origin = finished(job.source, job.target, self._options.settings)
                 if origin and (not self._residuals or residual_path(self._residuals, job).exists()):
