@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         interpret,
         note_resizing,
         open_series,
+        series_format,
     )
     from ppd_torch.datasets._folder import ImageFiles
     from ppd_torch.datasets._limits import ImageFileError, Limits
@@ -58,7 +59,7 @@ _NAMES = {
     "_convert": "change_format",
     "_files": (
         "atomic_file count_samples decode decoding durable_file encode interpret "
-        "note_resizing open_series"
+        "note_resizing open_series series_format"
     ),
     "_folder": "ImageFiles",
     "_limits": "ImageFileError Limits",

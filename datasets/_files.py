@@ -57,6 +57,15 @@ def _decode_series(path: Path, name: str, limits: Limits) -> DecodedFile:
         return as_pages(name, found, limits)
 
 
+def series_format(path: Path) -> str | None:
+    """Return the format of a file if `open_series` takes it. A TIFF may still hold no series."""
+    if registry.is_zarr(path):
+        return "zarr"
+    with path.open("rb") as file:
+        name = registry.format_of_content(file.read(registry.SIGNATURE_BYTES), path)
+    return name if name and (name == "tiff" or registry.FORMATS[name].has_series) else None
+
+
 @contextmanager
 def open_series(path: Path, name: str) -> Iterator[list[Series]]:
     """Open a microscope's file in the format `name`. Read its pixels within `decoding`."""

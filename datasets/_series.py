@@ -30,6 +30,7 @@ class Series:
         axes: Those of TCZYX that an OME-Zarr result has.
         origin: The position of the first voxel along Z, Y and X, in micrometres.
         extras: Names for what the source holds beside the image, and a result would lack.
+        chunk: The size along Z, Y and X of the pieces that it is stored in, if it is.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Series:
     axes: str = "TCZYX"
     origin: tuple[float, ...] | None = None
     extras: tuple[str, ...] = ()
+    chunk: tuple[int, ...] | None = None
 
 
 def series_along(

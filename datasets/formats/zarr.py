@@ -116,6 +116,7 @@ def _series(node: Any, stated: list[Channel]) -> Series:
         "".join(axis for axis in _AXES if axis in axes),
         tuple(shift.get(a, 0) * (length(1, units.get(a)) or 1) for a in "ZYX"),
         tuple(name for name, found in has.items() if found),
+        tuple(array.chunks[axes.index(axis)] if axis in axes else 1 for axis in "ZYX"),
     )
 
 

@@ -163,7 +163,7 @@ def _lacking(own: Channel, voxel: VoxelSize) -> str | None:
     missing, remedies = [name for name, value in needs.items() if not value], []
     if missing:
         values = (f"{v:.4g}" if v else n for v, n in [(own.na, "NA"), (own.emission, "WAVELENGTH")])
-        kinds = [own.modality] if own.modality else ["widefield", "confocal"]
+        kinds = [own.modality] if own.modality else ["confocal", "widefield"]
         remedies.append(f"{' or '.join(map(flag, kinds))} {','.join(values)}")
     airy = 0.61 * own.emission / own.na if own.emission and own.na else None
     least, most = _PIXELS_PER_AIRY_RADIUS
