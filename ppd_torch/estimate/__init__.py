@@ -1,5 +1,7 @@
 """What is measured from an image before it is restored. Nothing here is public."""
 
+from ppd_torch.estimate._beads import distil_beads as distil_beads
+from ppd_torch.estimate._beads import is_bead_field as is_bead_field
 from ppd_torch.estimate._extremes import Extremes as Extremes
 from ppd_torch.estimate._extremes import extremes as extremes
 from ppd_torch.estimate._lights import NEAR_WHITE as NEAR_WHITE

@@ -1,7 +1,9 @@
 """Estimate the blur of any kind of image that `deblur` takes."""
 
+import math
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ppd_torch.core.checks import check_choice, check_positive
@@ -9,10 +11,12 @@ from ppd_torch.estimate import Ground, blur_from_stars, ground_of
 from ppd_torch.estimate.blur import KINDS, BlurEstimate, find_blur
 from ppd_torch.restore._calls import plain_torch, warn_of
 from ppd_torch.restore._inputs import as_batch, each_mask, usable_pixels
-from ppd_torch.restore._kernel import stacked_kernels
+from ppd_torch.restore._kernel import from_beads, stacked_kernels, without_negative_taps
 
 
-def estimate_psf(image: Any, kind: str = "auto", max_size: float | None = None) -> Tensor:
+def estimate_psf(
+    image: Any, kind: str = "auto", max_size: float | None = None, *, ndim: int = 2
+) -> Tensor:
     """Estimate the kernel that blurred an image, from the image alone.
 
     It finds camera shake and straight motion up to 150 pixels long, defocus up to a radius of
@@ -26,13 +30,15 @@ def estimate_psf(image: Any, kind: str = "auto", max_size: float | None = None) 
         image: A tensor (HW, CHW or BCHW), a NumPy array (HW or HWC) or a PIL image.
         kind: "shake" (any shape), "motion" (a straight line), "defocus" (a disk), "gaussian",
             "stars" (the mean image of a sky's stars, with a warning if there are too few), or
-            "auto" to choose among them.
+            "auto" to choose among them. "beads" is the mean of the isolated beads in a
+            microscope's recording of them.
         max_size: An upper bound on the width and height of the blur, in pixels.
+        ndim: 3 for a stack of beads, as ZYX, CZYX or BCZYX.
 
     Returns:
         A float32 tensor on the image's device that sums to 1, with its centre at `size // 2`.
         It is (h, w), or (B, 1, h, w) for a batch, of which each image has its own kernel.
-        Stars give a kernel for each channel, as (C, h, w) or (B, C, h, w).
+        Stars and beads give a kernel for each channel, as (C, h, w) or (B, C, h, w).
 
     Examples:
         >>>         >>> import ppd_torch as ppd
@@ -46,12 +52,27 @@ def estimate_psf(image: Any, kind: str = "auto", max_size: float | None = None) 
         L. Xu, S. Zheng and J. Jia, "Unnatural L0 sparse representation for natural image
         deblurring", CVPR 2013.
     """
+    if kind == "beads":
+        return _from_beads(as_batch(image, ndim).pixels, ndim, max_size, np.ndim(image))
+    if ndim != 2:
+        raise ValueError('the blur of a volume can be measured only on beads; give kind="beads"')
     estimates = [estimate_blur(one, kind, max_size) for one in as_batch(image).pixels]
     warn_of([own.notes * (kind == "stars") for own in estimates])
     kernels = [own.kernel.mean((0, 1)) if own.kernel.ndim > 3 else own.kernel for own in estimates]
     if not (isinstance(image, Tensor) and image.ndim == 4):
         return kernels[0]
     return stacked_kernels([kernel.view(1, -1, *kernel.shape[-2:]) for kernel in kernels])
+
+
+def _from_beads(pixels: Tensor, ndim: int, max_size: float | None, axes: int) -> Tensor:
+    """The kernels, with as many axes as the image had."""
+    kernels = from_beads(pixels.cpu().float())[0]
+    check_positive(max_size := max_size or max(kernels.shape), "max_size")
+    for dim in (-2, -1):
+        rim = max(math.ceil((kernels.shape[dim] - max_size) / 2), 0)
+        kernels = kernels.narrow(dim, rim, kernels.shape[dim] - 2 * rim)
+    kernels = without_negative_taps(kernels).float().to(pixels.device)
+    return kernels.reshape(kernels.shape[-max(axes, ndim) :])
 
 
 def estimate_blur(

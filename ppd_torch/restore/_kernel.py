@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ppd_torch.core.items import last_axes
 from ppd_torch.core.notes import Note
-from ppd_torch.estimate import without_background
+from ppd_torch.estimate import distil_beads, is_bead_field, without_background
 from ppd_torch.operators import kernel_tensor
 
 
@@ -16,14 +16,16 @@ def normalised_kernel(psf: Any, ndim: int, clean: bool) -> tuple[Tensor, list[No
     """Kernels of sum 1 as (B or 1, C or 1, ...), in float64 on the CPU, and notes on them.
 
     Args:
-        clean: Whether to take the background off a kernel that was measured.
+        clean: Whether to take the background off a kernel that was measured, or to distil it
+            from a field of beads.
     """
     kernel = kernel_tensor(psf, ndim).detach().cpu().double()
     if kernel.ndim > 2 + ndim:
         shape = tuple(kernel.shape)
         raise ValueError(f"a kernel has at most the axes B, C and {ndim} spatial ones, not {shape}")
     kernel = kernel[(None,) * (2 + ndim - kernel.ndim)]
-    kernel, notes = without_background(kernel) if clean else (kernel, [])
+    cleaned = from_beads if shows_beads(kernel) else without_background
+    kernel, notes = cleaned(kernel) if clean else (kernel, [])
     axes_of_taps = tuple(range(2, kernel.ndim))
     total = kernel.sum(axes_of_taps, keepdim=True)
     if (total <= 1e-3 * kernel.abs().sum(axes_of_taps, keepdim=True)).any():
@@ -34,6 +36,20 @@ def normalised_kernel(psf: Any, ndim: int, clean: bool) -> tuple[Tensor, list[No
     kernel = kernel / total
     notes += _off_centre(kernel.reshape(*kernel.shape[:2], -1, *kernel.shape[-2:]).sum(2))
     return kernel[:, :1] if (kernel == kernel[:, :1]).all() else kernel, notes
+
+
+def shows_beads(kernels: Tensor) -> bool:
+    """Whether (B, C, ...) kernels are in fact recordings of many beads."""
+    return any(map(is_bead_field, kernels.flatten(0, 1).numpy()))
+
+
+def from_beads(recordings: Tensor) -> tuple[Tensor, list[Note]]:
+    """The (B, C, ...) kernels that recordings of beads show, and a note on them."""
+    found = list(map(distil_beads, recordings.flatten(0, 1).numpy()))
+    kernels = [without_negative_taps(torch.from_numpy(own.kernel)[None, None]) for own in found]
+    counts = ", ".join(str(own.count) for own in found)
+    note = Note(f"The kernel is the mean of {counts} beads in its recording.", topic="kernel")
+    return stacked_kernels(kernels)[:, 0].unflatten(0, recordings.shape[:2]), [note]
 
 
 def without_negative_taps(kernel: Tensor) -> Tensor:

@@ -128,8 +128,14 @@ def _from_array(file: BinaryIO, warn: Callable[[str], None]) -> KernelFile:
 
 
 def _from_image(file: BinaryIO) -> KernelFile:
-    decoded = decode(file, Limits(_MOST_TAPS / 1e6, side=KERNEL_SIDE))
+    decoded = decode(file, Limits())
     stacks = volumes(decoded)
+    for page in decoded.main_pages if stacks[0].pages[1:] else ():
+        # A stack this wide is a field of beads, of which the middle has enough.
+        top, left = (max(side - KERNEL_SIDE, 0) // 2 for side in page.pixels.shape[:2])
+        page.pixels = page.pixels[top:, left:][:KERNEL_SIDE, :KERNEL_SIDE]
+    if sum(page.pixels.size for page in decoded.main_pages) > 2 * _MOST_TAPS:
+        raise _too_large()
     if len(stacks) != stacks[0].channels:
         raise ValueError(
             f"it is ambiguous: it holds {len(stacks)} images that are neither the planes nor the "

@@ -2,14 +2,15 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ppd_torch import operators
-from ppd_torch.cli._console import Remarks, UsageError
+from ppd_torch import operators, restore
+from ppd_torch.cli._console import Remarks, UsageError, blaming
 from ppd_torch.cli.kernels._files import KernelFile
 from ppd_torch.cli.pipeline._items import Traits, VoxelSize
 from ppd_torch.datasets import Channel
@@ -29,7 +30,7 @@ def known_blur(options: Namespace, file: KernelFile | None, remarks: Remarks) ->
     elif file and file.layout == "grid":
         source = partial(_varying_blur, file)
     elif file:
-        source = partial(_measured_kernel, file, options, remarks)
+        source = partial(_measured_kernel, _distilled(file, options, remarks), options, remarks)
     else:
         source = partial(_same_for_all, formula_kernel(options))
     return lru_cache(maxsize=8)(source)
@@ -107,6 +108,18 @@ def _microscope_kernel(options: Namespace, traits: Traits) -> Tensor:
         if is_flagged and (options.voxel or "voxel_size" not in str(error)):
             raise UsageError(str(error).replace("voxel_size", "--voxel")) from None
         raise ValueError(f"{error}, or give the true size with --voxel Z,Y,X") from None
+
+
+def _distilled(file: KernelFile, options: Namespace, remarks: Remarks) -> KernelFile:
+    """The kernel that a field of beads shows. This comes before its voxels are resampled."""
+    taps = torch.from_numpy(file.taps)
+    recordings = taps[(None,) * (1 + (taps.ndim == 2))]
+    if not restore.shows_beads(recordings):
+        return file
+    with blaming("--psf", options.psf):
+        kernels, (note,) = restore.from_beads(recordings)
+    remarks.note(note.rstrip("."))
+    return replace(file, taps=kernels[0].numpy())
 
 
 def _measured_kernel(
