@@ -73,7 +73,11 @@ def quality() -> None:
         whole = ppd.deblur(taken.counts, kernel, ndim=3, tile=0)
         lazy = ppd.deblur(dask.array.from_array(taken.counts, CHUNK), kernel, ndim=3, tile=128)
         results = whole, lazy.compute(scheduler="synchronous")
-        print("| {} | {:.2f} | {:.2f} |".format(name, *(taken.psnr(taken.in_photons(x)) for x in results)))
+        print(
+            "| {} | {:.2f} | {:.2f} |".format(
+                name, *(taken.psnr(taken.in_photons(x)) for x in results)
+            )
+        )
 
 
 def main() -> None:

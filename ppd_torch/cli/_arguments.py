@@ -196,6 +196,7 @@ def _resources(parser: ArgumentParser) -> None:
     text = f"cpu, cuda or cuda:N; auto takes a GPU if it can {default}"
     add("--device", "D", text, type=values.device)
     add("--memory", "GB", f"budget for images in the pipeline {default}", type=values.positive)
+    add("--scheduler", "ADDRESS", "a Dask cluster, for the chunks of a result that ends in .zarr")
     add("--max-megapixels", "N", f"refuse a file with more {default}", type=values.positive)
     add("--max-pages", "N", f"refuse a file with more {default}", type=values.count)
     parser.set_defaults(

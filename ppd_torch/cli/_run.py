@@ -20,6 +20,7 @@ from ppd_torch.cli.pipeline._ranks import Ranks, join_ranks
 from ppd_torch.cli.pipeline._records import finished, sweep
 from ppd_torch.cli.pipeline._report import Outcome, summary_line, write_report
 from ppd_torch.cli.pipeline._scheduler import Scheduler
+from ppd_torch.cli.pipeline._stream import Stream
 from ppd_torch.cli.views._gallery import Gallery
 from ppd_torch.cli.views._preview import write_preview
 
@@ -91,10 +92,13 @@ class Run:
         batcher = Batcher(task, _device.transfers_for(self.device), self.memory, self.options.tile)
         share = outcomes[ranks.rank :: ranks.count]
         sweep(outcome.job.target for outcome in share)
-        with closing(Display(len(share), ranks.rank == 0, self.remarks)) as display:
-            Scheduler(batcher, self.files, self.memory, display, self.options.save_residual).run(
-                share
-            )
+        display = Display(len(share), ranks.rank == 0, self.remarks)
+        stream, residuals = (
+            Stream(task, self.options, self.files, self.remarks),
+            self.options.save_residual,
+        )
+        with closing(display), closing(stream):
+            Scheduler(batcher, self.files, self.memory, display, residuals, stream).run(share)
         for rank, theirs in ranks.to_first(share).items():
             outcomes[rank :: ranks.count] = theirs
 

@@ -4,6 +4,7 @@ import re
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from inspect import signature
 from threading import Lock
 from typing import Any, Protocol
 
@@ -116,10 +117,27 @@ class Restore:
             plans = [_plan(images, psf, mask, arguments, items[0])]
         plan = restore.ImagePlan.joined(plans, images, mask)
         restored, info, residuals = restore.execute(plan, progress, self.keeps_residuals)
-        results = _results(info, residuals)
+        results = item_results(info, residuals)
         for result in results:
             result.facts["noise"] /= units
         return restored if units == 1 else restored.div_(units), results
+
+    def for_chunks(self, traits: Traits, dtype: np.dtype) -> tuple[Callable[..., Any], float]:
+        """For images that are read in parts: what makes the `Chunking` of one from it and its mask,
+        and the factor by which its samples are to be multiplied."""
+        nothing = WorkItem([], np.zeros(0, dtype), None, traits, "", 0, 0)
+        arguments = self._arguments(nothing) | {"tile": self.tile}
+        _, arguments, units = _in_counts(torch.from_numpy(nothing.pixels), traits, arguments)
+        psf = self._psf(traits)
+        arguments |= {"psf": "auto" if isinstance(psf, BlurSearch) else psf}
+        _check_flags(arguments)
+        defaults = {n: own.default for n, own in signature(restore.plan).parameters.items()}
+        del defaults["image"]
+
+        def chunking(image: Any, mask: Any) -> restore.Chunking:
+            return restore.LazyPlan(image, defaults | arguments | {"mask": mask}).chunkings()[0]
+
+        return chunking, units
 
     def _psf(self, traits: Traits) -> Any:
         # Reading threads call this too, and must not build a kernel or print its notes twice.
@@ -172,7 +190,7 @@ def _plan(
         raise ValueError(with_flags(str(error))) from None
 
 
-def _results(info: restore.DeblurInfo, residuals: Tensor | None) -> list[ItemResult]:
+def item_results(info: restore.DeblurInfo, residuals: Tensor | None) -> list[ItemResult]:
     numbers = {
         name: getattr(info, name).tolist()
         for name in ("noise", "weight", "iterations", "converged", "misfit")

@@ -8,9 +8,13 @@ from ppd_torch.imaging import Prior
 from ppd_torch.restore._arguments import checked_settings as checked_settings
 from ppd_torch.restore._blind import estimate_blur as estimate_blur
 from ppd_torch.restore._blind import estimate_psf
+from ppd_torch.restore._chunks import Chunking as Chunking
+from ppd_torch.restore._chunks import LazyPlan as LazyPlan
 from ppd_torch.restore._deblur import deblur, estimate_noise, plan
 from ppd_torch.restore._image_plan import ImagePlan as ImagePlan
 from ppd_torch.restore._info import DeblurInfo
+from ppd_torch.restore._kernel import from_beads as from_beads
+from ppd_torch.restore._kernel import shows_beads as shows_beads
 from ppd_torch.restore._plan import Plan
 from ppd_torch.restore._plan import execute as execute
 from ppd_torch.restore._reconstruct import reconstruct

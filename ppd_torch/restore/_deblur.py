@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ppd_torch.core.choices import AUTO
 from ppd_torch.restore._blind import estimate_psf
+from ppd_torch.restore._chunks import LazyPlan, is_dask_array
 from ppd_torch.restore._image_plan import ImagePlan
 from ppd_torch.restore._info import DeblurInfo as DeblurInfo  # Earlier pickles look for it here.
 from ppd_torch.restore._plan import Plan, deliver
@@ -52,6 +53,8 @@ def deblur(
     Integer images count as scaled to [0, 1], and saturate. Floats may be in any unit, though the
     choice between a photograph and photon counts looks at it. Each image of a batch gets the result
     it would get alone. The result carries no gradient; `ppd_torch.nn` has layers that do.
+
+    A Dask array gives a lazy one. Only a sample is read at once, and its plan serves all chunks.
 
     Args:
         image: A tensor (HW, CHW or BCHW), a NumPy array (HW or HWC), anything that NumPy
@@ -115,6 +118,8 @@ def deblur(
     """
     arguments = dict(locals())
     del arguments["return_info"], arguments["progress"]
+    if is_dask_array(image):
+        return plan(**arguments).run(return_info, progress)
     return deliver(plan(**arguments), return_info, progress)
 
 
@@ -155,7 +160,7 @@ def plan(
         >>> results = [plan.replace(strength=strength).run() for strength in (0.5, 1, 2)]
     """
     arguments = dict(locals())
-    return ImagePlan(arguments.pop("image"), arguments)
+    return (LazyPlan if is_dask_array(image) else ImagePlan)(arguments.pop("image"), arguments)
 
 
 def estimate_noise(image: Any, psf: Any = None) -> Any:

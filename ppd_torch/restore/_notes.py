@@ -25,7 +25,8 @@ def fault_notes(faults: Faults) -> Iterator[Note]:
     }
     if places := [f"{count} {where}" for where, count in untouched.items() if count]:
         yield Note(
-            f"Pixels that the blur never touched were kept as they were: {', '.join(places)}."
+            f"Pixels that the blur never touched were kept as they were: {', '.join(places)}.",
+            topic="faults",
         )
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ppd_torch.core.items import item_sum, last_axes
 from ppd_torch.core.notes import Note
-from ppd_torch.core.pixels import as_floats, both, store
+from ppd_torch.core.pixels import as_floats, both, full_scale, store
 from ppd_torch.estimate import FWHM_PER_SIGMA, SUSPECT, UNTOUCHED
 from ppd_torch.imaging import Pixels, fill_holes
 from ppd_torch.operators import Blur
@@ -107,6 +107,8 @@ def run_models(
         images = _blended(result.images, known, tiles, pixels.dtype)
         if kinds is not None:
             images = with_input(images, known, _untouched(kinds, known, result.predicted, own[0]))
+        if own[0].likelihood.counts_photons and not pixels.is_floating_point():
+            images = _faint_light_kept(images, tiles, full_scale(pixels.dtype))
         for piece, image in zip(pieces, images, strict=True):
             store(image[piece.in_tile(scale)], restored[piece.in_image(scale)])
         del given, tiles, result, known, residual, kept, images, image
@@ -181,6 +183,18 @@ def _blended(images: Tensor, known: Tensor, tiles: Tiles, dtype: torch.dtype) ->
         images = images.clamp(-dtype.is_signed, 1)
     start = tiles.models[0].forward.unrestored(known)
     return start.lerp(images, tiles.column(lambda model: model.share * model.settings.amount))
+
+
+def _faint_light_kept(images: Tensor, tiles: Tiles, top: float) -> Tensor:
+    """Dither what lies less than one level above the darkest, where rounding would erase it all."""
+    darkest = tiles.column(lambda model: model.sensor.limits.low)
+    levels = (images - darkest).mul_(top)
+    # Steps of these irrational sizes spread the thresholds evenly along each axis.
+    threshold = images.new_zeros(())
+    for side, step in zip(images.shape[2:], (0.8191725, 0.6710436, 0.5497005), strict=False):
+        threshold = threshold[..., None] + (step * torch.arange(side).to(images)).frac()
+    dithered = darkest + (levels > threshold.frac().clamp(0.001, 0.999)).to(images) / top
+    return torch.where(levels.sub_(0.5).abs_() < 0.5, dithered, images)
 
 
 def _ending(records: Tensor, model: ImageModel) -> Ending:

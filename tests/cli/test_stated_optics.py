@@ -25,7 +25,8 @@ def write_ome(*channels, na='LensNA="1.2"', voxel=VOXEL, planes=4, name="a.ome.t
     sizes = "".join(f' PhysicalSize{a}="{n}"' for a, n in zip("ZYX", voxel, strict=True) if n)
     listed = "".join(f'<Channel ID="Channel:0:{n}" {own}/>' for n, own in enumerate(channels))
     text = (
-        '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"><Instrument ID="Instrument:0">'
+        '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">'
+        '<Instrument ID="Instrument:0">'
         f'<Objective ID="Objective:0" {na} Immersion="Oil" NominalMagnification="60"/></Instrument>'
         '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint16" SizeX="14" '
         f'SizeY="12" SizeZ="{planes}" SizeC="{len(channels)}" SizeT="1"{sizes}>{listed}<TiffData/>'

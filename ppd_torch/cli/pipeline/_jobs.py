@@ -53,6 +53,10 @@ def list_jobs(options: Namespace, remarks: Remarks) -> JobList:
     else:
         listed = JobList([_file_job(source, target, options)])
 
+    is_chunked = any(format_of_name(job.target) == "zarr" for job in listed.jobs)
+    if options.scheduler and not (is_chunked and options.command != "degrade"):
+        raise UsageError("--scheduler restores the chunks of an OME-Zarr; end OUT in .zarr")
+
     inputs = {_real(job.source) for job in listed.jobs}
     inputs |= {_real(path) for path in (options.psf, options.mask) if path}
     targets = [_real(job.target) for job in listed.jobs] if target else []

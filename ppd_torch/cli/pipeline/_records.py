@@ -211,8 +211,8 @@ def _content(path: Path) -> str:
         digest = hashlib.sha256()
         for folder, inner, names in os.walk(path):
             inner.sort()
-            for file in (Path(folder, name) for name in sorted(names) if name != ".DS_Store"):
-                digest.update(os.fsencode(f"{file.relative_to(path)} {_stamp(file.stat())[:2]}"))
+            for part in (Path(folder, name) for name in sorted(names) if name != ".DS_Store"):
+                digest.update(os.fsencode(f"{part.relative_to(path)} {_stamp(part.stat())[:2]}"))
         return digest.hexdigest()
     with path.open("rb") as file:
         return _digest(file)

@@ -50,14 +50,17 @@ def summarise_items(items: list[WorkItem], file_notes: list[str]) -> dict[str, A
     """The results of a file, from those of its items and from the notes on its format."""
     notes = [*(n if isinstance(n, Note) else Note(n) for n in file_notes), *_merged_notes(items)]
     results: dict[str, Any] = {"notes": notes, "warnings": [n for n in notes if n.is_warning]}
-    for name, combine in _OVER_ITEMS.items():
-        if values := [item.result.facts[name] for item in items if name in item.result.facts]:
-            results[name] = combine(values)
+    results |= combined_facts([item.result.facts for item in items])
     if len(items) > 1:
         results["pages"] = [
             {"part": item.label, **item.result.facts, "notes": item.result.notes} for item in items
         ]
     return results
+
+
+def combined_facts(parts: list[dict[str, Any]]) -> dict[str, Any]:
+    columns = {name: [facts[name] for facts in parts if name in facts] for name in _OVER_ITEMS}
+    return {name: _OVER_ITEMS[name](values) for name, values in columns.items() if values}
 
 
 def _merged_notes(items: list[WorkItem]) -> list[Note]:

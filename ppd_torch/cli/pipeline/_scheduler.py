@@ -6,14 +6,14 @@ nothing here needs a lock.
 
 import os
 from collections import Counter, deque
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ppd_torch.cli._console import explain
+from ppd_torch.cli._console import UsageError, explain
 from ppd_torch.cli._progress import Display
 from ppd_torch.cli.pipeline._batches import Batcher
 from ppd_torch.cli.pipeline._items import WorkItem
@@ -52,7 +52,10 @@ class _FileInProgress:
 
 
 class Scheduler:
-    """Takes files through reading, solving and writing, and tells the display of each step."""
+    """Takes files through reading, solving and writing, and tells the display of each step.
+
+    `stream` is offered each file first, and says whether it has done that one chunk by chunk.
+    """
 
     def __init__(
         self,
@@ -61,9 +64,10 @@ class Scheduler:
         memory: float,
         display: Display,
         residuals: Path | None = None,
+        stream: Callable[..., bool] | None = None,
     ) -> None:
         self._batcher, self._options, self._display = batcher, options, display
-        self._residuals = residuals
+        self._residuals, self._stream = residuals, stream
         # A file in the pipeline holds its input and its result.
         self._most_samples = memory / (BYTES_PER_SAMPLE * (1 + options.scale**2))
         self._reading: deque[_FileInProgress] = deque()
@@ -105,7 +109,10 @@ class Scheduler:
                     self._display.on_end(outcome)
                 else:
                     claim(job.target, self._options.overwrite)
-                    samples = count_samples(job.source, self._options.limits)
+                    if self._stream and self._stream(outcome, self._display.on_step):
+                        self._display.on_end(outcome)
+                    else:
+                        samples = count_samples(job.source, self._options.limits)
             if outcome.status == "pending":
                 yield _FileInProgress(outcome, samples)
 
@@ -183,6 +190,8 @@ class Scheduler:
         """Let an exception fail this one file, and not the run."""
         try:
             yield
+        except UsageError:
+            raise
         except Exception as error:
             outcome.status, outcome.error = "failed", explain(error)
             self._display.on_end(outcome)

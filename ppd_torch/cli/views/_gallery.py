@@ -105,6 +105,7 @@ class Gallery:
         rows, columns = (slice(scale * part.start, scale * part.stop) for part in (rows, columns))
         after = _like(item, read_items(job.target, replace(self.options, mask=None)))
         after = after[..., rows, columns, :]
+        before = before.astype(after.dtype)  # A result may have outgrown its integers.
         if self.voxel_size:
             item.traits = replace(item.traits, voxel_size=tuple(self.voxel_size))
         display = Display(item, before, after)

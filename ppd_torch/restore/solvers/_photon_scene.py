@@ -15,6 +15,7 @@ from ppd_torch.restore._settings import Settings
 from ppd_torch.restore._tiles import TileSpan, axis_spans, tiling
 
 _SLACK = 4  # Unseen samples between opposite faces, which the prior would otherwise tie together.
+_OWN_MARGIN = 16
 _NEGLIGIBLE = 1e-6  # The share of a kernel's light that may be cut from each of its faces.
 # A sample of the scene takes about 250 bytes while it is restored.
 _MOST_SAMPLES = {2: 2**21, 3: 5 * 2**20}
@@ -63,7 +64,7 @@ def scene_for(forward: Degradation, pixels: Pixels, boundary: str) -> Scene:
     if type(forward) is UniformBlur and boundary == "unknown":
         kernel = _trimmed(kernel, size).to(pixels.values, non_blocking=True)
         # Opposite faces get margins of their own, or a bright body beyond one would show at both.
-        least = (n + max(taps - 1, _SLACK) for n, taps in zip(size, kernel.shape[2:], strict=True))
+        least = (n + _margins(taps) for n, taps in zip(size, kernel.shape[2:], strict=True))
         shape = tuple(fast_length(n, (2, 3, 5, 7, 11), step=8 if n > 48 else 4) for n in least)
         return Scene(Blur(kernel, ndim=ndim), Grid(shape, size, (0,) * ndim, True), shape, kernel)
     if type(forward) is UniformBlur:
@@ -74,6 +75,11 @@ def scene_for(forward: Degradation, pixels: Pixels, boundary: str) -> Scene:
     shape = tuple(side + _SLACK for side in inner.shape)
     grid = Grid(shape, inner.size, inner.origin, False)
     return Scene(observation.operator @ _WithoutSlack(), grid, sensor, kernel.to(pixels.values))
+
+
+def _margins(taps: int) -> int:
+    """The samples between opposite faces. Light from far out is smooth, so both may share those."""
+    return max(min(taps - 1, taps // 2 + _OWN_MARGIN), _SLACK)
 
 
 def _reach(kernel: Tensor, dim: int, lost: float) -> int:
@@ -105,7 +111,7 @@ def photon_tiles(
     if settings.boundary != "unknown" or settings.tile == 0:
         return tiling(size, kernel.shape[2:], settings.tile, settings.boundary)
     overlaps = [min(_reach(kernel, dim, 0.1) + 8, _MOST_OVERLAP) for dim in range(-ndim, 0)]
-    margins = _trimmed(kernel, size).shape[2:]
+    margins = [_margins(taps) + 1 for taps in _trimmed(kernel, size).shape[2:]]
 
     def samples(side: int) -> int:
         return math.prod(min(n, side) + margin for n, margin in zip(size, margins, strict=True))
