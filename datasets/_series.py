@@ -99,7 +99,9 @@ def as_pages(format: str, found: Sequence[Series], limits: Limits) -> DecodedFil
     """Read all the pixels, as pages in the order of series, time, channel and Z."""
     try:
         limits.check_pages(sum(math.prod(series.shape[:3]) for series in found))
-        limits.check([(*s.shape[3:], 1) for s in found for _ in range(math.prod(s.shape[:3]))])
+        limits.check(
+            [(s.shape[3], s.shape[4], 1) for s in found for _ in range(math.prod(s.shape[:3]))]
+        )
     except ImageFileError as error:
         if "raise --" in str(error):
             error.args = (f"{error}, or end OUT in .zarr to restore it chunk by chunk",)

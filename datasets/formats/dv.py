@@ -35,5 +35,7 @@ def open_series(path: Path) -> Iterator[list[Series]]:
             )
 
         voxel_size = tuple(number(abs(step)) for step in (header.dz, header.dy, header.dx))
-        fields = {"dtype": file.dtype, "voxel_size": voxel_size}
-        yield list(series_along("", file.sizes, plane, channel, **fields))
+        found = series_along(
+            "", file.sizes, plane, channel, dtype=file.dtype, voxel_size=voxel_size
+        )
+        yield list(found)

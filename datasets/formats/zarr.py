@@ -121,7 +121,8 @@ def _series(node: Any, stated: list[Channel]) -> Series:
 
 
 def write(path: Path, decoded: DecodedFile) -> None:
-    found, ranges = as_series(decoded), {}
+    found = as_series(decoded)
+    ranges: dict[tuple[int, int], tuple[float, float]] = {}
     for index, series in enumerate(found):
         stored = create(path, found, index, _CHUNK)
         for time, channel in np.ndindex(series.shape[:2]):

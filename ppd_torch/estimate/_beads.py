@@ -21,7 +21,7 @@ class Beads(NamedTuple):
     """The mean image of a bead, centred at `size // 2`, and how many went into it."""
 
     kernel: np.ndarray
-    count: int
+    used: int
 
 
 def is_bead_field(image: np.ndarray) -> bool:

@@ -47,7 +47,7 @@ def from_beads(recordings: Tensor) -> tuple[Tensor, list[Note]]:
     """The (B, C, ...) kernels that recordings of beads show, and a note on them."""
     found = list(map(distil_beads, recordings.flatten(0, 1).numpy()))
     kernels = [without_negative_taps(torch.from_numpy(own.kernel)[None, None]) for own in found]
-    counts = ", ".join(str(own.count) for own in found)
+    counts = ", ".join(str(own.used) for own in found)
     note = Note(f"The kernel is the mean of {counts} beads in its recording.", topic="kernel")
     return stacked_kernels(kernels)[:, 0].unflatten(0, recordings.shape[:2]), [note]
 

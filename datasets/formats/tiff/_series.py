@@ -38,7 +38,7 @@ def _is_plain(stack: Any) -> bool:
 
 
 def _series_of(tiff: tifffile.TiffFile, index: int) -> Iterator[Series]:
-    stack = tiff.series[index]
+    stack: Any = tiff.series[index]
     # The planes of an ImageJ file that names no axis count as Z, as they do in memory.
     axes = stack.axes if "Z" in stack.axes else stack.axes.replace("I", "Z")
     sizes = dict(zip(axes, stack.shape, strict=True))

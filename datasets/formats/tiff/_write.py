@@ -52,7 +52,7 @@ def _write_ome(file: BinaryIO, decoded: DecodedFile, big: bool) -> None:
     description: bytes | None = ome_xml(found, decoded.history, in_tiff=True)
     with tifffile.TiffWriter(file, bigtiff=big, ome=False) as writer:
         for series in found:
-            volumes = (series.read(*at, WHOLE) for at in np.ndindex(series.shape[:2]))
+            volumes = (series.read(t, c, WHOLE) for t, c in np.ndindex(series.shape[:2]))
             writer.write(
                 (plane for volume in volumes for plane in volume),
                 shape=(math.prod(series.shape[:3]), *series.shape[3:]),

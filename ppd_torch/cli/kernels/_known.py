@@ -94,7 +94,7 @@ def _microscope_kernel(options: Namespace, traits: Traits) -> Tensor:
     depth = voxel[0] * traits.shape[0] / 2 if is_stack and options.sample_index else 0.0
     wavelength = wavelengths[traits.channels[0] if len(wavelengths) > 1 else 0]
     index = options.immersion_index or own.immersion_index
-    optics = aperture, wavelength, voxel, index, options.sample_index
+    optics: Any = aperture, wavelength, voxel, index, options.sample_index
     try:
         if own.modality == "widefield":
             shape = operators.haze_shape(traits.shape, *optics, depth=depth)
