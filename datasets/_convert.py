@@ -33,7 +33,8 @@ def change_format(decoded: DecodedFile, name: str) -> DecodedFile:
         lost += [] if name in ("tiff", "zarr") else [_MICROSCOPY]
     elif name == "zarr":  # It keeps the voxel size, the channels and the optics.
         lost = [extra for extra in lost if extra != _MICROSCOPY]
-    for source in decoded.main_pages:
+    # The further views of a JPEG are among its extras, lest a stereo pair become an animation.
+    for source in decoded.main_pages[: 1 if decoded.format == "jpeg" else None]:
         page = _fit_page(replace(source, metadata=source.metadata.upright(), native=None), kind)
         if source.metadata.icc and not page.metadata.icc and source.model == "gray":
             lost.append(_METADATA_TITLES["icc"])
@@ -57,13 +58,9 @@ def _fit_page(page: Page, kind: Format) -> Page:
         page = to_rgb(page, use_profile=True)
     if not kind.alpha:
         _drop_alpha(page, kind.title)
-    height, width, channels = page.pixels.shape
+    channels = page.pixels.shape[2]
     if channels != MODEL_CHANNELS[page.model] and not kind.extra_channels:
         raise ImageFileError(f"{kind.title} cannot hold {channels} channels; choose TIFF")
-    if max(height, width) > kind.longest_side:
-        raise ImageFileError(
-            f"{kind.title} cannot hold a side above {kind.longest_side} pixels; choose TIFF"
-        )
     return page
 
 

@@ -37,7 +37,11 @@ class _Destination:
 
 
 def prepare_result(
-    decoded: DecodedFile, target: PurePath, format: str | None = None, depth: str | None = None
+    decoded: DecodedFile,
+    target: PurePath,
+    format: str | None = None,
+    depth: str | None = None,
+    scale: int = 1,
 ) -> DecodedFile:
     """Fit a file to the format and depth of its result, before any work is spent on it.
 
@@ -46,6 +50,7 @@ def prepare_result(
         target: The name of the result.
         format: Its format, or None for that of the source if it can be written.
         depth: A key of `DEPTHS`, or None for the format's nearest to that of the source.
+        scale: How many times larger the result will be.
 
     Returns:
         The file to `encode`, once `store_result` has been called for each of its main pages.
@@ -57,6 +62,7 @@ def prepare_result(
         decoded.note("camera raw cannot be written, so the result is a TIFF")
     result = change_format(decoded, name)
     result.name = target.name
+    _check_side(result, scale)
     if name == "pnm" and format:
         fit_netpbm_suffix(result, full_suffix(target))
     if name == "pnm" and full_suffix(target) == ".pbm":
@@ -64,8 +70,11 @@ def prepare_result(
     has_auxiliary_pages = any(page.auxiliary for page in result.pages)
     for page in result.main_pages:
         wanted = depth or (_depth_of_name(target, page) if format else None)
+        if source == "raw":  # Floats only hold its highlights, which a photograph may lose.
+            wanted = wanted or max({*FORMATS[name].depths} - {"float"}, key=int)
         dtype = _stored_dtype(result, page, wanted, converted=name != source)
-        _prepare_depth(result, page, dtype)
+        if source != "raw" or dtype.kind == "f":
+            _prepare_depth(result, page, dtype)
         if wanted:
             page.stored_range = None
         # Integers in linear light look dark in most viewers, and have few levels for the shadows.
@@ -80,6 +89,16 @@ def prepare_result(
     elif deep and (result.bits or 16) > most_bits:
         result.note(f"{FORMATS[name].title} holds only {most_bits} bits of each sample")
     return result
+
+
+def _check_side(result: DecodedFile, scale: int) -> None:
+    kind = FORMATS[result.format]
+    side = scale * max((max(page.pixels.shape[:2]) for page in result.main_pages), default=0)
+    if side > kind.longest_side:
+        raise ImageFileError(
+            f"{kind.title} cannot hold a side above {kind.longest_side} pixels, and the result "
+            f"would have {side}; choose TIFF or PNG as the format"
+        )
 
 
 def _depth_of_name(target: PurePath, page: Page) -> str | None:
@@ -211,8 +230,8 @@ def _in_stored_units(page: Page, pixels: np.ndarray, destination: _Destination) 
         from ppd_torch.datasets.formats.raw import srgb_profile
 
         page.metadata = replace(page.metadata, icc=page.metadata.icc and srgb_profile())
-        curve = srgb_from_linear(np.linspace(0, 1, white(pixels.dtype) + 1))  # type: ignore[call-overload]
-        return rescale(curve, dtype)[pixels]
+        curve = srgb_from_linear(np.linspace(0, 1, 2**16))
+        return rescale(curve, dtype)[rescale(pixels, np.uint16)]
     if not page.keeps_counts or page.file_units == 1:
         return rescale(pixels, dtype)
     counts = rescale(pixels, dtype, white(dtype) / page.file_units)

@@ -1,12 +1,15 @@
-"""JPEG. The application segments, and what phones append to the image, are copied."""
+"""JPEG. The application segments, and what phones append to the image, are copied.
+
+The further views of a multi-picture file, such as the other half of a stereo pair, are pages.
+"""
 
 import io
 import re
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import BinaryIO
+from dataclasses import dataclass, replace
+from typing import BinaryIO, NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -30,6 +33,16 @@ _EXTENDED_XMP_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
 _PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
 _IPTC_RESOURCE = b"8BIM\x04\x04"
 _GAIN_MAP = re.compile(rb"hdrgm|hdrgainmap|urn:iso:std:iso:ts:21496", re.I)
+_UNDEFINED, _VIEW = 0, 2  # Classes of the pictures in a multi-picture index.
+_Sizes = dict[int, tuple[int, int]]  # By a view's old offset, its old and its new size.
+
+
+class _Entry(NamedTuple):
+    """One picture in a multi-picture index. Its offset counts from the index's TIFF header."""
+
+    attributes: int
+    size: int
+    offset: int
 
 
 @dataclass(frozen=True)
@@ -38,16 +51,53 @@ class _Source:
     trailer: bytes  # Previews, gain maps, depth maps, or the video of a motion photo.
     index_to_trailer: int  # The bytes from the multi-picture index, if any, to the trailer.
     quality: int
+    views: tuple[tuple[slice, DecodedFile], ...] = ()  # Each with its place in the trailer.
 
 
 def read(file: BinaryIO, limits: Limits) -> DecodedFile:
     data = file.read()
-    segments = list(_segments(data))
-    frame = next((body for marker, body, _ in segments if marker in _FRAME_MARKERS), None)
-    if frame is None:
+    limits.check([_shape(data)])
+    decoded = _read_picture(data)
+    source = decoded.native
+    places = _view_places(source, _shape(data))
+    limits.check([_shape(data), *(_shape(source.trailer[place]) for place in places)])
+    if views := tuple((place, _read_picture(source.trailer[place])) for place in places):
+        decoded.native, decoded.extras = replace(source, views=views), ["further views"]
+        decoded.pages += [view.pages[0] for _, view in views]
+    return decoded
+
+
+def _frame(data: bytes) -> bytes:
+    return next((body for marker, body, _ in _segments(data) if marker in _FRAME_MARKERS), b"")
+
+
+def _shape(data: bytes) -> tuple[int, int, int]:
+    if not (frame := _frame(data)):
         raise damaged("it holds no pixels")
-    bits, height, width, channels = struct.unpack(">BHHB", frame[4:10])
-    limits.check([(height, width, channels)])
+    return struct.unpack(">HHB", frame[5:10])
+
+
+def _view_places(source: _Source, shape: tuple[int, int, int]) -> list[slice]:
+    """Where the trailer holds pictures that are equals of the first, and not its previews or maps.
+
+    Editors often cut the trailer off and leave the index, so an entry may lead nowhere. Its size
+    is not believed, since Pillow states a wrong one from the third picture on.
+    """
+    places = []
+    for entry in _entries(next(filter(_is_index, source.segments), b""))[1:]:
+        start = 8 + entry.offset - source.index_to_trailer
+        rest, kind = source.trailer[start:], entry.attributes >> 16 & 255
+        size = next((end for marker, _, end in _segments(rest) if marker == _END), 0)
+        if start >= 0 and rest.startswith(b"\xff\xd8") and _frame(picture := rest[:size]):
+            is_alike = _shape(picture) == shape and not _GAIN_MAP.search(picture[: 2**16])
+            if kind == _VIEW or (kind == _UNDEFINED and is_alike):
+                places.append(slice(start, start + size))
+    return sorted(places, key=lambda place: place.start)
+
+
+def _read_picture(data: bytes) -> DecodedFile:
+    segments, frame = list(_segments(data)), _frame(data)
+    bits, channels = frame[4], frame[9]
     lossless = frame[1] in _LOSSLESS_MARKERS
     complete = segments[-1][0] == _END
     copied = [body for marker, body, _ in segments if marker in _COPIED_MARKERS]
@@ -72,7 +122,7 @@ def read(file: BinaryIO, limits: Limits) -> DecodedFile:
 
 
 def write(file: BinaryIO, decoded: DecodedFile) -> None:
-    (page,) = decoded.pages
+    page = decoded.pages[0]
     samples, source = page.stored(), decoded.native
     if source is None:
         file.write(_encode(samples, _QUALITY, **_pillow_options(page.metadata)))
@@ -102,11 +152,23 @@ def write(file: BinaryIO, decoded: DecodedFile) -> None:
     body = memoryview(data)[first_end if has_jfif else 2 :]
     file.write(b"\xff\xd8")
     size = 2 + sum(map(len, segments)) + len(body)
+    trailer, views = _new_trailer(source, decoded.pages[1:])
     for segment in segments:
         shift = size - file.tell() - source.index_to_trailer
-        file.write(_move_index(segment, size, shift) if _is_index(segment) else segment)
+        file.write(_move_index(segment, size, shift, views) if _is_index(segment) else segment)
     file.write(body)
-    file.write(source.trailer)
+    file.write(trailer)
+
+
+def _new_trailer(source: _Source, pages: list[Page]) -> tuple[bytes, _Sizes]:
+    """Return the trailer with these views in it, and how their sizes have changed."""
+    parts, sizes, end = [], {}, 0
+    for (place, view), page in zip(source.views, pages, strict=True):
+        write(picture := io.BytesIO(), replace(view, pages=[page]))
+        parts += [source.trailer[end : place.start], picture.getvalue()]
+        end = place.stop
+        sizes[place.start + source.index_to_trailer - 8] = end - place.start, picture.tell()
+    return b"".join([*parts, source.trailer[end:]]), sizes
 
 
 def _with_finer_grid(segment: bytes, scale: int) -> bytes:
@@ -203,19 +265,31 @@ def _is_index(segment: bytes) -> bool:
     return segment.startswith(b"MPF\0", 4)
 
 
-def _move_index(segment: bytes, main_size: int, shift: int) -> bytes:
-    """Update a multi-picture index: the main image has a new size, and the others have moved."""
-    index = bytearray(segment[8:])
-    order = "<" if index[:2] == b"II" else ">"
+def _table(segment: bytes) -> tuple[str, range]:
+    """Return the layout of the entries of a multi-picture index, and where each one starts."""
+    order = "<" if segment[8:10] == b"II" else ">"
     with suppress(struct.error):
-        (directory,) = struct.unpack_from(order + "I", index, 4)
-        (count,) = struct.unpack_from(order + "H", index, directory)
-        for entry in range(directory + 2, directory + 2 + 12 * count, 12):
-            tag, _, length, table = struct.unpack_from(order + "HHII", index, entry)
-            if tag != 0xB002:
-                continue
-            struct.pack_into(order + "I", index, table + 4, main_size)
-            for place in range(table + 24, table + length, 16):
-                (offset,) = struct.unpack_from(order + "I", index, place)
-                struct.pack_into(order + "I", index, place, offset + shift)
-    return segment[:8] + index
+        (directory,) = struct.unpack_from(order + "I", segment, 12)
+        (count,) = struct.unpack_from(order + "H", segment, 8 + directory)
+        for field in range(directory + 10, directory + 10 + 12 * count, 12):
+            tag, _, length, table = struct.unpack_from(order + "HHII", segment, field)
+            if tag == 0xB002:
+                return order + "3I", range(
+                    8 + table, min(8 + table + length, len(segment)) - 15, 16
+                )
+    return "", range(0)
+
+
+def _entries(segment: bytes) -> list[_Entry]:
+    layout, starts = _table(segment)
+    return [_Entry(*struct.unpack_from(layout, segment, start)) for start in starts]
+
+
+def _move_index(segment: bytes, main_size: int, shift: int, views: _Sizes) -> bytes:
+    """Update a multi-picture index: some pictures have a new size, and later ones have moved."""
+    index, (layout, starts) = bytearray(segment), _table(segment)
+    for start, (attributes, size, offset) in zip(starts, _entries(segment), strict=True):
+        moved = offset + shift + sum(new - old for at, (old, new) in views.items() if at < offset)
+        place = (main_size, 0) if start == starts[0] else (views.get(offset, (0, size))[1], moved)
+        struct.pack_into(layout, index, start, attributes, *(max(0, number) for number in place))
+    return bytes(index)

@@ -66,7 +66,7 @@ FORMATS = {
     ),
     "jpeg": Format(
         "JPEG",
-        (".jpg", ".jpeg", ".jpe", ".jfif"),
+        (".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"),
         rb"\xff\xd8\xff",
         ("8",),
         ("icc", "exif", "xmp", "iptc", "dpi"),
