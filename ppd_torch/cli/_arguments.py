@@ -188,6 +188,7 @@ def _files(parser: ArgumentParser) -> None:
     add("--depth", tuple(DEPTHS), "bits per sample (default: those of the input)")
     add("--overwrite", None, _OVERWRITE)
     add("--report", "FILE", "write each file's outcome as JSON", type=values.path)
+    add("--verbose", None, "print every note on each file, not only what to act on")
 
 
 def _resources(parser: ArgumentParser) -> None:

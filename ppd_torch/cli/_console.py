@@ -1,13 +1,14 @@
 """What the command tells the terminal, and how it is stopped."""
 
 import errno
+import io
 import logging
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -45,7 +46,8 @@ def say(message: str) -> None:
 class Remarks:
     """Notes and warnings about a whole run. Each is printed once, and kept for the report."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_verbose: bool = False) -> None:
+        self.is_verbose = is_verbose  # Whether all the notes on each file are wanted too.
         self.notes: list[str] = []
         self.warnings: list[str] = []  # Those of the notes that cast doubt on the results.
 
@@ -82,6 +84,11 @@ def blaming(flag: str, path: Path) -> Iterator[None]:
         raise UsageError(f"{flag} {path}: {explain(error)}") from None
 
 
+def _set_errors(stream: io.TextIOWrapper, errors: str | None) -> None:
+    with suppress(OSError):  # It flushes, and the reader of a pipe may have gone.
+        stream.reconfigure(errors=errors)
+
+
 @contextmanager
 def session() -> Iterator[None]:
     """Show each warning once on one line, and turn a signal to stop into `Stopped`."""
@@ -99,6 +106,10 @@ def session() -> Iterator[None]:
         for logger in map(logging.getLogger, ("PIL", "tifffile", "imagecodecs")):
             undo.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
+        for stream in (sys.stdout, sys.stderr):  # A file's name may not fit their encoding.
+            if isinstance(stream, io.TextIOWrapper):
+                undo.callback(_set_errors, stream, stream.errors)
+                _set_errors(stream, "backslashreplace")
         if threading.current_thread() is threading.main_thread():
             for number in _STOP_SIGNALS:
                 undo.callback(signal.signal, number, signal.signal(number, stop))

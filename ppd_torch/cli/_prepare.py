@@ -17,6 +17,7 @@ from ppd_torch.cli._combinations import flag
 from ppd_torch.cli._console import Remarks, UsageError
 from ppd_torch.cli._mask import read_mask
 from ppd_torch.cli.kernels._files import KernelFile, read_kernel
+from ppd_torch.cli.pipeline._access import check_access
 from ppd_torch.cli.pipeline._jobs import list_jobs
 from ppd_torch.cli.pipeline._open_files import FileOptions
 from ppd_torch.cli.pipeline._optics import OpticsFlags
@@ -27,12 +28,12 @@ from ppd_torch.datasets import WRITABLE, Limits, format_of_name
 # Every other option decides what a result looks like, so a change to it redoes the result.
 _INCIDENTAL = {
     *("input", "output", "overwrite", "report", "preview", "gallery", "save_psf", "save_residual"),
-    *("device", "memory", "max_megapixels", "max_pages", "scheduler"),
+    *("device", "memory", "max_megapixels", "max_pages", "verbose", "scheduler"),
 }
 
 
 def run(options: Namespace) -> int:
-    remarks = Remarks()
+    remarks = Remarks(bool(options.verbose))
     listed = list_jobs(options, remarks)
     _check_other_outputs(options)
     limits = Limits(
@@ -52,6 +53,7 @@ def run(options: Namespace) -> int:
         scale=options.scale or 1,
         optics=OpticsFlags.of(options),
     )
+    check_access(listed, options, files.settings)
     _import_torch()
     from ppd_torch.cli._run import Run
 

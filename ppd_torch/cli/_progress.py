@@ -1,16 +1,26 @@
-"""What the terminal shows while files are done: errors, notes and a progress bar."""
+"""What the terminal shows while files are done: a progress bar, and what the user should act on."""
 
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 from ppd_torch.cli._console import Remarks, say
 from ppd_torch.cli.pipeline._report import Outcome
+from ppd_torch.core.notes import Note
 
 _BAR = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
+# Notes on these tell of a surprise, or of what to try. The others are about the method.
+_WORTH_SAYING = ("file", "meant", "unclear", "advice")
+# Whoever left the blur to us has no kernel to mend, so all these doubts come to the same.
+_DOUBTS = ("unclear", "unsure", "misfit", "noise")
+_LEFT_ALONE = (
+    "left alone because its blur is unclear; --preview sheet.png on this file shows what to try"
+)
+_UNSURE = "its blur is uncertain; if you see halos or doubled edges, try --amount 0.5"
 
 
 class Display:
-    """Follows the files of a run. Close it to take the bar away."""
+    """Follows the files of a run. Closing it takes the bar away, and prints the notes."""
 
     def __init__(self, total: int, with_bar: bool, remarks: Remarks) -> None:
         self._bar = None
@@ -20,6 +30,7 @@ class Display:
             self._bar = tqdm(total=total, bar_format=_BAR, leave=False, smoothing=0.05, miniters=0)
         self._remarks, self._ended = remarks, 0
         self._under_way: dict[Path, float] = {}
+        self._noted: dict[str, list[Path]] = defaultdict(list)
 
     def on_step(self, outcome: Outcome, share: float) -> None:
         """This share of a file is solved."""
@@ -29,11 +40,8 @@ class Display:
     def on_end(self, outcome: Outcome) -> None:
         if outcome.error:
             say(f"{outcome.job.source}: {outcome.error}")
-        for note in outcome.results["notes"] if outcome.status == "done" else ():
-            if note.topic == "kernel":  # It would be the same for every file.
-                self._remarks.note(note, note.is_warning)
-            else:
-                say(f"{'warning' if note.is_warning else 'note'}: {outcome.job.source}: {note}")
+        elif outcome.status == "done":
+            self._tell(outcome)
         self._under_way.pop(outcome.job.target, None)
         self._ended += 1
         self._move()
@@ -41,7 +49,30 @@ class Display:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+        # A folder from one camera or microscope would otherwise repeat its notes for each file.
+        for note, (first, *others) in self._noted.items():
+            say(f"note: {first}{f' and {len(others)} more' if others else ''}: {note}")
+
+    def _tell(self, outcome: Outcome) -> None:
+        source, lines = outcome.job.source, []
+        for note in outcome.results["notes"]:
+            if note.topic == "kernel":  # It would be the same for every file.
+                self._remarks.note(note, note.is_warning)
+            elif self._remarks.is_verbose:
+                lines.append(f"{'warning' if note.is_warning else 'note'}: {source}: {note}")
+            elif note.is_warning:
+                lines.append(f"warning: {source}: {_in_plain_words(note, outcome)}")
+            elif note.topic in _WORTH_SAYING:
+                self._noted[note].append(source)
+        for line in dict.fromkeys(lines):
+            say(line)
 
     def _move(self) -> None:
         if self._bar is not None:
             self._bar.update(self._ended + sum(self._under_way.values()) - self._bar.n)
+
+
+def _in_plain_words(warning: Note, outcome: Outcome) -> str:
+    if warning.topic not in _DOUBTS or not outcome.results.get("blur"):
+        return warning
+    return _LEFT_ALONE if outcome.effect == "in_doubt" else _UNSURE

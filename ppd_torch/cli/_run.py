@@ -69,7 +69,7 @@ class Run:
             if ranks.count > 1:
                 self._recover(outcomes)
             seconds = time.perf_counter() - start
-            summary = summary_line(outcomes, len(listed.ignored), seconds)
+            summary = summary_line(outcomes, len(listed.ignored), seconds, options.command)
             print(summary, flush=True)
             if options.report:
                 settings = self.files.settings

@@ -7,8 +7,11 @@ class Note(str):
     Attributes:
         is_warning: Whether it means that the result may be wrong.
         topic: A word for callers that treat some notes specially: "cut" for a result that does
-            not fit its integer type, "kernel" for what concerns a given kernel alone, and "misfit"
-            for data that contradict their model.
+            not fit its integer type, "kernel" for what concerns a given kernel alone, "misfit"
+            for data that contradict their model, "noise" for too much of it, "advice" for a better
+            argument, and "file" for what concerns the file and not its pixels. Of an estimated
+            blur, "unclear" says that none could be told, "unsure" that it may be wrong, and
+            "meant" that it seems intended.
     """
 
     is_warning: bool

@@ -22,7 +22,7 @@ from ppd_torch.restore.solvers._multiplicative import AdaptivePrior
 from ppd_torch.restore.solvers._unchanged import Unchanged
 
 _NO_NOISE_MAP = Note(
-    "Only the model for photons uses the file's errors or weights; this one did not."
+    "Only the model for photons uses the file's errors or weights; this one did not.", topic="file"
 )
 
 

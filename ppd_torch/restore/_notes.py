@@ -54,7 +54,8 @@ def star_notes(image: Measurements, settings: Settings) -> Iterator[Note]:
     if estimate and estimate.kind == "stars" and not settings.resolution:
         yield Note(
             "Stars shrink to points, and can get dark rings; with "
-            f"resolution={max(0.6 * estimate.size, 1.2):.1f} they stay round and have none."
+            f"resolution={max(0.6 * estimate.size, 1.2):.1f} they stay round and have none.",
+            topic="advice",
         )
 
 
@@ -69,7 +70,7 @@ def doubt_notes(image: Measurements, doubts: Doubts) -> Iterator[Note]:
         remedy, topic = image.blur.remedy, "misfit"
     else:
         grave, slight = "Noise or errors outweigh what can be restored", "The noise is not white"
-        remedy, topic = "compare the two", ""
+        remedy, topic = "compare the two", "noise"
     if doubts.harm > HARM or doubts.share < 0.6 or is_too_sharp:
         done = "it was restored gently, and " if doubts.noise_factor > 1 or doubts.share < 1 else ""
         yield Note(

@@ -210,7 +210,9 @@ def star_field(fwhm=3.0, seed=0):
 
 def test_told_nothing_each_band_gets_the_psf_of_its_stars_and_history_says_so(command):
     fits.writeto("a.fits", np.array([star_field(3), star_field(4, 1)]))
-    said = command("deblur a.fits b.fits --resolution 2 --save-psf kernels --gallery a.html").err
+    said = command(
+        "deblur a.fits b.fits --resolution 2 --save-psf kernels --gallery a.html --verbose"
+    ).err
     assert "measured on 16 stars" in said
     history = "\n".join(fits.getheader("b.fits")["HISTORY"])
     assert f"ppd-torch {__version__}" in history and "deblur --resolution 2" in history

@@ -37,7 +37,7 @@ def test_names_are_kept_and_clutter_is_ignored(command, tmp_path):
         Path("in", name).write_bytes(b"clutter")
     result = command(RUN)
     assert set(contents("out")) == names
-    assert result.out.startswith("6 done, 0 skipped, 0 failed, 1 of other types ignored")
+    assert result.out.startswith("6 degraded, 0 failed, 1 of other types ignored")
     assert result.out.count("\n") == 1 and not result.err
 
 

@@ -74,13 +74,14 @@ def test_doubts_come_first_and_names_stay_text(command, folder, visit, monkeypat
         Path(f"in/{index}.png").rename(Path("in", name))
     Path("in/4.png").write_bytes(b"no image")
     Image.new("L", (9, 9)).save("in/z.png")
-    deblur, warning = restore.deblur, Note("It <b>may</b> ring", is_warning=True)
+    execute, warning = restore.execute, Note("It <b>may</b> ring", is_warning=True)
 
-    def doubting_small_images(images, psf, **arguments):
-        restored, info = deblur(images, psf, **arguments)
-        return restored, replace(info, notes=[[warning] * (images.shape[-1] == 9)] * len(images))
+    def doubting_small_images(*arguments):
+        images, info, _ = outcome = execute(*arguments)
+        notes = [[warning] * (images.shape[-1] == 9)] * len(images)
+        return outcome._replace(info=replace(info, notes=notes))
 
-    monkeypatch.setattr(restore, "deblur", doubting_small_images)
+    monkeypatch.setattr(restore, "execute", doubting_small_images)
     for _ in range(2):  # The second run has only the records to go by.
         command(RUN, status=1)
     page = visit()

@@ -10,7 +10,7 @@ from ppd_torch import restore
 from ppd_torch.cli._tasks import with_flags
 from ppd_torch.core.notes import Note
 
-RUN = "deblur in out --gaussian 1 --iterations 1 --report report.json"
+RUN = "deblur in out --gaussian 1 --iterations 1 --report report.json --verbose"
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_the_report_says_what_auto_chose(command, folder):
 def test_a_long_stack_gives_each_kind_of_note_once(command, library):
     tifffile.imwrite("a.tif", np.zeros((9, 8, 8), np.uint8))
     library.notes = lambda index: [Note(f"{index} pixels are hot")] * (index > 1)
-    result = command("denoise a.tif b.tif --report report.json")
+    result = command("denoise a.tif b.tif --report report.json --verbose")
     assert result.err == "ppd-torch: note: a.tif: 2 pixels are hot (page 3, and 6 more)\n"
     assert result.files[0]["pages"][8]["notes"] == ["8 pixels are hot"]
 

@@ -103,7 +103,7 @@ def test_a_picture_that_cannot_be_solved_spares_its_batch(command, folder, solve
 
     solver.check = fail_on_black
     result = command(RUN, status=1)
-    assert "2.png" in result.err and message in result.err and "5 done" in result.out
+    assert "2.png" in result.err and message in result.err and "1 failed" in result.out
 
 
 @pytest.fixture

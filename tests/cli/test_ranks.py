@@ -2,9 +2,11 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,13 @@ def replace(path, target, replace=pathlib.Path.replace):
     return replace(path, target)
 
 pathlib.Path.replace = replace
+sys.exit(main())
+"""
+FREEZES = """
+import sys, time
+from ppd_torch.cli import _run, main
+
+_run.Run._do_share = lambda *arguments: time.sleep(600)
 sys.exit(main())
 """
 
@@ -71,3 +80,28 @@ def test_a_killed_rank_then_torchrun_give_the_images_of_one_process(command, fol
     for path in folder.iterdir():
         with Image.open(f"one/{path.name}") as one, Image.open(f"two/{path.name}") as two:
             np.testing.assert_array_equal(two, one)
+
+
+def test_a_signal_ends_the_wait_for_a_frozen_rank(command, folder, rendezvous):
+    port, environment = rendezvous
+    shared = {**environment, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": "2"}
+    first, frozen = (
+        subprocess.Popen(
+            [sys.executable, *start, *f"deblur in out {FLAGS} --iterations 1".split()],
+            env={**shared, "RANK": rank},
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for rank, start in (("0", ["-m", "ppd_torch"]), ("1", ["-c", FREEZES]))
+    )
+    try:
+        while len(list(Path("out").glob("*.png"))) < 3 and first.poll() is None:
+            time.sleep(0.1)
+        time.sleep(1)
+        first.send_signal(signal.SIGTERM)
+        summary, _ = first.communicate(timeout=60)
+    finally:
+        for rank in (first, frozen):
+            rank.kill()
+            rank.communicate()
+    assert first.returncode == 143 and summary.startswith("3 sharpened, 0 failed, 3 pending")

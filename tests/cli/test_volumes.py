@@ -69,7 +69,7 @@ def test_a_kernel_of_several_pages_restores_volumes_as_in_python(command):
     assert command(f"deblur a.tif b.tif {flags}").files[0]["likelihood"] == "photons"
     np.testing.assert_allclose(tifffile.imread("b.tif").astype(int), expected, atol=1)
     # The camera's numbers are those of the file, whatever the depth of the result.
-    assert "gain of 2 " in command(f"deblur a.tif c.tif {flags} --depth float").err
+    assert "gain of 2 " in command(f"deblur a.tif c.tif {flags} --depth float --verbose").err
     np.testing.assert_allclose(65535 * tifffile.imread("c.tif"), expected, rtol=0.01, atol=2)
 
 

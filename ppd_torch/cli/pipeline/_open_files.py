@@ -1,11 +1,12 @@
 """One file between being read and being written."""
 
+import shutil
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -13,17 +14,21 @@ from ppd_torch import __version__
 from ppd_torch.cli._combinations import flag
 from ppd_torch.cli.pipeline._history import record_history
 from ppd_torch.cli.pipeline._items import WorkItem, new_pixels, treated, work_items
+from ppd_torch.cli.pipeline._jobs import FileJob
 from ppd_torch.cli.pipeline._optics import OpticsFlags
 from ppd_torch.cli.pipeline._records import Fingerprint, Origin, new_draft, publish, publish_folder
 from ppd_torch.cli.pipeline._report import Outcome, summarise_items
 from ppd_torch.datasets import (
+    DEPTHS,
     FORMATS,
     DecodedFile,
     Limits,
+    Page,
     back_to_counts,
     decode,
     encode,
     format_module,
+    full_suffix,
     interpret,
     note_resizing,
     prepare_result,
@@ -78,6 +83,28 @@ def _type_of_counts(decoded: DecodedFile, format: str | None, options: FileOptio
     return dtype if dtype in ("uint8", "uint16", "int16") and not others else None
 
 
+def _may_be_copied(decoded: DecodedFile, job: FileJob, depth: str | None) -> bool:
+    """Whether the source is of the kind that its result is to be."""
+    kind = FORMATS[decoded.format]
+    if kind.written_as or kind.has_series or job.format not in (None, decoded.format):
+        return False
+    # In these formats, the suffix says what a file holds or how it is packed.
+    if decoded.format in ("pnm", "fits") and full_suffix(job.source) != full_suffix(job.target):
+        return False
+    wanted = np.dtype(DEPTHS[depth]) if depth else None
+    return wanted is None or (
+        decoded.bits in (None, 8 * wanted.itemsize)
+        and all(page.pixels.dtype == wanted for page in decoded.main_pages)
+    )
+
+
+def _is_changed(page: Page, pixels: np.ndarray) -> bool:
+    if pixels.shape != page.pixels.shape:
+        return True
+    differs, void = pixels != page.pixels, page.void()
+    return bool(differs.any() if void is None else differs.any(where=~void))
+
+
 class OpenFile:
     """A file in memory. A reading thread makes it, and a writing thread closes it."""
 
@@ -89,7 +116,9 @@ class OpenFile:
             decoded = _decoded(job.source, options)
             self._counted_in = _type_of_counts(decoded, job.format, options)
             depth = "float" if self._counted_in else options.depth
-            self._decoded = prepare_result(decoded, job.target, job.format, depth)
+            self._may_be_copied = _may_be_copied(decoded, job, options.depth)
+            self._decoded = prepare_result(decoded, job.target, job.format, depth, options.scale)
+            self._losses = len(self._decoded.notes)  # The notes so far do not hold for a copy.
             self.items = options.items(self._decoded, job.name)
 
     def close(self) -> None:
@@ -100,13 +129,17 @@ class OpenFile:
             if item.error:
                 raise item.error
         with self._timed():
+            is_changed = False
             for page, pixels in new_pixels(items):
+                is_changed = is_changed or _is_changed(page, pixels)
                 store_result(page, pixels, self._options.scale)
             if self._counted_in:
                 back_to_counts(self._decoded, self._counted_in)
             note_resizing(self._decoded)
             record_history(items, self._options.history([]))
-            results = summarise_items(items, self._decoded.notes)
+            is_copy = self._may_be_copied and not is_changed
+            notes = self._decoded.notes[self._losses if is_copy else 0 :]
+            results = summarise_items(items, notes, is_changed)
             estimates = {item.label: item.result.estimate for item in items if item.result.estimate}
             is_described = self._decoded.is_ome or self._decoded.format == "zarr"
             if is_described or any(item.traits.optics for item in items):
@@ -117,9 +150,17 @@ class OpenFile:
             if self._decoded.format == "zarr":
                 format_module("zarr").write(draft := new_draft(target), self._decoded)
                 publish_folder(target, draft, overwrite, origin)
+            elif is_copy:
+                publish(target, self._copy_source, overwrite, origin)
             else:
                 publish(target, lambda file: encode(file, self._decoded), overwrite, origin)
         self.outcome.results, self.outcome.status = results, "done"
+
+    def _copy_source(self, file: BinaryIO) -> None:
+        with self.outcome.job.source.open("rb") as source:
+            shutil.copyfileobj(source, file)
+        if Fingerprint.of(file).sha256 != self._source.sha256:
+            raise ValueError("it was changed while it was in work; run the command again")
 
     @contextmanager
     def _timed(self) -> Iterator[None]:

@@ -11,8 +11,8 @@ import os
 import secrets
 import shutil
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -115,14 +115,15 @@ def publish(
     place = _place(target)
     place.parent.mkdir(parents=True, exist_ok=True)
     image = place.with_suffix(f".{secrets.token_hex(4)}.partial")
-    try:
-        with durable_file(image) as file:
-            write(file)
-            output = Fingerprint.of(file, will_move=True)
-        _save(target, output, overwrite, origin)
-        image.replace(target)
-    finally:
-        image.unlink(missing_ok=True)
+    with _locked(place.parent, alone=False):
+        try:
+            with durable_file(image) as file:
+                write(file)
+                output = Fingerprint.of(file, will_move=True)
+            _save(target, output, overwrite, origin)
+            image.replace(target)
+        finally:
+            image.unlink(missing_ok=True)
 
 
 def draft_of(target: Path) -> Path:
@@ -161,15 +162,35 @@ def _save(target: Path, output: Fingerprint, overwrite: bool, origin: Origin | N
 
 
 def sweep(targets: Iterable[Path]) -> None:
-    """Remove what a killed run left of these targets. Other processes may be writing others."""
+    """Remove what a killed run left of these targets. Where a run is writing, that must wait."""
     stems = defaultdict(set)
     for place in map(_place, targets):
         stems[place.parent].add(place.stem)
     for folder, own in stems.items():
-        with suppress(OSError):
+        with suppress(OSError), _locked(folder, alone=True):
             for path in folder.glob(".*.partial"):
                 if path.name.rsplit(".", 2)[0] in own:
                     path.unlink()
+
+
+@contextmanager
+def _locked(folder: Path, alone: bool) -> Iterator[None]:
+    """Hold a folder beside other writers, or `alone`, which raises if anyone else holds it.
+
+    The system ends the lock of a process that dies. Windows has no such lock, and needs none,
+    since it deletes no file that is open.
+    """
+    with ExitStack() as held:
+        try:
+            import fcntl
+
+            held.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB if alone else fcntl.LOCK_SH)
+        except BlockingIOError:
+            raise
+        except (ImportError, OSError):  # Some network file systems have no locks either.
+            pass
+        yield
 
 
 def _place(target: Path) -> Path:

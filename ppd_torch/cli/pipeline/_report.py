@@ -11,13 +11,20 @@ from typing import Any
 
 from ppd_torch import __version__
 from ppd_torch.cli._console import Remarks, UsageError
-from ppd_torch.cli.pipeline._items import WorkItem
+from ppd_torch.cli.pipeline._items import ItemResult, WorkItem
 from ppd_torch.cli.pipeline._jobs import FileJob
 from ppd_torch.core.notes import Note
 from ppd_torch.datasets import atomic_file
 
 _FORMAT, _VERSION = "ppd-torch report", 1
 _STATUSES = ("done", "skipped", "failed", "pending")
+# What can become of a file that is done, and how the summary says it. "changed" is said by a verb.
+_EFFECTS = {
+    "already_sharp": "already sharp",
+    "in_doubt": "left alone because {} blur is unclear",
+    "unchanged": "unchanged",
+}
+_VERBS = {"deblur": "sharpened", "denoise": "denoised", "degrade": "degraded"}
 
 
 def _common(values: list[Any]) -> Any:
@@ -45,11 +52,20 @@ class Outcome:
     def has_result(self) -> bool:
         return self.status in ("done", "skipped")
 
+    @property
+    def effect(self) -> str | None:
+        """A key of `_EFFECTS`, or "changed". The records of earlier releases do not say."""
+        return self.results.get("effect", "changed") if self.has_result else None
 
-def summarise_items(items: list[WorkItem], file_notes: list[str]) -> dict[str, Any]:
+
+def summarise_items(
+    items: list[WorkItem], file_notes: list[str], is_changed: bool = True
+) -> dict[str, Any]:
     """The results of a file, from those of its items and from the notes on its format."""
-    notes = [*(n if isinstance(n, Note) else Note(n) for n in file_notes), *_merged_notes(items)]
+    notes = [note if isinstance(note, Note) else Note(note, topic="file") for note in file_notes]
+    notes += _merged_notes(items)
     results: dict[str, Any] = {"notes": notes, "warnings": [n for n in notes if n.is_warning]}
+    results["effect"] = _effect([item.result for item in items], is_changed)
     results |= combined_facts([item.result.facts for item in items])
     if len(items) > 1:
         results["pages"] = [
@@ -61,6 +77,15 @@ def summarise_items(items: list[WorkItem], file_notes: list[str]) -> dict[str, A
 def combined_facts(parts: list[dict[str, Any]]) -> dict[str, Any]:
     columns = {name: [facts[name] for facts in parts if name in facts] for name in _OVER_ITEMS}
     return {name: _OVER_ITEMS[name](values) for name, values in columns.items() if values}
+
+
+def _effect(results: list[ItemResult], is_changed: bool) -> str:
+    kinds = {(own.facts.get("blur") or {}).get("kind") for own in results if own.facts}
+    if kinds != {"none"}:
+        return "changed" if is_changed else "unchanged"
+    verdicts = [Note(*note) for own in results for note in (own.estimate or {}).get("notes", ())]
+    is_unclear = any(note.is_warning or note.topic == "unclear" for note in verdicts)
+    return "in_doubt" if is_unclear else "already_sharp"
 
 
 def _merged_notes(items: list[WorkItem]) -> list[Note]:
@@ -80,14 +105,28 @@ def _merged_notes(items: list[WorkItem]) -> list[Note]:
     return merged
 
 
-def summary_line(outcomes: list[Outcome], ignored: int, seconds: float) -> str:
-    counts = Counter(outcome.status for outcome in outcomes)
-    parts = [f"{counts[status]} {status}" for status in _STATUSES[: 3 + bool(counts["pending"])]]
-    if doubtful := sum(bool(outcome.results.get("warnings")) for outcome in outcomes):
-        parts.append(f"{doubtful} with warnings")
-    if ignored:
-        parts.append(f"{ignored} of other types ignored")
-    return f"{', '.join(parts)} in {seconds:.1f} s"
+def _counts(outcomes: list[Outcome]) -> tuple[Counter[str], Counter[str | None]]:
+    """How many files have each status, and how many of those that are done have each effect."""
+    effects = Counter(outcome.effect for outcome in outcomes if outcome.status == "done")
+    return Counter(outcome.status for outcome in outcomes), effects
+
+
+def summary_line(outcomes: list[Outcome], ignored: int, seconds: float, command: str) -> str:
+    counts, effects = _counts(outcomes)
+    owner = "its" if effects["in_doubt"] == 1 else "their"
+    warned = [each for each in outcomes if each.results.get("warnings")]
+    parts = {
+        _VERBS[command]: effects["changed"],
+        **{words.format(owner): effects[effect] for effect, words in _EFFECTS.items()},
+        "skipped as done before": counts["skipped"],
+        "failed": counts["failed"],
+        "pending": counts["pending"],
+        "with warnings": sum(each.effect != "in_doubt" for each in warned),
+        "of other types ignored": ignored,
+    }
+    always = _VERBS[command], "failed"
+    said = (f"{count} {words}" for words, count in parts.items() if count or words in always)
+    return f"{', '.join(said)} in {seconds:.1f} s"
 
 
 def check_report_path(path: Path, overwrite: bool) -> None:
@@ -110,13 +149,14 @@ def write_report(
     remarks: Remarks,
     seconds: float,
 ) -> None:
-    counts = Counter(outcome.status for outcome in outcomes)
+    counts, effects = _counts(outcomes)
     report = {
         "format": _FORMAT,
         "version": _VERSION,
         "release": __version__,
         "settings": settings,
         "summary": {status: counts[status] for status in _STATUSES}
+        | {effect: effects[effect] for effect in ("changed", *_EFFECTS)}
         | {"seconds": round(seconds, 3)},
         "notes": remarks.notes,
         "warnings": remarks.warnings,
@@ -143,4 +183,5 @@ def _entry(outcome: Outcome) -> dict[str, Any]:
         "notes": [],
         "warnings": [],
         **outcome.results,
+        "effect": outcome.results.get("effect"),
     }

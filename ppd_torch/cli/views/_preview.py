@@ -38,11 +38,24 @@ def write_preview(
         if options.voxel:
             item.traits = replace(item.traits, voxel_size=tuple(options.voxel))
         blurs = _blurs_to_try(item, options, psf_for(item.traits), device)
-        rows = _panels(item, options, blurs, device)
+        left = [psf for psf in blurs.values() if getattr(psf, "kind", "") == "none"]
+        blurs = {flags: psf for flags, psf in blurs.items() if getattr(psf, "kind", "") != "none"}
+        rows = _panels(item, options, blurs, device) if blurs else _as_it_is(item, left[0])
     except (ValueError, MemoryError) as error:
         raise OSError(f"no preview of {job.source}: {explain(error)}") from None
     save(options.preview, collage(rows), options.overwrite)
     print(f"wrote {options.preview}, a preview of {job.source}")
+
+
+def _as_it_is(item: WorkItem, estimate: BlurEstimate) -> list[list[Panel]]:
+    crop = item.pixels[(..., *busiest_crop(item, _SIDE), slice(None))]
+    is_unclear = any(note.topic == "unclear" for note in estimate.notes)
+    verdict = (
+        "Its blur is unclear; if you know it, give --disk or --motion."
+        if is_unclear
+        else "No blur was found to undo."
+    )
+    return [[(verdict, Display(item, crop, crop)(crop))]]
 
 
 def _blurs_to_try(
