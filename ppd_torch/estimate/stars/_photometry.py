@@ -19,6 +19,7 @@ _ROUNDS, _SETTLING = 10, 5
 _SIGNIFICANT = 4.0, 8.0  # deviations
 _MOST_MISFITS = 0.4, 0.15  # What may remain beyond the noise, over the norm of the star's image.
 _POINT_SHARE = 0.6  # Of the light that stands out nearby, what a restored star has in 2 × 2 cells.
+_MOUND = 0.6  # The misfit that a mound as high as the star counts as.
 _LEAST_PAIR = 0.7  # pixels, from the centre to each of two stars
 _TAPS = np.arange(-3, 4)  # Of the polynomial that puts a point between the pixels.
 
@@ -104,7 +105,8 @@ def _candidates(
     places = find_peaks(restored, 0).places
     near = windows(restored, places, 3 * cell)[:, ::cell, ::cell].reshape(-1, 49)
     radius = np.abs(np.argwhere(np.ones((7, 7))) - 3).max(1)
-    near = np.nan_to_num(near - np.nanmedian(near[:, radius == 3], 1, keepdims=True)).clip(0)
+    near = np.nan_to_num(near)  # Past an edge there is no light.
+    near = (near - np.median(near[:, radius == 3], 1, keepdims=True)).clip(0)
     near = near.reshape(-1, 7, 7)
     core, fluxes = near[:, 2:5, 2:5], near[:, 1:6, 1:6].sum((1, 2))
     quarters = core[:, 1:, 1:] + core[:, :-1, 1:] + core[:, 1:, :-1] + core[:, :-1, :-1]
@@ -159,7 +161,8 @@ def _newton_step(
     columns = np.concatenate([slopes, rest[:, None]], 1) * root[:, None]
     gram = surfaces @ surfaces.swapaxes(1, 2)
     gram += (1e-9 * gram[:, :1, :1] + 1e-30) * np.eye(6)
-    columns -= np.linalg.solve(gram, surfaces @ columns.swapaxes(1, 2)).swapaxes(1, 2) @ surfaces
+    grounds = np.linalg.solve(gram, surfaces @ columns.swapaxes(1, 2)).swapaxes(1, 2)
+    columns -= grounds @ surfaces
     tests, noise = columns[:, :3], columns[:, 3]
 
     pixels = np.rint(stars.places).astype(int)[:, None] + offsets
@@ -182,7 +185,10 @@ def _newton_step(
     excess = (in_core * noise**2).sum(1) - seen - 3 * np.sqrt(2 * seen)
     # Where the sky is rougher than its noise, a star must stand out of that roughness.
     rough = np.sqrt((noise**2).clip(max=25).sum(1) / (root > 0).sum(1).clip(1)).clip(1)
-    return step, np.sqrt(own[:, 0]) / rough, np.sqrt(excess.clip(0)) / rough
+    # The tip of a galaxy fits as well as a star does, but it stands on a mound of its own.
+    mound = -(grounds[:, 3, 3] + grounds[:, 3, 5]).clip(max=0) / 2 / kernel.max()
+    misfit = np.sqrt(excess.clip(0) + own[:, 0] * (_MOUND * mound) ** 2)
+    return step, np.sqrt(own[:, 0]) / rough, misfit / rough
 
 
 def _images_and_slopes(places: np.ndarray, kernel: np.ndarray, reach: int) -> np.ndarray:
