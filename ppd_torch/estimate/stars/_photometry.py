@@ -8,19 +8,21 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage, sparse, spatial
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ppd_torch.estimate._points import Peaks, are_alone, find_peaks, half_widths, windows
 
 _LEAST_ERROR = 0.005  # The share of the light in a pixel that even the best kernel gets wrong.
-_ROUNDS, _SETTLING = 10, 5
+# A source is judged by what its neighbours leave, so the fit settles anew before each judgement.
+_JUDGING_ROUNDS = 7, 10, 12
 # Each pair is for a source that was restored as a point, and for one that was not.
 _SIGNIFICANT = 4.0, 8.0  # deviations
 _MOST_MISFITS = 0.4, 0.15  # What may remain beyond the noise, over the norm of the star's image.
 _POINT_SHARE = 0.6  # Of the light that stands out nearby, what a restored star has in 2 × 2 cells.
 _MOUND = 0.6  # The misfit that a mound as high as the star counts as.
-_LEAST_PAIR = 0.7  # pixels, from the centre to each of two stars
+# In these rounds a source that is this bright and fits this badly is tried as one star more.
+_PARTING_ROUNDS, _BRIGHT, _BLENDED = (1, 3), 30.0, 0.08
 _TAPS = np.arange(-3, 4)  # Of the polynomial that puts a point between the pixels.
 
 
@@ -76,21 +78,24 @@ def fit_stars(
     reach, cell = int(2 * width + 2), 2 * int(width / 7) + 1
     weights = 1 / (variance + light.clip(0) + (_LEAST_ERROR * light) ** 2)
     stars, is_point = _candidates(restored, weights, kernel, cell)
-    for turn in range(_ROUNDS + 1):
+    points = spatial.KDTree(stars.places[is_point])
+    for turn in range(_JUDGING_ROUNDS[-1] + 1):
         if not len(stars.fluxes):
             break
         residual = light - blur(stars.as_points(light.shape))
-        step, strength, misfit = _newton_step(stars, residual, weights, kernel, reach)
+        step, strength, misfit, left_over = _newton_step(stars, residual, weights, kernel, reach)
         fluxes = stars.fluxes + step[:, 0]
         places = stars.places + (step[:, 1:] / stars.fluxes[:, None]).clip(-width / 5, width / 5)
         places = places.clip(0, np.subtract(light.shape, 1))
-        # The first rounds only settle the fit, since a star is judged by what its neighbours leave.
-        is_kept = fluxes * strength > np.where(is_point, *_SIGNIFICANT) * min(turn / _SETTLING, 1)
-        is_kept &= (misfit < np.where(is_point, *_MOST_MISFITS) * fluxes * strength) | (
-            turn < _SETTLING
-        )
+        signal, is_point = fluxes * strength, points.query(places)[0] < width / 3
+        is_star = signal > np.where(is_point, *_SIGNIFICANT)
+        is_star &= misfit < np.where(is_point, *_MOST_MISFITS) * signal
+        is_kept = is_star if turn in _JUDGING_ROUNDS else signal > min(turn, 2)
         is_kept &= are_alone(Peaks(places, fluxes), width / 3, 1.0)
-        stars, is_point = Stars(places[is_kept], fluxes[is_kept]), is_point[is_kept]
+        is_blend = is_kept & (signal > _BRIGHT) & (misfit > _BLENDED * signal)
+        is_blend &= turn in _PARTING_ROUNDS
+        places = np.concatenate([places[is_kept], left_over[is_blend]])
+        stars = Stars(places, np.concatenate([fluxes[is_kept], fluxes[is_blend] / 4]))
     return stars
 
 
@@ -113,40 +118,20 @@ def _candidates(
     is_point = quarters.max((1, 2), initial=0) > _POINT_SHARE * fluxes
     nearby = ndimage.uniform_filter(weights, 5)[tuple(np.rint(places).astype(int).T)]
     is_kept = core.sum((1, 2)) * np.sqrt(nearby.clip(0) * (kernel**2).sum()) > 1
-    near, places, is_point = near[is_kept], np.rint(places[is_kept]), is_point[is_kept]
-    shifts, reaches, fluxes = _moments(near)
-    # A long spot may be two stars that have not come apart. If it is one, the fit rejoins them.
-    is_pair = np.hypot(*reaches.T) * cell**0.5 > _LEAST_PAIR
-    places, reaches = places + cell * shifts, cell * reaches * is_pair[:, None]
-    places = np.concatenate([places + reaches, (places - reaches)[is_pair]])
-    fluxes, is_point = (np.concatenate([x, x[is_pair]]) for x in (fluxes / (1 + is_pair), is_point))
-    return Stars(places.clip(0, np.subtract(restored.shape, 1)), fluxes), is_point
-
-
-def _moments(spots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of (n, 7, 7) spots: the centre, the offset from it of two points as long, and the sum."""
-    in_plane = ndimage.generate_binary_structure(2, 1)[None]
-    is_high = spots >= 0.2 * spots[:, 3:4, 3:4]
-    is_seed = np.pad(is_high[:, 3:4, 3:4], [(0, 0), (3, 3), (3, 3)])
-    is_own = ndimage.binary_propagation(is_seed, in_plane, is_high & (spots <= spots[:, 3:4, 3:4]))
-    light, offsets = (spots * is_own).reshape(-1, 49), np.argwhere(np.ones((7, 7))) - 3
-    sums = light.sum(1) + 1e-30
-    centres = light @ offsets / sums[:, None]
-    apart = offsets - centres[:, None]
-    sizes, axes = np.linalg.eigh(
-        (apart.swapaxes(1, 2) * light[:, None]) @ apart / sums[:, None, None]
-    )
-    return centres, axes[..., 1] * np.sqrt(np.diff(sizes)), sums
+    core, fluxes = core[is_kept].reshape(-1, 9), core[is_kept].sum((1, 2))
+    shifts = cell * core @ (np.argwhere(np.ones((3, 3))) - 1) / fluxes[:, None]
+    places = (np.rint(places[is_kept]) + shifts).clip(0, np.subtract(restored.shape, 1))
+    return Stars(places, fluxes), is_point[is_kept]
 
 
 def _newton_step(
     stars: Stars, residual: np.ndarray, weights: np.ndarray, kernel: np.ndarray, reach: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """The (n, 3) changes of flux and of flux times place that leave no star in the residual.
 
     Returns:
-        Those, the signal to noise of a unit of flux at each place, and the norm of what remains
-        around each star, in deviations and beyond what noise could leave.
+        Those, the signal to noise of a unit of flux at each place, the norm of what remains
+        around each star, in deviations and beyond what noise could leave, and where most does.
     """
     count, offsets = len(stars.fluxes), np.argwhere(np.ones((2 * reach + 1,) * 2)) - reach
     in_disk = np.hypot(*offsets.T) <= reach + 0.5
@@ -188,7 +173,13 @@ def _newton_step(
     # The tip of a galaxy fits as well as a star does, but it stands on a mound of its own.
     mound = -(grounds[:, 3, 3] + grounds[:, 3, 5]).clip(max=0) / 2 / kernel.max()
     misfit = np.sqrt(excess.clip(0) + own[:, 0] * (_MOUND * mound) ** 2)
-    return step, np.sqrt(own[:, 0]) / rough, misfit / rough
+    left_over = pixels[np.arange(count), np.where(in_core, noise, -np.inf).argmax(1)]
+    return (
+        step,
+        np.sqrt(own[:, 0]) / rough,
+        misfit / rough,
+        left_over.clip(0, np.subtract(residual.shape, 1)),
+    )
 
 
 def _images_and_slopes(places: np.ndarray, kernel: np.ndarray, reach: int) -> np.ndarray:
