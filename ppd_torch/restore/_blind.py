@@ -104,7 +104,7 @@ def estimate_blur(
         ground = Ground(kind == "stars", kind == "stars")
         if kind == "auto":
             ground = ground_of(planes[0], usable[0], is_counts)
-        stars = ground.may_have_stars and blur_from_stars(planes, usable, ground.is_sky)
+        stars = ground.may_have_stars and blur_from_stars(planes, usable, ground.is_sky, max_size)
         # On a sky without stars, the search for edges would take a galaxy for the blur.
         if stars and (stars.kind == "stars" or ground.is_sky):
             return stars

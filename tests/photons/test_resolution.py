@@ -43,10 +43,12 @@ def test_stars_on_a_galaxy_are_round_and_keep_flux_and_place(kernel, stretch, op
     assert (sharp / ground).min() > 0.9 and info.misfit < 1.2
 
 
-def test_a_blend_comes_apart():
-    pair = np.array([[24.3, 22.0, 2e5], [24.0, 26.6, 1e5]])
-    sharp = ppd.deblur(counted(drawn(pair, 48, 4)), psf(4), resolution=1.8)
-    np.testing.assert_allclose(measured(sharp - SKY, pair)[0], pair, rtol=0.03)
+@pytest.mark.parametrize("apart", [2.4, 4.6])
+def test_a_blend_comes_apart(apart):
+    pair, (y, x) = np.array([[24.3, 22.0, 2e5], [24.0, 22 + apart, 1e5]]), np.ogrid[:48, :48]
+    sharp = ppd.deblur(counted(drawn(pair, 48, 4)), psf(4), resolution=2.3548)
+    truth = sum(f / (2 * np.pi) * np.exp(-((y - r) ** 2 + (x - c) ** 2) / 2) for r, c, f in pair)
+    assert np.abs(sharp - SKY - truth).max() < 0.05 * truth.max()
 
 
 def test_a_nebula_is_sharpened_to_that_width_and_grows_no_stars():

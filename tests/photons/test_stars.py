@@ -82,6 +82,11 @@ def test_a_width_that_grows_across_the_field_is_followed():
     np.testing.assert_allclose(within, table[:, 2], rtol=0.06)
 
 
+def test_stars_wider_than_the_limit_are_not_used():
+    with pytest.warns(UserWarning, match="too few stars"):
+        ppd.estimate_psf(counted(drawn(star_grid(88), 88, 4)), kind="stars", max_size=3)
+
+
 def test_each_colour_has_its_own_kernel():
     planes = [counted(drawn(star_grid(88), 88, fwhm), n) for n, fwhm in enumerate((2.5, 3, 4))]
     image = torch.from_numpy(np.stack(planes))

@@ -20,7 +20,10 @@ _TOO_FEW = Note(
 
 
 def blur_from_stars(
-    images: Sequence[Tensor], masks: Sequence[Tensor | None], is_sky: bool
+    images: Sequence[Tensor],
+    masks: Sequence[Tensor | None],
+    is_sky: bool,
+    max_size: float | None = None,
 ) -> BlurEstimate:
     """The blur of (C, H, W) images, of which several stand for the one of median seeing.
 
@@ -28,7 +31,8 @@ def blur_from_stars(
     before those if it varies over the field. A channel with too few stars borrows another's.
     """
     each = [_of_channels(image, mask, is_sky) for image, mask in zip(images, masks, strict=True)]
-    found = sorted(filter(None, each), key=lambda own: np.mean([c.widths.mean() for c in own]))
+    allowed = [own for own in each if own and _width(own) <= (max_size or np.inf)]
+    found = sorted(allowed, key=_width)
     if not found:
         nothing = torch.ones(1, 1, dtype=torch.float32, device=images[0].device)
         return BlurEstimate(nothing, "none", 0.0, (_TOO_FEW,))
@@ -43,9 +47,14 @@ def blur_from_stars(
         f"The PSF was measured on {max(len(own.places) for own in channels)} stars. Its FWHM is "
         f"{low if low == high else f'from {low} to {high}'} pixels."
     )
-    size = float(np.mean([own.widths.mean() for own in channels]))
-    estimate = BlurEstimate(torch.from_numpy(kernels), "stars", size, (note,), linear_light=False)
+    estimate = BlurEstimate(
+        torch.from_numpy(kernels), "stars", _width(channels), (note,), linear_light=False
+    )
     return estimate.to(images[0].device)
+
+
+def _width(channels: list[StarPsf]) -> float:
+    return float(np.mean([own.widths.mean() for own in channels]))
 
 
 def _of_channels(image: Tensor, mask: Tensor | None, is_sky: bool) -> list[StarPsf]:
