@@ -13,9 +13,7 @@ _BAR = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
 _WORTH_SAYING = ("file", "meant", "unclear", "advice")
 # Whoever left the blur to us has no kernel to mend, so all these doubts come to the same.
 _DOUBTS = ("unclear", "unsure", "misfit", "noise")
-_LEFT_ALONE = (
-    "left alone because its blur is unclear; --preview sheet.png on this file shows what to try"
-)
+_LEFT_ALONE = "left alone because its blur is unclear; to guess it, try --disk 3 --preview a.png"
 _UNSURE = "its blur is uncertain; if you see halos or doubled edges, try --amount 0.5"
 
 

@@ -12,6 +12,7 @@ from ppd_torch.cli._tasks import Degrade, Restore
 from ppd_torch.cli.kernels._files import KernelFile
 from ppd_torch.cli.kernels._known import PsfSource, known_blur, with_stated_optics
 from ppd_torch.cli.kernels._saved import save_kernels
+from ppd_torch.cli.kernels._shared import SharedBlur
 from ppd_torch.cli.kernels._unknown import BlurSearch, as_record, common_blur, from_record
 from ppd_torch.cli.pipeline._batches import Batcher
 from ppd_torch.cli.pipeline._jobs import JobList
@@ -52,7 +53,7 @@ class Run:
             estimate = common_blur(search, listed.jobs, self.files, self.device)
             record = estimate and as_record(estimate)
         record = ranks.from_first(record)
-        psf = from_record(record) if record else search
+        psf = SharedBlur(**vars(search), estimate=from_record(record)) if record else search
         return lambda traits: psf
 
     def _process(self, listed: JobList, psf_for: PsfSource, ranks: Ranks) -> int:
@@ -80,7 +81,7 @@ class Run:
             if options.save_psf and not stop:
                 is_complete &= save_kernels(options.save_psf, outcomes, psf_for, self.files)
             if options.gallery and not stop:
-                gallery = Gallery(options.gallery, outcomes, psf_for, self.files, options.voxel)
+                gallery = Gallery(options.gallery, outcomes, psf_for, self.files, options)
                 gallery.write(summary, self.remarks, self.memory)
         if stop:
             raise stop

@@ -1,6 +1,7 @@
 """The page of --gallery, opened as a file in a real browser."""
 
 import io
+import shlex
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,7 @@ from urllib.parse import unquote, urlparse
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageFilter
 
 from ppd_torch import restore
 from ppd_torch.core.notes import Note
@@ -68,6 +69,47 @@ def test_the_slider_shows_the_input_and_the_result_pixel_for_pixel(command, fold
     assert card.locator(".kernel").evaluate("image => image.naturalWidth") > 0
 
 
+@pytest.mark.parametrize("first", ["", "--amount 0.8"])
+def test_the_keyboard_previews_an_amount_and_its_command_gives_that(command, folder, visit, first):
+    name = "it's $HOME <b>.png"
+    Path("in/0.png").rename(Path("in", name))
+    np.save("k.npy", np.ones((3, 3)))
+    flags = f"--psf k.npy --noise 0.01 --iterations 5 --no-linear-light {first}"
+    command(f"deblur in out {flags} --gallery pages/run.html")
+    whole, page = pixels(f"out/{name}"), visit()
+    page.get_by_label("Name").fill("HOME")
+    for key in ["Tab"] * 3 + ["Home", "Tab", "Home"] + ["PageUp"] * 3 + ["Tab", "Enter"]:
+        page.keyboard.press(key)
+    card = page.locator("article:visible")
+    assert card.locator("button:focus").count() == 1
+    program, *words = shlex.split(page.evaluate("getSelection().toString()"))
+    assert (program, words[-2:]) == ("ppd-torch", ["--amount", "0.3"])
+    command("", *words)
+    box = card.locator(".compare").bounding_box()
+    window = {"x": round(box["x"]), "y": round(box["y"]), "width": 32, "height": 32}
+    seen, result = pixels(io.BytesIO(page.screenshot(clip=window))), pixels(f"out/{name}")
+    assert np.abs(result - whole).max() > 10
+    np.testing.assert_allclose(seen[:, 5:], result[:, 5:], atol=2)
+
+
+def test_the_whole_frame_shows_where_the_change_and_the_crop_are(command, visit):
+    scene = np.full((200, 1600), 128, np.uint8)
+    scene[:, 1200:] = (
+        np.random.default_rng(0).integers(60, 200, (20, 40)).repeat(10, 0).repeat(10, 1)
+    )
+    Image.fromarray(scene).filter(ImageFilter.GaussianBlur(2)).save("a.png")
+    command("deblur a.png b.png --gaussian 2 --noise 0.01 --iterations 5 --gallery pages/run.html")
+    page = visit()
+    frame, change = (
+        pixels(io.BytesIO(page.locator(c).screenshot())) for c in (".frame", ".change")
+    )
+    reduced = Image.open("b.png").resize((320, 40), Image.Resampling.BOX)
+    assert np.abs(frame[2:38, :320, 0] - np.asarray(reduced)[2:38]).mean() < 4
+    assert change[2:-2, :200, 0].max() < 40 and change[2:-2, 250:, 0].mean() > 100
+    outline, image = (page.locator(c).first.bounding_box() for c in ("figure span", ".frame"))
+    assert outline["width"] == pytest.approx(512 / 5, abs=1) and outline["x"] > image["x"] + 200
+
+
 def test_doubts_come_first_and_names_stay_text(command, folder, visit, monkeypatch):
     names = ['<img src=x onerror="alert(1)">.png', "Tom &amp; Zoë's #1 50%?.png"]
     for index, name in enumerate(names):
@@ -103,7 +145,7 @@ def test_a_thousand_cards_can_be_searched_and_scrolled(command, folder, visit):
     cards = "".join(card.replace("<h2>0", f"<h2>{index}") for index in range(1000))
     Path("pages/run.html").write_text(text.replace(card, cards))
     page = visit()
-    last = page.locator("article").last.locator(".after")
+    last = page.locator("article").last.locator(".input")
     # Cards that are out of sight must not be laid out, which is what keeps a long page quick.
     is_rendered = "image => image.checkVisibility({contentVisibilityAuto: true})"
     assert not last.evaluate(is_rendered)

@@ -75,7 +75,7 @@ def test_only_pictures_to_act_on_get_a_line(command, folder, monkeypatch):
         return verdicts[corners.index(image[:, 0, 0].tolist())]
 
     monkeypatch.setattr(_unknown, "estimate_blur", estimate)
-    result = command("deblur in out --blur motion --iterations 1 --report report.json")
+    result = command("deblur in out --blur motion --iterations 5 --report report.json")
     counts = "2 sharpened, 3 already sharp, 1 left alone because its blur is unclear, 0 failed"
     assert result.out.startswith(counts)
     lines = sorted(line for line in result.err.splitlines() if "in/0.png" not in line)

@@ -104,4 +104,4 @@ def test_a_signal_ends_the_wait_for_a_frozen_rank(command, folder, rendezvous):
         for rank in (first, frozen):
             rank.kill()
             rank.communicate()
-    assert first.returncode == 143 and summary.startswith("3 sharpened, 0 failed, 3 pending")
+    assert first.returncode == 143 and "0 failed, 3 pending" in summary

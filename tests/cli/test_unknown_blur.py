@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 from scipy import ndimage
 
-from ppd_torch.cli.kernels import _unknown
+from ppd_torch.cli.kernels import _shared, _unknown
 from ppd_torch.cli.views import _preview
 from ppd_torch.core.notes import Note
 from ppd_torch.operators import motion_kernel
@@ -35,6 +35,7 @@ def estimates(monkeypatch):
         return BlurEstimate(kernel / kernel.sum(), "motion", kernel.numel(), notes, strength=1.7)
 
     monkeypatch.setattr(_unknown, "estimate_blur", estimate)
+    monkeypatch.setattr(_shared, "contradicts", lambda *arguments: False)
     return calls
 
 
@@ -69,14 +70,15 @@ def test_one_blur_serves_the_whole_run_and_its_continuation(command, folder, est
     line = "deblur in out --same-blur --iterations 2 --report report.json"
     (folder / "broken.png").write_bytes(b"no image")
     command(line, status=1)
-    ((images, _, _),) = estimates
-    assert len(images) == 6
+    assert [len(images) for images, _, _ in estimates] == [1] * 6 + [6]
     shutil.copy("in/4.png", "in/broken.png")
     files = command(line).files
-    assert len(estimates) == 1 and files[-1]["status"] == "done"
-    assert all(entry["blur"] == {"kind": "motion", "size": 3} for entry in files)
+    assert len(estimates) == 7 and files[-1]["status"] == "done"
+    assert all(entry["blur"] == {"kind": "motion", "size": 15} for entry in files)
     assert files[-1]["warnings"] == files[4]["warnings"] != []
     assert Path("out/broken.png").read_bytes() == Path("out/4.png").read_bytes()
+    command("deblur in/4.png out/4.png --same-blur --iterations 2 --amount 0.5")
+    assert len(estimates) == 7
 
 
 def test_the_preview_needs_no_guess(command, folder, estimates, monkeypatch):

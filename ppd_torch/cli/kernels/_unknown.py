@@ -54,19 +54,28 @@ def common_blur(
 ) -> BlurEstimate | None:
     """The one estimate of --same-blur, or None if no file can be read.
 
-    A run that is continued takes it from a finished result. Estimating again could give another
-    blur, because the folder may have gained files.
+    A run that is continued, or repeated with another --amount, takes it from a finished result.
+    Estimating again could give another blur, because the files may not be the same.
     """
     for job in jobs:
         with suppress(OSError):
-            if (origin := finished(job.source, job.target, options.settings)) and origin.estimates:
-                return from_record(next(iter(origin.estimates.values())))
+            origin = finished(job.source, job.target, options.settings, apart_from="amount")
+            for record in origin.estimates.values() if origin else ():
+                if record["kind"] != "none":  # A frame that was left alone did not get it.
+                    return from_record(record)
     sample: list[WorkItem] = []
     for item in _items_from_all_over(jobs, options):
         sample.append(item)
         if len(sample) == _MOST_IMAGES or sum(each.pixels.size for each in sample) > _MOST_SAMPLES:
             break
-    return search.shared_by(sample, device) if sample else None
+    # A sharp frame would mislead the estimate. If all seem so, together they may yet show a blur.
+    blurred = [item for item in sample if sample[1:] and _may_be_blurred(item, search, device)]
+    return search.shared_by(blurred or sample, device) if sample else None
+
+
+def _may_be_blurred(item: WorkItem, search: BlurSearch, device: torch.device) -> bool:
+    own = search.shared_by([item], device)
+    return own.kind != "none" or any(note.is_warning for note in own.notes)
 
 
 def _items_from_all_over(jobs: list[FileJob], options: FileOptions) -> Iterator[WorkItem]:

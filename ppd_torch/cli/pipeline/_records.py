@@ -77,10 +77,14 @@ def origin_of(target: Path) -> Origin | None:
     return record.origin if record else None
 
 
-def finished(source: Path, target: Path, settings: dict[str, Any]) -> Origin | None:
+def finished(
+    source: Path, target: Path, settings: dict[str, Any], apart_from: str = ""
+) -> Origin | None:
     """The origin of `target`, if it is what these settings made of this source."""
-    record = _load(target)
-    if record is None or record.origin.settings != settings or not _is_image(target):
+    record, ignored = _load(target), {apart_from: None}
+    if not (
+        record and record.origin.settings | ignored == settings | ignored and _is_image(target)
+    ):
         return None
     made_from = record.origin.input
     is_current = made_from and made_from.fits(source) and record.output.fits(target)

@@ -81,11 +81,15 @@ def combined_facts(parts: list[dict[str, Any]]) -> dict[str, Any]:
 
 def _effect(results: list[ItemResult], is_changed: bool) -> str:
     kinds = {(own.facts.get("blur") or {}).get("kind") for own in results if own.facts}
-    if kinds != {"none"}:
-        return "changed" if is_changed else "unchanged"
-    verdicts = [Note(*note) for own in results for note in (own.estimate or {}).get("notes", ())]
-    is_unclear = any(note.is_warning or note.topic == "unclear" for note in verdicts)
-    return "in_doubt" if is_unclear else "already_sharp"
+    if is_changed and kinds != {"none"}:  # Filling in masked pixels sharpens nothing.
+        return "changed"
+    notes = [Note(*note) for own in results for note in (own.estimate or {}).get("notes", ())]
+    notes += [
+        note for own in results if own.estimate for note in own.notes if note.topic == "misfit"
+    ]
+    if any(note.is_warning or note.topic == "unclear" for note in notes):
+        return "in_doubt"
+    return "already_sharp" if kinds == {"none"} else "unchanged"
 
 
 def _merged_notes(items: list[WorkItem]) -> list[Note]:

@@ -7,12 +7,21 @@ from ppd_torch.cli.pipeline._items import WorkItem
 from ppd_torch.datasets import Page, rescale, to_rgb
 
 _COARSE_STEP = 8
+_GLARING_CHANGE = 0.2  # of white. It is the same for all images, so that they can be compared.
 _GAP = 4  # The white rows between the two sections of a volume.
 
 
-def busiest_crop(item: WorkItem, side: int) -> tuple[slice, slice]:
-    """The rows and columns of the square in which coarse samples change most."""
-    coarse = item.pixels[..., ::_COARSE_STEP, ::_COARSE_STEP, :].astype(np.float32)
+def busiest_crop(
+    item: WorkItem, side: int, restored: np.ndarray | None = None
+) -> tuple[slice, slice]:
+    """The rows and columns of the square in which coarse samples vary most.
+
+    Given `restored` samples on the same grid, it is the square in which their change does.
+    """
+    coarsely = np.s_[..., ::_COARSE_STEP, ::_COARSE_STEP, :]
+    coarse = item.pixels[coarsely].astype(np.float32)
+    if restored is not None:
+        coarse = np.nan_to_num(coarse, posinf=0, neginf=0) - restored[coarsely]
     if item.usable is not None:
         coarse[~item.usable[..., ::_COARSE_STEP, ::_COARSE_STEP]] = np.nan
     change = np.zeros(coarse.shape[-3:-1])
@@ -67,6 +76,12 @@ class Display:
         gap = np.ones((_GAP, *across.shape[1:]), np.float32)
         return np.concatenate([self._levels(samples[self._plane]), gap, across])
 
+    def overview(self, samples: np.ndarray, side: int) -> np.ndarray:
+        """The levels of a whole image or XY section, thinned to a few times `side`."""
+        plane = samples if samples.ndim == 3 else samples[self._plane]
+        step = max(1, max(plane.shape[:2]) // (3 * side))
+        return self._levels(plane[::step, ::step])
+
     def _levels(self, samples: np.ndarray) -> np.ndarray:
         is_whole = samples.shape[2] == self._page.pixels.shape[2]
         model = self._page.model if is_whole else "gray"
@@ -74,6 +89,21 @@ class Display:
         levels = (rescale(colours, np.float32) - self._low) / (self._high - self._low)
         levels = np.nan_to_num(levels).clip(0, 1)
         return levels ** (1 / 1.8) if self._is_linear else levels
+
+
+def fitted(levels: np.ndarray, side: int) -> np.ndarray:
+    """(H, W, C) levels, reduced to at most `side` pixels each way."""
+    factor = min(1, side / max(levels.shape[:2]))
+    size = max(1, round(factor * levels.shape[1])), max(1, round(factor * len(levels)))
+    planes = map(Image.fromarray, np.moveaxis(levels.astype(np.float32), 2, 0))
+    return np.stack([plane.resize(size, Image.Resampling.BOX) for plane in planes], 2)
+
+
+def change_image(before: np.ndarray, after: np.ndarray, side: int) -> np.ndarray:
+    """Where two images differ, glowing from red to white on a dark copy of the first."""
+    change = fitted(np.abs(after - before).mean(2, keepdims=True), side)
+    glow = (3 * np.sqrt(change / _GLARING_CHANGE) - np.arange(3)).clip(0, 1)
+    return np.maximum(glow, 0.2 * fitted(before.mean(2, keepdims=True), side))
 
 
 def kernel_image(taps: np.ndarray, side: int) -> np.ndarray:

@@ -7,6 +7,7 @@ earlier run and of other ranks therefore appear like any other.
 import base64
 import io
 import os
+from argparse import Namespace
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -29,13 +30,23 @@ from ppd_torch.cli.pipeline._open_files import FileOptions, read_items
 from ppd_torch.cli.pipeline._records import publish, sweep
 from ppd_torch.cli.pipeline._report import Outcome
 from ppd_torch.cli.pipeline._scheduler import available_cores
-from ppd_torch.cli.views._display import Display, blur_caption, busiest_crop, kernel_image
+from ppd_torch.cli.views._command_line import command_for
+from ppd_torch.cli.views._display import (
+    Display,
+    blur_caption,
+    busiest_crop,
+    change_image,
+    fitted,
+    kernel_image,
+)
 from ppd_torch.datasets import count_samples, decode, prepare_result, rescale, store_result
 
-# Up to so many images, a crop has this side and format. That keeps 1,000 images near 50 MB.
+# Up to so many images, a crop has this side and format. That keeps 1,000 images under 100 MB.
 _CROPS = {30: (512, "png"), 250: (384, "jpeg"), np.inf: (256, "jpeg")}
+_FRAME_SHARE = 0.625  # The whole frame's longer side, over that of a crop.
 _KERNEL_SIDE = 96
 _BYTES_PER_SAMPLE = 6  # While an input and its result are decoded.
+_BADGES = {"already_sharp": "already sharp", "in_doubt": "left alone", "unchanged": "unchanged"}
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,7 @@ class Gallery:
     outcomes: list[Outcome]
     psf_for: PsfSource
     options: FileOptions
-    voxel_size: list[float] | None = None
+    flags: Namespace
 
     def write(self, summary: str, remarks: Remarks, memory: float) -> None:
         """Write the page, with failures first, then results with a warning, then the others."""
@@ -81,41 +92,71 @@ class Gallery:
         state = "failed" if not outcome.has_result else "doubtful" if warnings else "fine"
         if outcome.has_result:
             try:
-                slider, kernel = self._images(job)
+                is_changed = outcome.effect == "changed"
+                images, kernel = self._images(job, is_changed)
                 links = f"{self._link(job.source, 'input')} {self._link(job.target, 'result')}"
-                body = (
-                    f'{slider}<div class="facts">{kernel}<p>{_facts(results)}<br>{links}</p></div>'
-                )
+                body = images + self._amount_control(job) * is_changed
+                body += f'<div class="facts">{kernel}<p>{_facts(results)}<br>{links}</p></div>'
             except (OSError, ValueError, MemoryError) as error:
                 body = _list([f"it cannot be shown: {explain(error)}"], [])
         else:
             body, notes = "", [outcome.error or "it was not reached"]
-        badge = "" if state == "fine" else f'<span class="badge">{state}</span>'
+        label = _BADGES.get(outcome.effect or "", "" if state == "fine" else state)
+        badge = label and f'<span class="badge">{label}</span>'
         title = f"<header><h2>{escape(job.name)}</h2>{badge}</header>"
-        remarks = _list(notes, warnings if outcome.has_result else notes)
-        return f'<article class="{state}">{title}{body}{remarks}</article>\n'
+        remarks = _remarks(notes, warnings if outcome.has_result else notes)
+        start = f'<article class="{state}" aria-label="{escape(job.name)}">'
+        return f"{start}{title}{body}{remarks}</article>\n"
 
-    def _images(self, job: FileJob) -> tuple[str, str]:
-        """The HTML of the slider and of the kernel."""
+    @property
+    def _amount(self) -> float:
+        return 1 if self.flags.amount is None else self.flags.amount
+
+    def _images(self, job: FileJob, is_changed: bool) -> tuple[str, str]:
+        """The HTML of the crop beside the whole frame, and that of the kernel."""
         side, kind = next(crop for most, crop in _CROPS.items() if len(self.outcomes) <= most)
         item, scale = self._input_in_result_units(job), self.options.scale
-        kernels = used_kernels(job, self.psf_for, lambda: [item])
-        rows, columns = busiest_crop(item, side // scale)
-        before = item.pixels[..., rows, columns, :].repeat(scale, -3).repeat(scale, -2)
-        rows, columns = (slice(scale * part.start, scale * part.stop) for part in (rows, columns))
-        after = _like(item, read_items(job.target, replace(self.options, mask=None)))
-        after = after[..., rows, columns, :]
-        before = before.astype(after.dtype)  # A result may have outgrown its integers.
-        if self.voxel_size:
-            item.traits = replace(item.traits, voxel_size=tuple(self.voxel_size))
-        display = Display(item, before, after)
-        slider = (
-            f'<div class="compare">{_img(display(after), "after", kind)}'
-            f"{_img(display(before), 'before', kind)}"
-            '<input type="range" value="50" aria-label="before and after"></div>'
+        if self.flags.voxel:
+            item.traits = replace(item.traits, voxel_size=tuple(self.flags.voxel))
+        taps = used_kernels(job, self.psf_for, lambda: [item]).get(item.label)
+        result = _like(item, read_items(job.target, replace(self.options, mask=None)))
+        given = item.pixels.astype(result.dtype, copy=False)  # It may have outgrown its integers.
+        coarser = result[..., ::scale, ::scale, :]
+        place = busiest_crop(item, side // scale, coarser if is_changed else None)
+        before = given[..., place[0], place[1], :].repeat(scale, -3).repeat(scale, -2)
+        rows, columns = (slice(scale * part.start, scale * part.stop) for part in place)
+        after = result[..., rows, columns, :]
+        display, small = Display(item, before, after), int(_FRAME_SHARE * side)
+        frame = display.overview(coarser, small)
+        frames = _framed(
+            _img(fitted(frame, small), "frame", "the whole frame", "jpeg"), item, place
         )
-        taps = kernels.get(item.label)
-        return slider, "" if taps is None else _img(kernel_image(taps, _KERNEL_SIDE), "kernel")
+        before, after = display(before), display(after)
+        crop = _img(before, "input", "a crop of the input", kind)
+        if is_changed:
+            # The page blends the input with the whole change, of which this run made a share.
+            whole = (before + (after - before) / (self._amount or 1)).clip(0, 1)
+            crop += _img(whole, "after", "the same crop, restored", kind)
+            crop += '<input type="range" value="50" aria-label="before and after">'
+            change = change_image(display.overview(given, small), frame, small)
+            frames += _framed(_img(change, "change", "where it was changed", "jpeg"), item, place)
+        views = f'<div class="compare" style="--amount: {self._amount}">{crop}</div>'
+        views += f'<div class="whole">{frames}</div>'
+        kernel = (
+            "" if taps is None else _img(kernel_image(taps, _KERNEL_SIDE), "kernel", "the blur")
+        )
+        return f'<div class="views">{views}</div>', kernel * is_changed
+
+    def _amount_control(self, job: FileJob) -> str:
+        if not self._amount:  # Nothing of the change can be learned from such a result.
+            return ""
+        command = escape(command_for(job, self.flags, self.options.settings))
+        return (
+            '<label class="amount">Amount <input type="range" max="1" step="0.01" '
+            f'value="{self._amount}" autocomplete="off"></label>'
+            f'<div class="command"><code>{command} '
+            f"--amount <output>{self._amount:g}</output></code><button>Copy</button></div>"
+        )
 
     def _input_in_result_units(self, job: FileJob) -> WorkItem:
         """The input as it would have been written, had restoring changed nothing."""
@@ -131,6 +172,16 @@ class Gallery:
         except ValueError:  # On Windows, no relative path leads to another drive.
             address = path.absolute().as_uri()
         return f'<a href="{escape(address)}">{text}</a>'
+
+
+def _framed(image: str, item: WorkItem, crop: tuple[slice, slice]) -> str:
+    """An image of the whole frame, with an outline where the crop lies."""
+    (top, bottom), (left, right) = (
+        (100 * part.start / side, 100 * max(0, 1 - part.stop / side))
+        for part, side in zip(crop, item.traits.shape[-2:], strict=True)
+    )
+    inset = " ".join(f"{share:.2f}%" for share in (top, right, bottom, left))
+    return f'<figure>{image}<span style="inset: {inset}"></span></figure>'
 
 
 def _like(item: WorkItem, results: list[WorkItem]) -> np.ndarray:
@@ -154,18 +205,31 @@ def _facts(results: dict) -> str:
     return "<br>".join(map(escape, lines))
 
 
+def _remarks(notes: list[str], warnings: list[str]) -> str:
+    """The warnings, and the other notes folded away."""
+    others = _list([note for note in notes if note not in warnings], [])
+    folded = others and f"<details><summary>Notes</summary>{others}</details>"
+    return _list(warnings, warnings) + folded
+
+
 def _list(notes: Iterable[str], warnings: list[str]) -> str:
     kinds = {True: "warning", False: "note"}
     rows = "".join(f'<li class="{kinds[n in warnings]}">{escape(n)}</li>' for n in notes)
     return f"<ul>{rows}</ul>" if rows else ""
 
 
-def _img(levels: np.ndarray, name: str, kind: str = "png") -> str:
+def _img(levels: np.ndarray, name: str, text: str, kind: str = "png") -> str:
     pixels = rescale(levels, np.uint8)
     is_grey = (pixels == pixels[..., :1]).all()
     file = io.BytesIO()
     image = Image.fromarray(pixels[..., 0] if is_grey else pixels)
-    image.save(file, kind, quality=90, subsampling=0, compress_level=3)
+    image.save(
+        file,
+        kind,
+        quality=90 if name in ("input", "after") else 75,
+        subsampling=0,
+        compress_level=3,
+    )
     source = f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"
     size = f'width="{image.width}" height="{image.height}"'
-    return f'<img class="{name}" alt="{name}" {size} loading="lazy" src="{source}">'
+    return f'<img class="{name}" alt="{text}" {size} loading="lazy" src="{source}">'

@@ -12,6 +12,7 @@ from ppd_torch.cli._console import explain
 from ppd_torch.cli._device import Transfers
 from ppd_torch.cli._tasks import Restore
 from ppd_torch.cli.kernels._known import PsfSource, formula_kernel
+from ppd_torch.cli.kernels._shared import SharedBlur
 from ppd_torch.cli.kernels._unknown import BlurSearch
 from ppd_torch.cli.pipeline._batches import ItemBatch
 from ppd_torch.cli.pipeline._items import WorkItem, first_visible
@@ -37,7 +38,9 @@ def write_preview(
         item = first_visible(read_items(job.source, files))
         if options.voxel:
             item.traits = replace(item.traits, voxel_size=tuple(options.voxel))
-        blurs = _blurs_to_try(item, options, psf_for(item.traits), device)
+        psf = psf_for(item.traits)
+        psf = psf.estimate if isinstance(psf, SharedBlur) else psf
+        blurs = _blurs_to_try(item, options, psf, device)
         left = [psf for psf in blurs.values() if getattr(psf, "kind", "") == "none"]
         blurs = {flags: psf for flags, psf in blurs.items() if getattr(psf, "kind", "") != "none"}
         rows = _panels(item, options, blurs, device) if blurs else _as_it_is(item, left[0])
