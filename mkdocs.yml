@@ -48,6 +48,7 @@ nav:
       - choices.md
       - blind.md
       - microscopy.md
+      - napari.md
       - astronomy.md
       - reconstructing.md
       - model-card.md

@@ -1,6 +1,7 @@
 """Imports point one way, and reach another package only through its front door."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -81,3 +82,13 @@ def test_the_modules_of_a_package_import_each_other_in_no_circle(package):
 
 def _without_our_name(path):
     return path.read_text(encoding="utf-8").replace("ppd_torch", "")
+
+
+def test_the_napari_plugin_uses_only_public_names():
+    import ppd_torch
+
+    outside = [n for path in sources("napari") for n in imported(path) if n[0] != "napari"]
+    text = "".join(path.read_text(encoding="utf-8") for path in sources("napari"))
+    used = set(re.findall(r"\bppd\.((?:operators\.)?\w+)", text))
+    public = {*ppd_torch.__all__, *(f"operators.{name}" for name in ppd_torch.operators.__all__)}
+    assert outside == [] and used and used <= public

@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 SOURCES = ["ppd_torch", "operators", "datasets", "scripts", "tests"]
 OPTIONAL = ["pkg_resources", "pytorch_wavelets", "matplotlib", "scipy", "skimage", "deepinv"]
-OPTIONAL += ["astropy", "pillow_heif", "rawpy", "onnx", "onnxscript"]
+OPTIONAL += ["astropy", "pillow_heif", "rawpy", "onnx", "onnxscript", "napari", "qtpy"]
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +33,7 @@ def wheel(tmp_path_factory):
 def test_the_wheel_holds_the_whole_package_and_nothing_else(wheel):
     files = {name for name in wheel.namelist() if ".dist-info/" not in name}
     folders = [ROOT / "ppd_torch" / name for name in ("", "operators", "datasets")]
-    kinds = (".py", ".typed", ".pt", ".tsv", ".json", ".html", ".css", ".js")
+    kinds = (".py", ".typed", ".pt", ".tsv", ".json", ".html", ".css", ".js", ".yaml")
     paths = [path for folder in folders for path in folder.rglob("*") if path.suffix in kinds]
     assert files == {path.relative_to(ROOT).as_posix() for path in paths}
 
