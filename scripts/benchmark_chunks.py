@@ -1,83 +1,82 @@
-"""Memory, time and quality of `ppd-torch deblur` from one OME-Zarr to another.
+"""Memory, time and quality of restoring a volume chunk by chunk.
 
     python scripts/benchmark_chunks.py [--only growth|quality]
 
-Each run of the command is a process of its own, on Linux or macOS.
+Each run of the command is a process of its own, on Linux or macOS. This one imports nothing large
+until those have ended, since a child starts with its parent's peak of memory.
 """
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
+from typing import Any
 
-import dask.array
-import numpy as np
-import zarr
-from fitting import specimens
-from scipy import ndimage
-
-import ppd_torch as ppd
-from ppd_torch.operators import confocal_kernel, haze_shape, widefield_kernel
+from benchmark_memory import in_own_process, measure
 
 OPTICS = 1.2, 0.52, (0.4, 0.15, 0.15)
-SMALL, CHUNK = (16, 128, 128), (16, 64, 64)
+SMALL, CHUNK = (16, 192, 192), (16, 64, 64)
+REPEATS = {"small": (1, 1, 1), "large": (1, 2, 5)}
 
 
-def exposure(seed: int, size: tuple[int, ...], psf: np.ndarray) -> specimens.Exposure:
-    rng = np.random.default_rng(seed)
+def exposure(size: tuple[int, ...], is_confocal: bool) -> Any:
+    """Fibres, shells and spots, which go on past every face of the volume."""
+    import numpy as np
+    from fitting import specimens
+    from scipy import ndimage
+
+    from ppd_torch.operators import confocal_kernel, haze_shape, widefield_kernel
+
+    if is_confocal:
+        psf = confocal_kernel(*OPTICS, shape=(9, 11, 11)).numpy()
+    else:
+        psf = widefield_kernel(*OPTICS, shape=haze_shape(size, *OPTICS)).numpy()
+    rng = np.random.default_rng(0)
     shape = tuple(side + taps - 1 for side, taps in zip(size, psf.shape, strict=True))
-    kinds = specimens.fibres, specimens.shells, specimens.spots
+    kinds = (specimens.fibres, specimens.shells, specimens.spots) * 2
     scene = sum((part := kind(rng, shape)) / part.max() for kind in kinds)
     return specimens.expose(rng, "", ndimage.gaussian_filter(scene, 0.6), psf, 1000, 0.0)
 
 
-def cost(*words: object) -> tuple[float, float, float]:
-    """The peak memory in GB, the seconds and the CPU seconds of one run."""
-    start = time.perf_counter()
-    line = [sys.executable, "-m", "ppd_torch", "deblur", *map(str, words)]
-    process = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{' '.join(line)} failed")
-    unit = 1e-9 if sys.platform == "darwin" else 1024e-9
-    return usage.ru_maxrss * unit, time.perf_counter() - start, usage.ru_utime + usage.ru_stime
+def write_volumes(folder: Path) -> None:
+    import numpy as np
+    import zarr
+
+    import ppd_torch as ppd
+
+    taken = exposure(SMALL, is_confocal=True)
+    np.save(folder / "psf.npy", taken.psf)
+    counts = taken.counts.astype(np.uint16)
+    for name, repeats in REPEATS.items():
+        zarr.create_array(folder / f"{name}.zarr", data=np.tile(counts, repeats), chunks=CHUNK)
+    ppd.deblur(counts[:, :32, :32], taken.psf, ndim=3)  # This fills the cache of compiled code.
 
 
 def growth(folder: Path) -> None:
-    psf = confocal_kernel(*OPTICS, shape=(9, 11, 11)).numpy()
-    np.save(folder / "psf.npy", psf)
-    counts, rows = exposure(0, SMALL, psf).counts.astype(np.uint16), []
-    # The first run only fills the cache of compiled code.
-    for name, repeats in ("warm", (1, 1, 1)), ("small", (1, 1, 1)), ("large", (1, 2, 5)):
-        zarr.create_array(folder / f"{name}.zarr", data=np.tile(counts, repeats), chunks=CHUNK)
-        paths = folder / f"{name}.zarr", folder / f"{name}-out.zarr"
-        rows.append(cost(*paths, "--psf", folder / "psf.npy", "--tile", 112))
+    in_own_process(write_volumes, folder)
+    command = "-m", "ppd_torch", "deblur", f"--psf={folder}/psf.npy"
+    small, large = (
+        measure(*command, f"{folder}/{name}.zarr", f"{folder}/{name}-sharp.zarr")
+        for name in REPEATS
+    )
+    ratio = [b / a for a, b in zip(small, large, strict=True)]
     print("| volume | GB | seconds | CPU seconds |\n|---|---|---|---|")
-    table = {"one": rows[1], "ten times as large": rows[2], "ratio": np.divide(rows[2], rows[1])}
-    for name, row in table.items():
+    for name, row in {"one": small, "ten times as large": large, "ratio": ratio}.items():
         print("| {} | {:.2f} | {:.2f} | {:.2f} |".format(name, *row))
 
 
 def quality() -> None:
-    size = (16, 128, 192)
-    kernels = {
-        "confocal": confocal_kernel(*OPTICS, shape=(9, 11, 11)),
-        "widefield": widefield_kernel(*OPTICS, shape=haze_shape(size, *OPTICS)),
-    }
+    import dask.array
+
+    import ppd_torch as ppd
+
     print("| kernel | one piece, dB | chunks, dB |\n|---|---|---|")
-    for name, kernel in kernels.items():
-        taken = exposure(1, size, kernel.numpy())
-        whole = ppd.deblur(taken.counts, kernel, ndim=3, tile=0)
-        lazy = ppd.deblur(dask.array.from_array(taken.counts, CHUNK), kernel, ndim=3, tile=128)
+    for name in ("confocal", "widefield"):
+        taken = exposure((16, 128, 256), name == "confocal")
+        whole = ppd.deblur(taken.counts, taken.psf, ndim=3, tile=0)
+        lazy = ppd.deblur(dask.array.from_array(taken.counts, CHUNK), taken.psf, ndim=3, tile=160)
         results = whole, lazy.compute(scheduler="synchronous")
-        print(
-            "| {} | {:.2f} | {:.2f} |".format(
-                name, *(taken.psnr(taken.in_photons(x)) for x in results)
-            )
-        )
+        scores = (taken.psnr(taken.in_photons(result)) for result in results)
+        print("| {} | {:.2f} | {:.2f} |".format(name, *scores))
 
 
 def main() -> None:

@@ -21,8 +21,13 @@ from ppd_torch.restore import plan
 from ppd_torch.restore._model import Tiles
 
 # These are budgets of time, and are not fitted.
-SCHEDULES = {2: {"updates": 50, "reweightings": 5}, 3: {"updates": 40, "reweightings": 4}}
+SCHEDULES = {
+    2: {"updates": 50, "reweightings": 5, "heavy_until": 0},
+    3: {"updates": 40, "reweightings": 5, "heavy_until": 37},
+}
 EPOCHS = 3
+# By the number of axes: the gain in dB that every case should reach, and the worth of one beyond.
+AIMS = {2: (0.5, 0.3), 3: (1.2, 0.15)}
 
 # Typical values of the logarithms in the power law. The descent works with differences from them.
 LEVEL_SLOPE_CURVATURE, LIGHT_COVERAGE = torch.tensor([2.0, 1.5, 1.5]), torch.tensor([2.0, 0.0])
@@ -68,7 +73,8 @@ def advantage(case: Case) -> tuple[Tensor, Tensor]:
     estimate, truth = restored(case.exposure), torch.from_numpy(case.exposure.truth).float()
     gain = 10 * torch.log10(truth.max() ** 2 / (estimate - truth).square().mean()) - case.best_peer
     if case.exposure.name != "stars":
-        return gain, 3 * torch.nn.functional.softplus(0.5 - gain, 2) - 0.3 * gain
+        aim, worth = AIMS[truth.ndim]
+        return gain, 3 * torch.nn.functional.softplus(aim - gain, 2) - worth * gain
     # The brightest star alone decides the PSNR. On a scale of roots the faint ones count too.
     roots = (estimate.clamp(min=0) + 1).sqrt() - (truth + 1).sqrt()
     return gain, 2 * torch.log10(roots.square().mean())
@@ -121,7 +127,7 @@ def descend(cases: list[Case], free: dict[str, Tensor], epochs: int = EPOCHS) ->
 
 
 def stack_cases() -> list[Case]:
-    return [with_peer(specimens.stack(seed)) for seed in range(72)]
+    return [with_peer(specimens.varied_stack(seed)) for seed in range(144)]
 
 
 def plane_cases(photos: Path) -> list[Case]:

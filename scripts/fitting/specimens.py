@@ -109,19 +109,26 @@ def rods(rng: Random, shape: Shape) -> np.ndarray:
     return scene
 
 
+def walls(rng: Random, shape: Shape) -> np.ndarray:
+    """The outsides of solid shapes, such as vessels and the outlines of cells."""
+    solid = (rods if rng.random() < 0.5 else bodies)(rng, shape)
+    solid = ndimage.grey_dilation(solid, rng.integers(1, 4))
+    return solid * (ndimage.grey_erosion(solid, 3) == 0)
+
+
 SPECIMENS: tuple[Callable[[Random, Shape], np.ndarray], ...] = (
     *(spots, fibres, shells, bodies, networks, rods),
 )
 
 
-def microscope_kernel(rng: Random, is_confocal: bool) -> np.ndarray:
+def microscope_kernel(rng: Random, is_confocal: bool, shape: Shape = (17, 17, 17)) -> np.ndarray:
     na, wavelength = rng.choice([0.8, 1.1, 1.3, 1.4]), rng.uniform(0.45, 0.65)
     pixel = wavelength / na * _log_uniform(rng, 0.1, 0.4)
     voxel = pixel * rng.uniform(1.5, 3.2) * 1.4 / na, pixel, pixel
     if is_confocal:
         return confocal_kernel(na, wavelength, voxel, shape=(13, 9, 9)).numpy()
     mismatch = {"sample_index": 1.4, "depth": 6.0} if na > 1.35 and rng.random() < 0.5 else {}
-    return widefield_kernel(na, wavelength, voxel, shape=(17, 17, 17), **mismatch).numpy()
+    return widefield_kernel(na, wavelength, voxel, shape=shape, **mismatch).numpy()
 
 
 def expose(
@@ -144,6 +151,29 @@ def stack(seed: int, size: Shape = (16, 40, 40)) -> Exposure:
     psf = microscope_kernel(rng, is_confocal)
     shape = tuple(side + taps - 1 for side, taps in zip(size, psf.shape, strict=True))
     scene = ndimage.gaussian_filter(specimen(rng, shape), rng.uniform(0.3, 0.9))
+    name = f"{specimen.__name__}, {'confocal' if is_confocal else 'widefield'}"
+    return _stack_of(rng, name, scene, psf, has_neighbour)
+
+
+def varied_stack(seed: int, size: Shape = (14, 32, 32)) -> Exposure:
+    """A small stack of more kinds than `stack` has: with walls, finer detail and deeper kernels."""
+    rng, kinds = np.random.default_rng([1, seed]), (*SPECIMENS, walls, fibres)
+    psf = microscope_kernel(rng, seed % 3 == 2, (17, 17, 17) if seed % 16 < 8 else (25, 21, 21))
+    shape = tuple(side + taps - 1 for side, taps in zip(size, psf.shape, strict=True))
+    specimen, in_view = (
+        kinds[seed % len(kinds)],
+        np.s_[tuple(slice(n // 2, -(n // 2)) for n in psf.shape)],
+    )
+    while not (scene := specimen(rng, shape))[in_view].max() > 0.2 * scene.max():
+        pass
+    scene = ndimage.gaussian_filter(scene, rng.uniform(0.1, 0.9))
+    return _stack_of(rng, specimen.__name__, scene, psf, seed % 5 == 4)
+
+
+def _stack_of(
+    rng: Random, name: str, scene: np.ndarray, psf: np.ndarray, has_neighbour: bool
+) -> Exposure:
+    shape = scene.shape
     if rng.random() < 0.5:  # The stack spans the whole specimen.
         scene[: psf.shape[0] // 2] = scene[-(psf.shape[0] // 2) :] = 0
     if has_neighbour:
@@ -152,7 +182,6 @@ def stack(seed: int, size: Shape = (16, 40, 40)) -> Exposure:
         scene[tuple(body)] += _log_uniform(rng, 2, 20) * scene.max()
     peak = _log_uniform(rng, 25, 5000)
     sky = peak * rng.choice([0, 0, _log_uniform(rng, 0.01, 0.3)])
-    name = f"{specimen.__name__}, {'confocal' if is_confocal else 'widefield'}"
     return expose(rng, name + ", bright neighbour" * has_neighbour, scene, psf, peak, sky)
 
 

@@ -41,7 +41,8 @@ def test_without_prior_background_and_momentum_it_is_richardson_lucy():
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 6, 7), (1, 1, 4, 3, 5)])
-def test_the_limit_minimises_the_objective(shape):
+@pytest.mark.parametrize("is_heavy", [False, True])
+def test_the_limit_minimises_the_objective(shape, is_heavy):
     data, start, curvature, weights = problem(shape)
 
     def objective(values):
@@ -59,6 +60,7 @@ def test_the_limit_minimises_the_objective(shape):
     bounds, options = [(0, None)] * start.numel(), {"ftol": 1e-15, "gtol": 1e-9}
     best = optimize.minimize(objective, start.flatten(), jac=True, bounds=bounds, options=options)
     updates = multiplicative_updates(data, start, curvature, weights)
+    updates.make_heavy(is_heavy)
     for k in range(400):
         updates.advance(weights, min(k / (k + 3), 0.9))
     np.testing.assert_allclose(updates.x.flatten(), best.x, atol=1e-4)
@@ -69,9 +71,16 @@ def assert_fused_equals_plain(arguments, tolerance):
     start = setting[1].clone()
     fused, plain = multiplicative_updates(*arguments), MultiplicativeUpdates(*setting)
     assert isinstance(fused, FusedMultiplicativeUpdates)
-    for own, momentum in ((weights, 0.0), (weights, 0.9), (None, 0.5), (weights, 0.5)):
-        fused.advance(own, momentum)
-        plain.advance(own, momentum)
+    for own, momentum in (
+        (weights, 0.0),
+        (weights, 0.9),
+        (weights, 0.8),
+        (None, 0.5),
+        (weights, 0.5),
+    ):
+        for updates in fused, plain:
+            updates.make_heavy(momentum > 0.5)
+            updates.advance(own, momentum)
     torch.testing.assert_close(
         (fused.x, fused.y), (plain.x, plain.y), rtol=tolerance, atol=tolerance
     )

@@ -25,6 +25,7 @@ from ppd_torch.solvers import CountedPhotons, Status, multiplicative_updates
 _OVERSTEP = 1.25  # With full momentum, steps are stable up to 4/3 times Richardson-Lucy's.
 _UNSEEN = 1e-3  # Keeps the quotients finite for samples of which no light is recorded.
 _LASTING_MOMENTUM = 0.8
+_OPENING, _CLOSING = 2, 3  # The updates at each end of a run that are never heavy.
 _TOLERANCE = 0.1  # On the relative change in one update, of the light above the floor.
 
 
@@ -132,6 +133,7 @@ def _solve(
         momentum = k / (k + law["momentum_delay"]) if k < law["updates"] else _LASTING_MOMENTUM
         if k == count - 2:
             before, momentum = scene.grid.crop(updates.x).clone(), 0.0
+        updates.make_heavy(_OPENING <= k < min(law["heavy_until"], count - _CLOSING))
         updates.advance(weights, momentum)
         report((k + 1) / count)
     size = item_norm(scene.grid.crop(updates.x + variance.sqrt()))

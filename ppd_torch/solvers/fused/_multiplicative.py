@@ -50,6 +50,8 @@ class FusedMultiplicativeUpdates(MultiplicativeUpdates):
         state = self.spare, self.x, self.y
         self.passes.update(*state, gradient, self.curvature, weights, float(momentum))
         self.y, self.spare = self.spare, self.y
+        if self.is_heavy:
+            self.x, self.spare = self.spare, self.x
 
     def _apply(self, values: Tensor, adjoint: bool) -> Tensor:
         """A or A* of these values, in memory of its own."""

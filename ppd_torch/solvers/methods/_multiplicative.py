@@ -13,6 +13,11 @@ Without the prior, the background and the momentum, that is exactly Richardson-L
 proportion to each sample's brightness, so that faint and bright sources converge together. ADMM,
 whose step is the same everywhere, costs as many FFTs for each update and needs far more updates.
 
+That is Nesterov's momentum. A heavy update measures the trend from the last y instead, which makes
+it Polyak's heavy ball. It bears steps that are three times as long, and so gets as far in
+six updates as the other does in ten. But it leaves the coarsest errors swinging, so a run must end
+with a few ordinary updates.
+
 Differences are taken along the flattened scene, in which the end of a row adjoins the start of the
 next, and the last sample adjoins the first. So all faces of the scene must be out of sight.
 """
@@ -48,6 +53,9 @@ class StepLimits(NamedTuple):
 
 
 LIMITS = StepLimits()
+# A heavy update lengthens the data term's step by this factor. Momentum then doubles that step, and
+# the heavy ball is stable up to four times Richardson-Lucy's.
+_HEAVY_STEP = 1.5
 
 
 class CountedPhotons(NamedTuple):
@@ -85,6 +93,13 @@ class MultiplicativeUpdates:
     def __init__(self, data: CountedPhotons, start: Tensor, curvature: Tensor) -> None:
         self.data, self.curvature = data, curvature.flatten(2)
         self.x = self.y = start
+        self.is_heavy = False
+
+    def make_heavy(self, is_heavy: bool) -> None:
+        """Choose the kind of the updates that follow."""
+        if is_heavy != self.is_heavy:
+            self.curvature = self.curvature * _HEAVY_STEP ** (self.is_heavy - is_heavy)
+        self.is_heavy = is_heavy
 
     def advance(self, weights: Tensor | None, momentum: Scalar) -> None:
         """Take one update.
@@ -103,7 +118,8 @@ class MultiplicativeUpdates:
         new = (y * factor.clamp(LIMITS.least_factor, LIMITS.most_factor)).clamp(LIMITS.least_value)
         # (1 + t) / (1 - t) agrees with (x⁺ / x)^momentum to second order, and needs no logarithm.
         trend = (momentum * (new - x) / (new + x)).clamp(LIMITS.least_trend, LIMITS.most_trend)
-        self.x, self.y = new.view(shape), (new * (1 + trend) / (1 - trend)).view(shape)
+        self.x = self.y if self.is_heavy else new.view(shape)
+        self.y = (new * (1 + trend) / (1 - trend)).view(shape)
 
 
 def flat_strides(shape: Sequence[int]) -> list[int]:
