@@ -25,6 +25,7 @@ from ppd_torch.operators._optics import haze_shape as haze_shape
 from ppd_torch.operators._padding import fold as fold
 from ppd_torch.operators._padding import pad as pad
 from ppd_torch.operators._padding import source_index as source_index
+from ppd_torch.operators._patches import Patches as Patches
 from ppd_torch.operators._psf import (
     airy_kernel,
     disk_kernel,
@@ -35,9 +36,9 @@ from ppd_torch.operators._psf import (
 from ppd_torch.operators._sampling import Mask, Subsample
 from ppd_torch.operators._stack import Stack
 from ppd_torch.operators._undecimated import UndecimatedWavelet
+from ppd_torch.operators._varying_blur import MOST_MIXED as MOST_MIXED
 from ppd_torch.operators._varying_blur import KernelMixture as KernelMixture
 from ppd_torch.operators._varying_blur import VaryingBlur
-from ppd_torch.operators._varying_blur import fewest_parts as fewest_parts
 from ppd_torch.operators._varying_blur import node_weights as node_weights
 from ppd_torch.operators._wavelet import WaveletTransform
 from ppd_torch.operators._wavelet import assemble_bands as assemble_bands

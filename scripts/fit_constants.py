@@ -11,7 +11,7 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
-SECTIONS = ("photographs", "doubts", "blur", "photons", "reconstruct")
+SECTIONS = ("photographs", "doubts", "blur", "blur_field", "photons", "reconstruct")
 
 
 def main() -> None:

@@ -109,7 +109,11 @@ def _paths(parser: ArgumentParser) -> None:
 
 def _unknown_blur(parser: ArgumentParser) -> None:
     add = _group(parser, "an unknown blur, which is estimated for each image (the default)")
-    add("--blur", (AUTO, *BLUR_KINDS, "stars"), "the kind to look for (default: auto)")
+    add(
+        "--blur",
+        (AUTO, *BLUR_KINDS, "field", "stars"),
+        "the kind to look for; field sharpens every part",
+    )
     add("--max-blur", "PIXELS", "the widest blur to look for", type=values.count)
     add("--same-blur", None, "estimate one blur for all the images")
     add("--save-psf", "FOLDER", "write each image's kernel, for --psf to read", type=values.path)

@@ -49,6 +49,8 @@ def check_combination(options: Namespace, refuse: Callable[[str], NoReturn]) -> 
         refuse("give a blur (such as --gaussian, --disk, --motion or --psf), --noise, or both")
     for name, other in product(_given(options, _ESTIMATION), kernels + _given(options, ("scale",))):
         refuse(f"{flag(name)} is for an unknown blur; leave out either it or {flag(other)}")
+    if options.blur == "field" and options.same_blur:
+        refuse("--blur field belongs to each image by itself; leave out --same-blur")
     for name in _given(options, tuple(_BELONGS_TO)):
         is_override = name in _OVERRIDES and takes_optics_from_files(options)
         if not (is_override or _given(options, _BELONGS_TO[name])):

@@ -280,7 +280,11 @@ class Degrade:
         """The blur of each channel."""
         psf, ndim, count = self.psf_for(traits), len(traits.shape), len(traits.channels)
         if isinstance(psf, VaryingBlur):
-            return [VaryingBlur(psf.kernels, self.boundary)] * count
+            grids = psf.kernels.reshape(*psf.kernels.shape[:2], -1, *psf.kernel_size)
+            return [
+                VaryingBlur(own, self.boundary)
+                for own in grids.expand(-1, -1, count, -1, -1).unbind(2)
+            ]
         kernel = torch.ones(1, 1) if psf is None else psf
         return [Blur(k, self.boundary, ndim) for k in kernel.expand(count, *kernel.shape[-ndim:])]
 

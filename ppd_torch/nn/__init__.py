@@ -1,6 +1,8 @@
 """Solvers as layers, and the trained network behind `deblur(prior="learned")`."""
 
 from ppd_torch.nn._evidence import Evidence as Evidence
+from ppd_torch.nn._field import Field as Field
+from ppd_torch.nn._field import restore_under_field as restore_under_field
 from ppd_torch.nn._implicit import ImplicitSolve
 from ppd_torch.nn._implicit_deblur import ImplicitDeblur
 from ppd_torch.nn._learned import LIGHT_WEIGHTS as LIGHT_WEIGHTS

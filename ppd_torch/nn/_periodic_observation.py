@@ -53,9 +53,7 @@ class PeriodicObservation:
 
     def conditions(self, noise: Tensor) -> list[Tensor]:
         """For each image: its noise, whether it has colour, and shares of usable frequencies."""
-        power, level = self.power, (noise.flatten() / 0.03).log()
-        passed = [(power / (power + c * noise**2)).mean((1, 2, 3)) * 4 - 2 for c in (3, 30, 300)]
-        return [level, torch.full_like(level, self.observed.shape[1] == 3), *passed]
+        return conditions_under(self.power, noise, self.observed.shape[1])
 
     def turned(self) -> "PeriodicObservation":
         """The observation that `turn(x)` would have given."""
@@ -65,6 +63,13 @@ class PeriodicObservation:
     def crop(self, x: Tensor) -> Tensor:
         """The part of the grid that holds the image."""
         return pad(x, [-margin for margin in self.margins])
+
+
+def conditions_under(power: Tensor, noise: Tensor, channels: int) -> list[Tensor]:
+    """The `conditions` of images whose kernels let this power through."""
+    level = (noise.flatten() / 0.03).log()
+    passed = [(power / (power + c * noise**2)).mean((1, 2, 3)) * 4 - 2 for c in (3, 30, 300)]
+    return [level, torch.full_like(level, channels == 3), *passed]
 
 
 def turn(x: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ The data step works on the values that were blurred, which may be linear light. 
 a view of them in which equal steps are about equally visible.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -40,6 +40,19 @@ def from_view(view: Tensor, is_light: Tensor) -> Tensor:
     return view * toe.addcmul(1 - toe, view.abs())
 
 
+class DataTerm(Protocol):
+    """What the stages ask of an observation, as `PeriodicObservation` describes it."""
+
+    @property
+    def margins(self) -> tuple[int, int, int, int]: ...
+
+    def data_step(self, x: Tensor, penalty: Tensor) -> Tensor: ...
+
+    def unseen(self) -> Tensor: ...
+
+    def conditions(self, noise: Tensor) -> list[Tensor]: ...
+
+
 class _Coordinates(NamedTuple):
     """Luminance and chrominance about mid-grey, in which the stages work."""
 
@@ -70,21 +83,14 @@ def restore_scene(
     prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool
 ) -> tuple[Tensor, PeriodicObservation]:
     """The scene under the kernel of sum 1, margins included, and the observation on its grid."""
-    observed, kernel, noise, mask = evidence[:4]
-    mass, channels = kernel.sum((-2, -1), keepdim=True), observed.shape[1]
-    kernel = kernel / mass
-    gain = (3 / channels) ** 0.5  # Grey gets the luminance of its RGB copy.
-    scale = gain / (noise / MOST_NOISE).clamp_min(1)
-    coordinates = _Coordinates(opponent_basis(channels, observed), scale, evidence.is_light)
-    centred = coordinates.of(with_noise_unclipped(observed, noise))
-    noise = noise.clamp(LEAST_NOISE, MOST_NOISE)
-
-    weights = mask if evidence.trust is None else mask * (3 * evidence.trust).clamp(max=1)
+    observed, kernel = evidence[:2]
+    kernel, channels = kernel / kernel.sum((-2, -1), keepdim=True), observed.shape[1]
+    coordinates, centred, weights, noise = prepared(evidence)
     data = PeriodicObservation.around(centred, kernel, weights, wraps)
     # What lies past the frame settles last, and later under a larger kernel.
     updates = 8 + min(max(kernel.shape[-2:]), 40) * any(data.margins)
-    v = warm_start(data, kernel, gain * 1.6 * noise.flatten() ** 1.5, updates)
-    noise = gain * noise
+    v = warm_start(data, kernel, start_weight(noise, channels), updates)
+    noise = _gain(channels) * noise
     chosen = settings(_conditions(evidence, data, noise))
     marks = _marks(evidence, data)
     restored = _iterate(prox, chosen, data, marks, coordinates, v, noise)
@@ -99,10 +105,46 @@ def restore_scene(
     return coordinates.image(restored), data
 
 
+def prepared(evidence: Evidence) -> tuple[_Coordinates, Tensor, Tensor, Tensor]:
+    """The coordinates, the image in them, the weights of its pixels, and a noise within range."""
+    observed, _, noise, mask = evidence[:4]
+    scale = _gain(observed.shape[1]) / (noise / MOST_NOISE).clamp_min(1)
+    coordinates = _Coordinates(
+        opponent_basis(observed.shape[1], observed), scale, evidence.is_light
+    )
+    centred = coordinates.of(with_noise_unclipped(observed, noise))
+    weights = mask if evidence.trust is None else mask * (3 * evidence.trust).clamp(max=1)
+    return coordinates, centred, weights, noise.clamp(LEAST_NOISE, MOST_NOISE)
+
+
+def start_weight(noise: Tensor, channels: int) -> Tensor:
+    """Of the frame prior, in the classical restoration that the network starts from."""
+    return _gain(channels) * 1.6 * noise.flatten() ** 1.5
+
+
+def refined(
+    prox: UNet,
+    settings: nn.Module,
+    evidence: Evidence,
+    data: DataTerm,
+    coordinates: _Coordinates,
+    v: Tensor,
+    noise: Tensor,
+) -> Tensor:
+    """One pass of the stages from the classical restoration v, under any data term."""
+    noise = _gain(v.shape[1]) * noise
+    chosen = settings(_conditions(evidence, data, noise))
+    return _iterate(prox, chosen, data, _marks(evidence, data), coordinates, v, noise)
+
+
+def _gain(channels: int) -> float:
+    return (3 / channels) ** 0.5  # Grey gets the luminance of its RGB copy.
+
+
 def _iterate(
     prox: UNet,
     chosen: Tensor,
-    data: PeriodicObservation,
+    data: DataTerm,
     marks: Tensor,
     coordinates: _Coordinates,
     v: Tensor,
@@ -133,9 +175,9 @@ def _in_blocks(x: Tensor) -> Tensor:
     return blocks if x.shape[1] == 3 else pad(blocks, (0, 0, 0, 0, 0, 8))
 
 
-def _marks(evidence: Evidence, data: PeriodicObservation) -> Tensor:
+def _marks(evidence: Evidence, data: DataTerm) -> Tensor:
     """Four planes on the grid: what is unseen, clipped and distrusted, and the lights."""
-    clipped = (evidence.observed >= 1).to(data.observed.dtype).mean(1, keepdim=True)
+    clipped = (evidence.observed >= 1).to(evidence.observed.dtype).mean(1, keepdim=True)
     trust, lights = torch.zeros_like(clipped), torch.zeros_like(clipped)
     if evidence.trust is not None:
         trust = trust + 0.5 * evidence.trust.clamp(min=0.01).log()
@@ -150,7 +192,7 @@ def _context(marks: Tensor, shade: Tensor) -> Tensor:
     return 2 * torch.cat([shade, avg_pool2d(marks[:, :3], 2), pixel_unshuffle(marks[:, 3:], 2)], 1)
 
 
-def _conditions(evidence: Evidence, data: PeriodicObservation, noise: Tensor) -> Tensor:
+def _conditions(evidence: Evidence, data: DataTerm, noise: Tensor) -> Tensor:
     """For each image, what the noise and the kernel leave of it, and how it was made."""
     measured = data.conditions(noise)
     origin = [

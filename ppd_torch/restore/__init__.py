@@ -4,6 +4,7 @@ from ppd_torch.core.notes import RestorationWarning as RestorationWarning
 from ppd_torch.estimate import NoiseMap as NoiseMap
 from ppd_torch.estimate import half_widths as half_widths
 from ppd_torch.estimate.blur import BlurEstimate as BlurEstimate
+from ppd_torch.estimate.blur import KernelField as KernelField
 from ppd_torch.imaging import Prior
 from ppd_torch.restore._arguments import checked_settings as checked_settings
 from ppd_torch.restore._blind import estimate_blur as estimate_blur

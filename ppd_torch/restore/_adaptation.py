@@ -1,11 +1,15 @@
 """What changes in the model of a photograph if its blur varies, or if it is enlarged."""
 
+import math
 from dataclasses import replace
 
 from ppd_torch.core.constants import fitted
 from ppd_torch.core.notes import Note
-from ppd_torch.imaging import BicubicReduction, BlurField, Subsampled
+from ppd_torch.imaging import BicubicReduction, BlurField, FramePrior, Subsampled, Units
+from ppd_torch.restore._estimated_field import EstimatedField
 from ppd_torch.restore._model import ImageModel
+from ppd_torch.restore.solvers._field import FieldSolver
+from ppd_torch.restore.solvers._learned import LearnedPrior
 from ppd_torch.restore.solvers._variational import EnlargingSolver
 
 # These are shares of the image's range.
@@ -17,7 +21,24 @@ def adapted(model: ImageModel) -> ImageModel:
     blur = model.forward
     if isinstance(blur, Subsampled):
         model, blur = _enlarging(model, blur), blur.fine
-    return _with_factors(model, "varying") if isinstance(blur, BlurField) else model
+    return _varying(model, blur) if isinstance(blur, BlurField) else model
+
+
+def _varying(model: ImageModel, blur: BlurField) -> ImageModel:
+    settings, sensor = model.settings, model.sensor
+    is_free = not settings.given("likelihood", "method", "iterations", "weight", "boundary")
+    is_free &= settings.scale == 1 and model.strength > 0 and not model.likelihood.counts_photons
+    is_quick = is_free and blur.is_dense and isinstance(model.prior, FramePrior)
+    if not (is_quick or isinstance(model.prior, LearnedPrior)):
+        return _with_factors(model, "varying")
+    if isinstance(blur, EstimatedField) and not settings.given("noise"):
+        # No one kernel tells the noise from the texture of the sharper parts.
+        error = blur.field.error
+        sensor = replace(sensor, noise=error, deviation=error, noise_excess=math.e)
+    # Both priors work in the network's units here.
+    dark, white = sensor.light_range
+    units = Units(dark, white - dark or 1.0)
+    return replace(model, sensor=sensor, solver=FieldSolver(), units=units)
 
 
 def _enlarging(model: ImageModel, sampling: Subsampled) -> ImageModel:

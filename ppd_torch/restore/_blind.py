@@ -31,14 +31,15 @@ def estimate_psf(
         kind: "shake" (any shape), "motion" (a straight line), "defocus" (a disk), "gaussian",
             "stars" (the mean image of a sky's stars, with a warning if there are too few), or
             "auto" to choose among them. "beads" is the mean of the isolated beads in a
-            microscope's recording of them.
+            microscope's recording of them. "field" gives a kernel for each part of one image.
         max_size: An upper bound on the width and height of the blur, in pixels.
         ndim: 3 for a stack of beads, as ZYX, CZYX or BCZYX.
 
     Returns:
         A float32 tensor on the image's device that sums to 1, with its centre at `size // 2`.
         It is (h, w), or (B, 1, h, w) for a batch, of which each image has its own kernel.
-        Stars and beads give a kernel for each channel, as (C, h, w) or (B, C, h, w).
+        Stars and beads give a kernel for each channel, as (C, h, w) or (B, C, h, w). A field is
+        (rows, columns, h, w), as `VaryingBlur` takes it, with C before h if the channels differ.
 
     Examples:
         >>>         >>> import ppd_torch as ppd
@@ -56,7 +57,12 @@ def estimate_psf(
         return _from_beads(as_batch(image, ndim).pixels, ndim, max_size, np.ndim(image))
     if ndim != 2:
         raise ValueError('the blur of a volume can be measured only on beads; give kind="beads"')
-    estimates = [estimate_blur(one, kind, max_size) for one in as_batch(image).pixels]
+    if kind == "field":
+        psf = estimate_blur(image, kind, max_size).psf
+        return psf if psf.ndim > 2 else psf.repeat(2, 2, 1, 1)
+    estimates = [
+        estimate_blur(one, kind, max_size, may_vary=False) for one in as_batch(image).pixels
+    ]
     warn_of([own.notes * (kind == "stars") for own in estimates])
     kernels = [own.kernel.mean((0, 1)) if own.kernel.ndim > 3 else own.kernel for own in estimates]
     if not (isinstance(image, Tensor) and image.ndim == 4):
@@ -81,11 +87,13 @@ def estimate_blur(
     max_size: float | None = None,
     mask: Any = None,
     is_counts: bool = False,
+    may_vary: bool = True,
 ) -> BlurEstimate:
     """The one blur of an image, of a batch, or of a list of images of any sizes.
 
     A `mask` is False at missing pixels. For a list of images it may be a list too.
-    `is_counts` says that the image is known to be a measurement of light.
+    `is_counts` says that the image is known to be a measurement of light. Only the blur of a
+    single image that `may_vary` can be a field.
     """
     check_choice(kind, KINDS, "kind of blur")
     if max_size is not None:
@@ -100,6 +108,9 @@ def estimate_blur(
         pixels = as_batch(one).pixels
         planes += pixels
         usable += each_mask(usable_pixels(own_mask, pixels), len(pixels))
+    may_vary = may_vary and len(planes) == 1
+    if kind == "field" and not may_vary:
+        raise ValueError("a field of kernels belongs to one image; estimate it for each by itself")
     with plain_torch(planes[0].device):
         ground = Ground(kind == "stars", kind == "stars")
         if kind == "auto":
@@ -108,4 +119,7 @@ def estimate_blur(
         # On a sky without stars, the search for edges would take a galaxy for the blur.
         if stars and (stars.kind == "stars" or ground.is_sky):
             return stars
-        return find_blur(planes, usable, kind, max_size)
+        # Depth and movement belong to photographs, and so does the prior that undoes them.
+        return find_blur(
+            planes, usable, kind, max_size, may_vary and (kind == "field" or not is_counts)
+        )

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from ppd_torch.core.choices import AUTO
 from ppd_torch.core.notes import Note
+from ppd_torch.estimate import Camera, PhotonCounts
 from ppd_torch.estimate.blur import BlurEstimate
 from ppd_torch.imaging import BicubicReduction, BlurField, Degradation, Subsampled, UniformBlur
 from ppd_torch.operators import Blur, LinearOperator, VaryingBlur, check_fit, kernel_tensor
 from ppd_torch.restore._blind import estimate_blur
+from ppd_torch.restore._estimated_field import EstimatedField
 from ppd_torch.restore._inputs import each_mask
 from ppd_torch.restore._kernel import normalised_kernel, stacked_kernels
 from ppd_torch.restore._settings import Settings
@@ -36,6 +38,7 @@ def known_blurs(
     """Check or estimate the blur of each of the (B, C, ...) images."""
     scale = settings.scale
     if isinstance(psf, VaryingBlur):
+        check_fit(psf.kernels[0, 0], pixels)
         blurs = [_varying(psf.kernels, [scale * side for side in pixels.shape[2:]])] * len(pixels)
     elif scale > 1 and (psf is None or isinstance(psf, str)):
         blurs = [KnownBlur(BicubicReduction(scale))] * len(pixels)
@@ -57,9 +60,10 @@ def check_psf(psf: Any, settings: Settings) -> None:
             f"psf must be a kernel, a Blur or a VaryingBlur, not {type(psf).__name__}; "
             "ppd_torch.reconstruct takes any operator"
         )
-    if isinstance(psf, str) and psf not in (AUTO, "stars"):
+    if isinstance(psf, str) and psf not in (AUTO, "field", "stars"):
         raise ValueError(
-            f'psf must be a kernel, None, "auto" or "stars", not {psf!r}; read a file first'
+            f'psf must be a kernel, None, "auto", "field" or "stars", not {psf!r}; '
+            "read a file first"
         )
     if ndim != 2 and (scale > 1 or isinstance(psf, VaryingBlur)):
         raise ValueError("scale and VaryingBlur apply to 2-D images, not to volumes")
@@ -72,7 +76,7 @@ def check_psf(psf: Any, settings: Settings) -> None:
             f"scale must be at most {LARGEST_SCALE}, not {scale}; beyond that the image holds no "
             "more detail, so resize the result instead"
         )
-    if scale > 1 and isinstance(psf, BlurEstimate):
+    if scale > 1 and isinstance(psf, BlurEstimate | str) and psf != AUTO:
         raise ValueError("with scale, psf lies on the finer grid; give a kernel, or leave it out")
 
 
@@ -101,5 +105,17 @@ def _estimated(
         return KnownBlur(
             _varying(estimate.kernel, pixels.shape[1:]).forward, estimate.notes, estimate
         )
+    if estimate.field and psf == AUTO and _counts_photons(pixels, mask, estimate.kernel):
+        estimate = estimate_blur(pixels, mask=mask, may_vary=False)
+    if estimate.field:
+        field = EstimatedField(estimate, estimate.field, pixels.shape[1:])
+        return KnownBlur(field, estimate.notes, estimate)
     kernel = normalised_kernel(estimate.kernel, 2, clean=False)[0]
     return KnownBlur(UniformBlur(kernel), estimate.notes, estimate, "compare the two")
+
+
+def _counts_photons(pixels: Tensor, mask: Tensor | None, kernel: Tensor) -> bool:
+    """A specimen or a galaxy is soft here and crisp there by nature, and not by its blur."""
+    usable = None if mask is None else mask.cpu()
+    cameras = [Camera()] * len(pixels)
+    return PhotonCounts(pixels.cpu(), usable, kernel.cpu().double()[None], cameras).is_recognised

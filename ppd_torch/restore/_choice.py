@@ -11,6 +11,7 @@ from ppd_torch.imaging import (
     Likelihood,
     PhotonLikelihood,
 )
+from ppd_torch.restore._estimated_field import EstimatedField
 from ppd_torch.restore._measurements import Measurements
 from ppd_torch.restore._model import ImageModel, Sensor
 from ppd_torch.restore._notes import fault_notes, unused_notes
@@ -61,7 +62,9 @@ def _prior(image: Measurements, settings: Settings, likelihood: Likelihood) -> B
     # The network has learned the errors of an estimated kernel, so it gets such photographs.
     is_free = not settings.given("likelihood", "method", "iterations", "weight")
     is_learned = is_free and settings.strength > 0 and image.blur.estimate is not None
-    if is_learned and is_everyday_photograph(image.pixels, image.mask):
+    # Only a photograph has depth and things that move, and a field has larger errors still.
+    is_field = isinstance(image.blur.forward, EstimatedField)
+    if is_learned and (is_field or is_everyday_photograph(image.pixels, image.mask)):
         return LearnedPrior()
     return FramePrior()
 

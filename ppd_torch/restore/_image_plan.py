@@ -102,7 +102,7 @@ class ImagePlan(Plan):
                 )
                 if model.changes_nothing:  # Not even by rounding.
                     restored[item] = given()
-                elif model.estimate and model.estimate.kind != "stars":
+                elif model.estimate and model.estimate.kind not in ("stars", "field"):
                     keep_sharp_parts(given(), restored[item], model.estimate)
             info = _info(models, endings)
         return Outcome(self._rebuild(restored), info, residuals)

@@ -24,6 +24,8 @@ from ppd_torch.imaging import (
 from ppd_torch.restore._settings import Settings
 from ppd_torch.restore._tiles import TileSpan, cut, tiling
 
+_GRAIN = 0.4
+
 
 @dataclass(frozen=True)
 class Sensor:
@@ -103,6 +105,12 @@ class ImageModel:
     @property
     def linear_light(self) -> bool:
         return self.sensor.tone.is_curved
+
+    @property
+    def grain(self) -> float:
+        """How much of what the result leaves unexplained is put back into the picture."""
+        is_everyday = self.estimate is not None and self.prior.name == "learned"
+        return _GRAIN * is_everyday
 
     @property
     def changes_nothing(self) -> bool:

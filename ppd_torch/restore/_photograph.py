@@ -50,6 +50,8 @@ def _doubts(image: Measurements, settings: Settings, likelihood: Likelihood) -> 
     if settings.is_verbatim or likelihood.counts_photons or settings.scale > 1:
         return image.doubts_of_kernel  # The remedies were not fitted to these models.
     doubts, estimate = image.photograph.doubts, image.blur.estimate
+    if estimate and estimate.field:
+        doubts = Doubts()  # They were fitted to one kernel. A field has its own, place by place.
     if settings.given("noise", "weight"):
         doubts = doubts._replace(noise_factor=1.0)
     # The estimator has tested its kernel far more closely than the doubts can.

@@ -17,7 +17,8 @@ from ppd_torch.estimate import FWHM_PER_SIGMA, SUSPECT, UNTOUCHED
 from ppd_torch.imaging import Pixels, fill_holes
 from ppd_torch.operators import Blur
 from ppd_torch.restore._check import Fit, most_unexplained, residual_of, solver_notes
-from ppd_torch.restore._model import ImageModel, Tiles
+from ppd_torch.restore._estimated_field import EstimatedField
+from ppd_torch.restore._model import ImageModel, Restored, Tiles
 from ppd_torch.restore._tiles import TileSpan, cut, items_at_once
 from ppd_torch.restore.solvers._clipping import with_input
 from ppd_torch.solvers import Status, worst_status
@@ -26,6 +27,7 @@ Progress = Callable[[int, int], object]
 
 STEPS_PER_TILE = 100  # Progress is counted in these, so that it can move within one large tile.
 _LEAST_LOSS = 0.01  # The share of a photograph's light that may be cut off without a note.
+_MOST_GRAIN = 0.015  # of the range; a larger residual is a misfit, or noise that is better gone.
 _MOST_TOLERANCE = 0.03  # of the range, for a suspect pixel
 
 
@@ -95,6 +97,8 @@ def run_models(
                 images=_softened(result.images, own[0].settings.resolution) + result.stars
             )
         known = fill_holes(given, present)
+        if isinstance(field := own[0].forward, EstimatedField):
+            result = field.tempered(tiles.pixels._replace(values=known), result)
         residual = residual_of(known, result, tiles)
         rows[:, :2] = torch.stack([result.iterations, result.status], 1)
         for n, piece in enumerate(pieces):
@@ -104,7 +108,7 @@ def run_models(
             rows[n, 4:] = residual.sums((n, *piece.in_tile()))
             if residuals is not None:
                 residuals[piece.in_image()] = residual.misfit[n][piece.in_tile()]
-        images = _blended(result.images, known, tiles, pixels.dtype)
+        images = _blended(result, known, tiles, pixels.dtype)
         if kinds is not None:
             images = with_input(images, known, _untouched(kinds, known, result.predicted, own[0]))
         if own[0].likelihood.counts_photons and not pixels.is_floating_point():
@@ -175,14 +179,20 @@ def _softened(images: Tensor, fwhm: float) -> Tensor:
     return images
 
 
-def _blended(images: Tensor, known: Tensor, tiles: Tiles, dtype: torch.dtype) -> Tensor:
+def _blended(result: Restored, known: Tensor, tiles: Tiles, dtype: torch.dtype) -> Tensor:
     """Go only as far from the input as the doubts and the user's amount allow."""
+    images, forward = result.images, tiles.models[0].forward
+    if any(model.grain for model in tiles.models):
+        # The prior takes the finest texture for noise, and without it skin looks like wax.
+        bound = _MOST_GRAIN * tiles.column(lambda model: model.sensor.span)
+        grain = (known - result.predicted).clamp_(-bound, bound)
+        images = images.addcmul(grain, tiles.column(lambda model: model.grain))
     if all(model.share * model.settings.amount == 1 for model in tiles.models):
         return images
     if not dtype.is_floating_point:  # Half of the change is half of what would be stored.
         images = images.clamp(-dtype.is_signed, 1)
-    start = tiles.models[0].forward.unrestored(known)
-    return start.lerp(images, tiles.column(lambda model: model.share * model.settings.amount))
+    share = tiles.column(lambda model: model.share * model.settings.amount)
+    return forward.unrestored(known).lerp(images, share)
 
 
 def _faint_light_kept(images: Tensor, tiles: Tiles, top: float) -> Tensor:

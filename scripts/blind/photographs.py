@@ -2,6 +2,7 @@
 
 import io
 import string
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -79,6 +80,24 @@ def photograph(
 
     With `right`, the blur changes across the frame from `kernel` to that kernel.
     """
+    rows, columns = (
+        slice(k // 2, n - k // 2) for k, n in zip(kernel.shape, scene.shape, strict=True)
+    )
+
+    def blur(light: Tensor) -> tuple[Tensor, Tensor]:
+        blurred = fourier_multiply(light, transfer_function(kernel, light.shape))
+        if right is not None:
+            other = fourier_multiply(light, transfer_function(right, light.shape))
+            blurred = blurred.lerp(other, torch.linspace(0, 1, light.shape[1]))
+        return light[rows, columns], blurred[rows, columns]
+
+    return recorded(scene, blur, most_noise)
+
+
+def recorded(
+    scene: Tensor, blur: Callable[[Tensor], tuple[Tensor, Tensor]], most_noise: float
+) -> Photograph:
+    """Like `photograph`, with any function that gives the sharp light and the blurred light."""
     if chance(0.55):  # No lens is perfect, and that softness is not the kernel's.
         scene = convolved(scene, gaussian_kernel(uniform(0.35, 0.8)).float())
     has_curve = chance(0.6)
@@ -91,14 +110,7 @@ def photograph(
         encoded = values.clamp(0, 1) ** (1 / 2.2)
         return encoded.lerp(encoded**2 * (3 - 2 * encoded), bend)
 
-    rows, columns = (
-        slice(k // 2, n - k // 2) for k, n in zip(kernel.shape, scene.shape, strict=True)
-    )
-    blurred = fourier_multiply(light, transfer_function(kernel, light.shape))
-    if right is not None:
-        other = fourier_multiply(light, transfer_function(right, light.shape))
-        blurred = blurred.lerp(other, torch.linspace(0, 1, light.shape[1]))
-    blurred = blurred[rows, columns]
+    truth, blurred = blur(light)
     grain = torch.randn_like(blurred)
     if chance(0.5):
         grain = convolved(grain, gaussian_kernel(uniform(0.4, 0.9)).float())
@@ -113,7 +125,7 @@ def photograph(
         file = io.BytesIO()
         Image.fromarray(pixels).save(file, "JPEG", quality=round(uniform(70, 98)))
         pixels = np.array(Image.open(file))
-    return Photograph(tone(light)[rows, columns], torch.from_numpy(pixels) / 255, has_curve)
+    return Photograph(tone(truth), torch.from_numpy(pixels) / 255, has_curve)
 
 
 def _with_highlights(light: Tensor) -> Tensor:

@@ -22,10 +22,10 @@ import ppd_torch as ppd
 from ppd_torch.core.constants import fitted, store
 from ppd_torch.estimate.blur import BlurEstimate
 from ppd_torch.estimate.blur._candidates import candidates, noise_to_contrast
-from ppd_torch.estimate.blur._estimate import LONGEST, verdict
 from ppd_torch.estimate.blur._pyramid import Pyramid
 from ppd_torch.estimate.blur._regions import Regions, read_regions
 from ppd_torch.estimate.blur._shapes import shake
+from ppd_torch.estimate.blur._verdict import LONGEST, verdict
 
 SIDE, MARGIN = 320, 20
 HARM = 3.0  # A decibel that is lost counts this many times as much as one that is gained.
@@ -80,9 +80,11 @@ def gain(case: Photograph, estimate: BlurEstimate) -> float:
     return after - before
 
 
-def choose(choices: dict[str, tuple[float, ...]], score: Callable[[], float]) -> None:
+def choose(
+    choices: dict[str, tuple[float, ...]], score: Callable[[], float], section: str = "blur"
+) -> None:
     """Set each constant in turn to its best value, in the dictionary that the estimator reads."""
-    constants = fitted("blur")
+    constants = fitted(section)
 
     @cache
     def scored(values: tuple[float, ...]) -> float:

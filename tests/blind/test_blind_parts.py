@@ -13,12 +13,13 @@ from scipy import optimize
 
 from ppd_torch.estimate.blur import _least_squares
 from ppd_torch.estimate.blur._candidates import Candidate
-from ppd_torch.estimate.blur._estimate import verdict
 from ppd_torch.estimate.blur._evidence import Support
 from ppd_torch.estimate.blur._kernels import extent, pruned, zoomed
 from ppd_torch.estimate.blur._network import KernelRound
 from ppd_torch.estimate.blur._regions import read_regions
+from ppd_torch.estimate.blur._score import ScoreNetwork
 from ppd_torch.estimate.blur._shapes import ShapeFit, shake
+from ppd_torch.estimate.blur._verdict import verdict
 from ppd_torch.operators import disk_kernel, gaussian_kernel, motion_kernel
 
 
@@ -74,8 +75,8 @@ def test_pruning_keeps_a_faint_arm_and_drops_a_speck():
 def test_weaker_evidence_gives_a_gentler_restoration_and_then_none():
     shape = shake(torch.from_numpy(hook()).float())
     sure, unsure, refused = (
-        verdict([Candidate(shape, Support(0, own, 0.8), 0, 0)], lambda _: 0.3)
-        for own in (1, 0.15, 0.01)
+        verdict([Candidate(shape, Support(*own, 0.8), 0, 0)], lambda _: 0.3)
+        for own in ((0, 1), (0, 0.15), (-0.3, 1))
     )
     assert (sure.kind, sure.notes) == ("shake", ())
     assert unsure.strength > sure.strength
@@ -92,12 +93,17 @@ def test_a_large_image_is_read_where_it_has_detail():
     assert int((regions.grey[0] != 128 / 255).sum()) > 0.9 * 400**2
 
 
-def test_the_training_script_writes_weights_that_load(tmp_path):
+@pytest.mark.parametrize(
+    ("name", "design"), [("train_blind.py", KernelRound), ("train_score.py", ScoreNetwork)]
+)
+def test_the_training_scripts_write_weights_that_load(tmp_path, name, design):
     for number in range(6):
         Image.fromarray(stored(scene(320))).rotate(90 * number).save(tmp_path / f"{number}.jpg")
-    script = Path(__file__).parents[2] / "scripts" / "train_blind.py"
+    script = Path(__file__).parents[2] / "scripts" / name
     command = [sys.executable, script, tmp_path, "--steps", "2", "--out", tmp_path / "out.pt"]
     subprocess.run(command, check=True, timeout=300)
-    weights = torch.load(tmp_path / "out.pt", weights_only=True)["weights"]
-    KernelRound().load_state_dict(weights)
-    assert not torch.equal(weights["settings"], KernelRound().settings)
+    torch.manual_seed(0)
+    network = design()
+    start = [own.clone() for own in network.parameters()]
+    network.load_state_dict(torch.load(tmp_path / "out.pt", weights_only=True)["weights"])
+    assert not any(map(torch.equal, start, network.parameters()))

@@ -13,7 +13,7 @@ from scipy import ndimage
 from ppd_torch.cli.kernels import _shared, _unknown
 from ppd_torch.cli.views import _preview
 from ppd_torch.core.notes import Note
-from ppd_torch.operators import motion_kernel
+from ppd_torch.operators import disk_kernel, motion_kernel
 from ppd_torch.restore import BlurEstimate
 
 SHARP = pywt.data.camera()[60:252, 160:352].astype(float)
@@ -28,7 +28,7 @@ def estimates(monkeypatch):
     """Stands in for the estimator, keeps its arguments, and answers differently each time."""
     calls = []
 
-    def estimate(images, kind, max_size, mask):
+    def estimate(images, kind, max_size, mask, may_vary=True):
         calls.append((images, kind, max_size))
         kernel = torch.ones(1, 2 * len(calls) + 1)
         notes = (Note("The blur is doubtful", is_warning=True),)
@@ -93,3 +93,16 @@ def test_the_preview_needs_no_guess(command, folder, estimates, monkeypatch):
     command("deblur in/0.png a.png --iterations 2 --blur shake --strength 2.5")
     shown = 255 * panels["--blur shake --strength 2.5"]
     np.testing.assert_allclose(shown, Image.open("a.png"), atol=1.01)
+
+
+def test_a_field_is_saved_from_its_record_and_read_back(command):
+    soft = np.where(np.arange(192) < 80, SHARP, ndimage.convolve(SHARP, disk_kernel(3.5)))
+    Image.fromarray(soft.round().astype(np.uint8)).save("a.png")
+    command("deblur a.png found.png --blur field --save-psf kernels")
+    assert np.load("kernels/a.npy").ndim == 4
+    command("deblur a.png known.png --psf kernels/a.npy --prior learned")
+    before, *after = (
+        np.abs(pixels(f"{name}.png") - SHARP)[:, 130:].mean() for name in ("a", "found", "known")
+    )
+    assert max(after) < 0.95 * before
+    command("deblur a.png b.png --blur field --same-blur", status=2)

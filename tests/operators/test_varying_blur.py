@@ -58,3 +58,36 @@ def test_wrong_kernels_are_named():
         VaryingBlur(torch.zeros(2, 2, 3, 3))
     with pytest.raises(ValueError, match="nothing valid"):
         VaryingBlur(values(2, 2, 5, 5), "valid")(values(4, 4))
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+def test_many_kernels_for_each_channel_act_as_the_sum_of_their_blurs(boundary):
+    kernels, x = values(9, 8, 2, 3, 4), values(2, 2, 21, 30)
+    blur = VaryingBlur(kernels, boundary)
+    y = blur(x)
+    rows, columns = (
+        torch.tensor(
+            np.array([np.interp(np.linspace(0, 1, n), np.linspace(0, 1, k), e) for e in np.eye(k)])
+        )
+        for n, k in zip(y.shape[2:], (9, 8), strict=True)
+    )
+    nodes = np.ndindex(9, 8)
+    expected = sum(
+        rows[i][:, None] * columns[j] * Blur(kernels[i, j], boundary)(x) for i, j in nodes
+    )
+    torch.testing.assert_close(y, expected)
+    torch.testing.assert_close(VaryingBlur(kernels[:, :, 1], boundary)(x[:, 1]), expected[:, 1])
+    other = torch.randn_like(y)
+    torch.testing.assert_close((y * other).sum(), (x * blur.adjoint(other)).sum())
+    with pytest.raises(ValueError, match="2 channels"):
+        blur(values(3, 21, 30))
+
+
+def test_gradients_reach_each_of_many_kernels():
+    kernels, x = values(9, 8, 2, 2).requires_grad_(), values(10, 9).requires_grad_()
+
+    def both(kernels, x):
+        blur = VaryingBlur(kernels, "symmetric")
+        return blur(x), blur.adjoint(x)
+
+    assert torch.autograd.gradcheck(both, (kernels, x), fast_mode=True)

@@ -55,7 +55,7 @@ def cells():
         prior, likelihood, forward = cell
         needs_camera = prior == "adaptive" or likelihood == "photons"
         is_refused = needs_camera and forward == "enlarged"
-        is_refused |= prior == "learned" and (likelihood, forward) != ("auto", "uniform")
+        is_refused |= prior == "learned" and (likelihood != "auto" or forward == "enlarged")
         # Each cell has one kind of image and of tiling. They alternate, so that every prior,
         # likelihood and forward model meets both.
         kind, tile = ("photograph", "stars")[number % 2], (0, 64)[number // 2 % 2]

@@ -32,7 +32,7 @@ class KernelFile:
     """The float64 taps of a file, in one of three layouts.
 
     A "plane" is (h, w), or (C, h, w) with a kernel for each channel. A "volume" is (C, d, h, w).
-    A "grid" is (rows, columns, h, w), for a blur that varies over the image.
+    A "grid" is (rows, columns, [C,] h, w), for a blur that varies over the image.
 
     Attributes:
         is_cube: Whether it is a FITS cube, whose planes are bands if those of the image are.
@@ -117,13 +117,13 @@ def _from_array(file: BinaryIO, warn: Callable[[str], None]) -> KernelFile:
                 "from left to right, save two equal rows of kernels"
             )
         return KernelFile(taps if is_first else np.moveaxis(taps, 2, 0))
-    if len(stored) == 4 and stored[-1] > 1:
+    if len(stored) in (4, 5) and stored[-1] > 1:
         return KernelFile(taps.reshape(stored), "grid")
     if taps.ndim == 3 and not is_first:
         return KernelFile(taps[None], "volume")
     raise ValueError(
         f"it is ambiguous: shape {stored} has no clear axis of channels; save (h, w), (C, h, w) "
-        f"with up to {_MOST_CHANNELS} channels, (d, h, w) or (rows, columns, h, w)"
+        f"with up to {_MOST_CHANNELS} channels, (d, h, w) or (rows, columns, [C,] h, w)"
     )
 
 

@@ -68,7 +68,10 @@ def _pick_channels(kernels: Tensor, traits: Traits) -> Tensor:
 
 
 def _varying_blur(file: KernelFile, traits: Traits) -> Any:
-    return operators.VaryingBlur(torch.from_numpy(file.taps))
+    taps = torch.from_numpy(file.taps)
+    if taps.ndim == 5:
+        taps = _pick_channels(taps.movedim(2, 0), traits).movedim(0, 2).squeeze(2)
+    return operators.VaryingBlur(taps)
 
 
 def _voxel_size(options: Namespace, traits: Traits) -> VoxelSize:

@@ -27,7 +27,7 @@ def used_kernels(
     run. A known blur is made again, from the traits of the input's items.
     """
     if (origin := origin_of(job.target)) and origin.estimates:
-        return {label: from_record(kept).kernel.numpy() for label, kept in origin.estimates.items()}
+        return {label: from_record(kept).psf.numpy() for label, kept in origin.estimates.items()}
     kernels: dict[str, np.ndarray] = {}
     for item in items():
         psf = psf_for(item.traits)

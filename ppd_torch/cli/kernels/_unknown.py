@@ -19,7 +19,7 @@ from ppd_torch.cli.pipeline._jobs import FileJob
 from ppd_torch.cli.pipeline._open_files import FileOptions, read_items
 from ppd_torch.cli.pipeline._records import finished
 from ppd_torch.core.notes import Note
-from ppd_torch.restore import BlurEstimate, estimate_blur
+from ppd_torch.restore import BlurEstimate, KernelField, estimate_blur
 
 # One blur for a run is estimated from at most this many images, or about this many samples.
 _MOST_IMAGES, _MOST_SAMPLES = 8, 2 * 10**8
@@ -43,10 +43,12 @@ class BlurSearch:
         usable = None if mask is None else mask[0]
         return estimate_blur(image[0], self.kind, self.max_size, mask=usable)
 
-    def shared_by(self, items: list[WorkItem], device: torch.device) -> BlurEstimate:
+    def shared_by(
+        self, items: list[WorkItem], device: torch.device, may_vary: bool = False
+    ) -> BlurEstimate:
         images = [torch.from_numpy(item.pixels).to(device).movedim(-1, 0) for item in items]
         masks = [item.usable for item in items]
-        return estimate_blur(images, self.kind, self.max_size, mask=masks)
+        return estimate_blur(images, self.kind, self.max_size, mask=masks, may_vary=may_vary)
 
 
 def common_blur(
@@ -91,16 +93,30 @@ def _items_from_all_over(jobs: list[FileJob], options: FileOptions) -> Iterator[
 
 
 def as_record(estimate: BlurEstimate) -> dict[str, Any]:
-    """An estimate as JSON. The kernel is a .npy file, compressed and in Base64."""
-    file = io.BytesIO()
-    np.save(file, estimate.kernel.cpu().numpy())
-    return {field.name: getattr(estimate, field.name) for field in fields(estimate)} | {
-        "kernel": base64.b64encode(zlib.compress(file.getvalue())).decode(),
+    """An estimate as JSON. Each tensor is a .npy file, compressed and in Base64."""
+    field = estimate.field
+    return {own.name: getattr(estimate, own.name) for own in fields(estimate)} | {
+        "kernel": _encoded(estimate.kernel),
         "notes": [[note, note.is_warning, note.topic] for note in estimate.notes],
+        "field": field and [_encoded(field.basis), _encoded(field.parts), *field[2:]],
     }
 
 
 def from_record(record: dict[str, Any]) -> BlurEstimate:
-    kernel = np.load(io.BytesIO(zlib.decompress(base64.b64decode(record["kernel"]))))
-    notes = tuple(Note(*note) for note in record["notes"])
-    return replace(BlurEstimate(**record), kernel=torch.from_numpy(kernel), notes=notes)
+    field = record.get("field")
+    return replace(
+        BlurEstimate(**record),
+        kernel=_decoded(record["kernel"]),
+        notes=tuple(Note(*note) for note in record["notes"]),
+        field=field and KernelField(_decoded(field[0]), _decoded(field[1]), *field[2:]),
+    )
+
+
+def _encoded(values: Tensor) -> str:
+    file = io.BytesIO()
+    np.save(file, values.cpu().numpy())
+    return base64.b64encode(zlib.compress(file.getvalue())).decode()
+
+
+def _decoded(text: str) -> Tensor:
+    return torch.from_numpy(np.load(io.BytesIO(zlib.decompress(base64.b64decode(text)))))

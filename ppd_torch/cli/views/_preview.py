@@ -67,7 +67,10 @@ def _blurs_to_try(
     """The `psf` of each column, by the flags that would give it."""
     if isinstance(psf, BlurSearch):
         kinds = [options.blur] if options.blur else ["auto", *BLUR_KINDS]
-        return {f"--blur {k}": replace(psf, kind=k).shared_by([item], device) for k in kinds}
+        may_vary = not options.same_blur
+        return {
+            f"--blur {k}": replace(psf, kind=k).shared_by([item], device, may_vary) for k in kinds
+        }
     blurs = {}
     for factor in _WIDTHS:
         change: dict[str, Any]
@@ -95,7 +98,11 @@ def _panels(
 ) -> list[list[Panel]]:
     scale = options.scale or 1
     # A varying blur is spread over whatever it is given, so it must be given the whole image.
-    grids = [psf for psf in blurs.values() if isinstance(psf, BlurEstimate) and psf.kernel.ndim > 3]
+    grids = [
+        psf
+        for psf in blurs.values()
+        if isinstance(psf, BlurEstimate) and (psf.field or psf.kernel.ndim > 3)
+    ]
     is_varying = isinstance(blurs.get(""), VaryingBlur) or bool(grids)
     margin = max(item.traits.shape) if is_varying else _MARGINS[len(item.traits.shape)]
     region, crop = _region(item, busiest_crop(item, _SIDE // scale), margin)

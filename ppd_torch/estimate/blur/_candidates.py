@@ -1,11 +1,12 @@
 """The blurs that an image may have, each with the evidence for it."""
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ppd_torch.estimate._windows import sample_windows
-from ppd_torch.estimate.blur._evidence import Evidence, Support, for_linear_light
+from ppd_torch.estimate.blur._evidence import LIGHT_MARGIN, Evidence, Support, for_linear_light
 from ppd_torch.estimate.blur._pyramid import LevelKernel, Pyramid
 from ppd_torch.estimate.blur._regions import Regions
 from ppd_torch.estimate.blur._shapes import Shape, ShapeFit, defocus, motion, shake
@@ -34,14 +35,16 @@ class Candidate(NamedTuple):
 def candidates(regions: Regions, kind: str, max_size: float) -> list[Candidate]:
     """A free kernel, the simple shapes that resemble it, and those that are read directly."""
     pyramid = Pyramid(regions, max_size)
-    found, linear = pyramid.search()
+    found, linear, lead_of_light = pyramid.in_likelier_light(*pyramid.search())
     fit = ShapeFit(shake(found.at(0)).kernel)
     evidence = Evidence(regions, False), Evidence(regions, True)
 
-    def weighed(shape: Shape, linear: bool = linear) -> Candidate:
+    def weighed(shape: Shape, linear: bool = linear, lead: float = lead_of_light) -> Candidate:
         support = evidence[linear].support(shape.kernel, is_free=shape.kind == "shake")
         misfit = 0.0 if shape.kind == "shake" else fit.misfit(shape.kernel)
-        return Candidate(shape, support, misfit, for_linear_light(evidence, shape.kernel))
+        light = for_linear_light(evidence, shape.kernel)
+        is_decided = shape.kind == "shake" and abs(lead) > LIGHT_MARGIN
+        return Candidate(shape, support, misfit, lead if is_decided else light)
 
     free = weighed(shake(pyramid.polished(found, linear).at(0)))
     fitted = fit.motion(), fit.defocus(), fit.gaussian()
@@ -65,12 +68,14 @@ def candidates(regions: Regions, kind: str, max_size: float) -> list[Candidate]:
             seen = max((weighed(trail, own) for own in (False, True)), key=_total)
             result.append(_with_phase(seen, max(seen.support.phase, _TRAIL_PHASE)))
 
-    # If a line or a trail does far better than the search, the search was lost. It starts again.
+    # If a trail does better than the search, or a line far better, the search was lost. It starts
+    # again from there, which also takes the lamp's own width out of its trail.
     best = max(result, key=_total)
-    is_lost = best.support.total > 1.5 * max(free.support.total, 0.1)
-    if is_lost and best.shape.kind in ("shake", "motion"):
-        again = pyramid.resumed(LevelKernel(best.shape.kernel.to(regions.grey), 0), linear)
-        result.append(weighed(shake(again.at(0))))
+    margin = {"shake": 1.0, "motion": 1.5}.get(best.shape.kind, math.inf)
+    if best.support.total > margin * max(free.support.total, 0.1):
+        start = pyramid.resumed(LevelKernel(best.shape.kernel.to(regions.grey), 0), linear)
+        again, linear, lead = pyramid.in_likelier_light(start, linear)
+        result.append(weighed(shake(pyramid.polished(again, linear).at(0)), linear, lead))
     # A Gaussian has no phase that could fail the test, so the free kernel's stands in. If
     # that fails, the image fits no kernel well; if it passes, the blur has a phase after all.
     doubt = -abs(free.support.phase)

@@ -88,9 +88,9 @@ class Evidence:
         taps = int((kernel > 0.1 * kernel.square().sum()).sum()) if is_free else 0
         chance = _CHANCE_PER_TAP * taps / (len(self.gradients) * math.prod(self.shape))
         depth, _ = self.spectrum.agreement(kernel)
-        return Support(self._phase(kernel), self.spectrum.explained(kernel) - chance, depth)
+        return Support(self.phase(kernel), self.spectrum.explained(kernel) - chance, depth)
 
-    def _phase(self, kernel: Tensor) -> float:
+    def phase(self, kernel: Tensor) -> float:
         """Compare a Wiener filter's result with that of the same filter without its phase."""
         gradients = self.gradients[:_PHASE_WINDOWS]
         transfer = transfer_function(kernel.to(gradients.device), self.shape)

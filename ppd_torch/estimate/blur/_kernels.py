@@ -39,6 +39,28 @@ def moments(kernel: Tensor) -> tuple[float, float, float]:
     )
 
 
+def spread(kernel: Tensor) -> float:
+    """The root mean square distance of one kernel's mass from its centre of mass."""
+    return math.sqrt(max(sum(moments(kernel)[:2]), 0))
+
+
+def roundness(kernel: Tensor) -> float:
+    """The least variance of one kernel along any direction, over the largest."""
+    down, right, mixed = moments(kernel)
+    difference = math.hypot(down - right, 2 * mixed)
+    return (down + right - difference) / (down + right + difference + 1e-9)
+
+
+def on_support(kernel: Tensor, support: tuple[int, int]) -> Tensor:
+    """Padded or cut to odd sides about the same centre, and again of sum 1."""
+    (top, bottom), (left, right) = (
+        (new // 2 - old // 2, new // 2 - (old - 1) // 2)
+        for old, new in zip(kernel.shape[-2:], support, strict=True)
+    )
+    kernel = torch.nn.functional.pad(kernel, (left, right, top, bottom))
+    return kernel / kernel.sum((-2, -1), keepdim=True)
+
+
 def resampled(kernel: Tensor, support: tuple[int, int], zoom: float = 1.0) -> Tensor:
     """Enlarged `zoom` times about the tap nearest to its centre of mass, on a new support."""
     matrices = []

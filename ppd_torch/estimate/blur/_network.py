@@ -8,6 +8,7 @@ the first learns to pass over whatever misleads it: noise, clipped lights, soft 
 
 from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,7 @@ FORMAT = 1
 CARTOON_WEIGHT = 0.65  # The network is trained with weights around this one.
 _WIENER_WEIGHT = 0.01
 _FEATURES, _KERNEL_FEATURES = 24, 16
+_Network = TypeVar("_Network", bound=nn.Module)
 
 
 class EdgeNetwork(nn.Module):
@@ -126,10 +128,15 @@ class KernelRound(nn.Module):
 @lru_cache
 def trained_round(device: torch.device) -> KernelRound:
     """The network with the weights that `scripts/train_blind.py` made."""
-    stored = torch.load(WEIGHTS, map_location="cpu", weights_only=True)
-    if stored["format"] != FORMAT:
-        raise ValueError(f"{WEIGHTS} has format {stored['format']}; reinstall ppd-torch")
+    return with_weights(KernelRound, WEIGHTS, FORMAT).to(device)
+
+
+def with_weights(design: type[_Network], path: Path, version: int) -> _Network:
+    """A network on the CPU, with the weights of a file that must have this format."""
+    stored = torch.load(path, map_location="cpu", weights_only=True)
+    if stored["format"] != version:
+        raise ValueError(f"{path} has format {stored['format']}; reinstall ppd-torch")
     with torch.device("meta"):  # Initial weights would be drawn from the caller's generator.
-        network = KernelRound()
+        network = design()
     network.load_state_dict(stored["weights"], assign=True)
-    return network.requires_grad_(False).to(device)
+    return network.requires_grad_(False)

@@ -50,6 +50,7 @@ _ATTEMPTS = (
 )
 _USUAL_ATTEMPTS = 3  # The others are made only while the best kernel is in doubt.
 _ONWARD = "npn"
+_LIGHT_PER_PHASE = 1.5  # which brings a difference of phases to the scale of `for_linear_light`
 
 
 class LevelKernel(NamedTuple):
@@ -100,6 +101,22 @@ class Pyramid:
                 break
             found = self.improved(found, level, _ONWARD, linear)
         return found, linear
+
+    def in_likelier_light(
+        self, found: LevelKernel, linear: bool
+    ) -> tuple[LevelKernel, bool, float]:
+        """Fit the kernel under the other tone curve too, since a fit flatters the curve it had.
+
+        Returns the one whose phase is borne out better, its curve, and the lead of linear light.
+        """
+        regions = self.levels[found.level]
+        if regions.light is None:
+            return found, linear, 0.0
+        fits = {linear: found, not linear: self.improved(found, found.level, _ONWARD, not linear)}
+        stored, light = (Evidence(regions, own).phase(fits[own].kernel) for own in (False, True))
+        lead = _LIGHT_PER_PHASE * (light - stored)
+        linear = lead > 0 if abs(lead) > LIGHT_MARGIN else linear
+        return fits[linear], linear, lead
 
     def resumed(self, start: LevelKernel, linear: bool) -> LevelKernel:
         """Improve a kernel that is nearly right, at the finest level that its size allows."""

@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
 from ppd_torch.core.fourier import fast_length
 from ppd_torch.core.pixels import as_floats, mask_in, masked
-from ppd_torch.estimate._extremes import extremes
+from ppd_torch.estimate._extremes import Extremes, extremes
 from ppd_torch.estimate.blur._canvas import Canvas, on_canvas
 from ppd_torch.estimate.pixels._bars import bar_widths
 from ppd_torch.imaging import fill_holes, to_linear
@@ -132,9 +132,8 @@ def _read(pixels: Tensor, mask: Tensor | None, shape: tuple[int, int], count: in
     limits = extremes(pixels, mask)
     if limits.low == limits.high:
         return []
-    # Values that fill the unit range are taken for a photograph; others are measurements.
-    is_photograph = limits.low >= -0.1 and 0.1 < limits.high <= 1.1
-    black, white = (0.0, 1.0) if is_photograph else (limits.low, limits.high)
+    black, white = black_and_white(limits)
+    is_photograph = (black, white) == (0, 1)
     is_clipped = limits.share_high > 0 or (is_photograph and limits.high > _NEARLY_WHITE)
     clipping = _NEARLY_WHITE * min((limits.high - black) / (white - black), 1) if is_clipped else 2
 
@@ -157,16 +156,26 @@ def _read(pixels: Tensor, mask: Tensor | None, shape: tuple[int, int], count: in
     return [region(window) for _, window in windows]
 
 
+def black_and_white(limits: Extremes) -> tuple[float, float]:
+    """Values that fill the unit range are taken for a photograph; others are measurements."""
+    is_photograph = limits.low >= -0.1 and 0.1 < limits.high <= 1.1
+    return (0.0, 1.0) if is_photograph else (limits.low, limits.high)
+
+
 def _without_frame(pixels: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Cut off plain bars along the sides, whose sharp edges were added after the blur."""
+    inside = (..., *inside_frame(pixels))
+    return pixels[inside], mask_in(mask, inside)
+
+
+def inside_frame(pixels: Tensor) -> Window:
+    """All but the plain bars along the sides, whose sharp edges were added after the blur."""
     step = max(min(pixels.shape[1:]) // 64, 1)
     sample = as_floats(pixels[:, ::step, ::step]).nan_to_num(0, 0, 0)
     span = float(sample.amax() - sample.amin())
     # Any blur that is worth undoing is at least this wide.
     widths = bar_widths(pixels, torch.full((7, 7), 1 / 49), span or 1.0)
     top, bottom, left, right = (width + _BAR_RINGING * (width > 0) for width in widths)
-    inside = (..., slice(top, pixels.shape[1] - bottom), slice(left, pixels.shape[2] - right))
-    return pixels[inside], mask_in(mask, inside)
+    return slice(top, pixels.shape[1] - bottom), slice(left, pixels.shape[2] - right)
 
 
 def _best_windows(

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ppd_torch.core.pixels import masked
 from ppd_torch.imaging import BuiltInPrior, Levels, Units, fill_holes
-from ppd_torch.operators import VaryingBlur
 from ppd_torch.restore._model import ImageModel, Restored, Tiles
 from ppd_torch.restore._settings import Settings
 from ppd_torch.restore.solvers._normalised import NormalisedSolver
@@ -40,10 +39,9 @@ class LearnedPrior(BuiltInPrior, NormalisedSolver):
                 'prior="learned" is a fixed network for Gaussian noise; leave out method, '
                 "iterations and likelihood, or choose another prior"
             )
-        if settings.ndim != 2 or settings.scale > 1 or isinstance(psf, VaryingBlur):
+        if settings.ndim != 2 or settings.scale > 1:
             raise ValueError(
-                'prior="learned" takes 2-D images under one blur, at their own scale; '
-                "choose another prior"
+                'prior="learned" takes 2-D images at their own scale; choose another prior'
             )
 
     def knows(self, boundary: str, size: Sequence[int]) -> bool:
@@ -54,7 +52,7 @@ class LearnedPrior(BuiltInPrior, NormalisedSolver):
         from ppd_torch.nn import restore_and_blur
 
         values = tiles.pixels.values
-        network = _network(values.device, tiles.models[0].linear_light)
+        network = shipped_network(values.device, tiles.models[0].linear_light)
         evidence, gain, offset = evidence_of(tiles)
         # An image without any variation has nothing to restore.
         varies = tiles.column(lambda model: model.sensor.limits.low != model.sensor.limits.high)
@@ -94,7 +92,7 @@ def evidence_of(tiles: Tiles) -> tuple["Evidence", Tensor, Tensor]:
 
 
 @lru_cache
-def _network(device: torch.device, is_light: bool) -> "LearnedDeblur":
+def shipped_network(device: torch.device, is_light: bool) -> "LearnedDeblur":
     """Linear light has weights of its own, as one set for both loses about a decibel there."""
     from ppd_torch.nn import LIGHT_WEIGHTS, LearnedDeblur
 

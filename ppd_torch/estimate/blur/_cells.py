@@ -1,0 +1,115 @@
+"""A picture as the local score reads it: one window around each node of a grid."""
+
+import math
+from functools import cached_property
+
+import torch
+from scipy.ndimage import gaussian_filter
+from torch import Tensor
+
+from ppd_torch.core.constants import fitted
+from ppd_torch.estimate.blur._dictionary import Dictionary
+from ppd_torch.estimate.blur._picture import Picture
+from ppd_torch.estimate.blur._score import WINDOW, trained_score
+
+_SPACING = 32  # pixels between nodes, unless there would be too many
+_MOST_NODES = 1200
+_AT_ONCE = 32  # windows, which then fit the cache
+_LEAST_REFUSAL = 2.0
+_LEAST_DETAIL = 0.002
+_KEPT_PRIOR = 0.3  # The rest of the prior is what the picture as a whole suggests.
+
+
+class Cells:
+    """What the windows of a picture say about its blur, as (rows, columns, ...) on the CPU.
+
+    The nodes are those of `VaryingBlur`: the outermost lie on the picture's first and last pixels.
+
+    Attributes:
+        corners: Of the windows, as (rows × columns, 2).
+        readings: Their product with a kernel's signature is its score.
+        detail: The root mean square of the gradient, with white at 1.
+        grain: That of the finest diagonal detail, which is the noise where there is nothing else.
+    """
+
+    def __init__(self, picture: Picture, most: int = _MOST_NODES) -> None:
+        spacing = max(_SPACING, math.sqrt(math.prod(picture.shape) / most))
+        tops, lefts = map(_corners, picture.shape, picture.inside, [spacing] * 2)
+        # The windows of the outermost nodes are moved inside, where they meet those of the next.
+        (rows, down), (columns, across) = (own.unique(return_inverse=True) for own in (tops, lefts))
+        corners = [(top, left) for top in rows.tolist() for left in columns.tolist()]
+        parts = [
+            _read(picture, corners[at : at + _AT_ONCE]) for at in range(0, len(corners), _AT_ONCE)
+        ]
+        order = down[:, None] * len(columns) + across
+        self.readings, self.detail, self.grain = (
+            torch.cat(own)[order] for own in zip(*parts, strict=True)
+        )
+        self.picture, self.corners = picture, torch.cartesian_prod(tops, lefts)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """How much each cell counts. They sum to 1, and all cells with clear detail count alike."""
+        energy = self.detail.square()
+        weights = energy / (energy + 0.25 * energy.quantile(0.9) + 1e-12) + 1e-9
+        return weights / weights.sum()
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Of (rows, columns, ...) values over the picture."""
+        return torch.tensordot(self.weights, values, 2)
+
+    def scores(self, blurs: Dictionary) -> Tensor:
+        """The log likelihood of each blur in each window, up to a constant for the window."""
+        return self.readings @ blurs.signatures.T
+
+    def lone_chances(self, blurs: Dictionary) -> Tensor:
+        """The chance of each blur in each window, given that window alone."""
+        return (self.scores(blurs) + blurs.chances.log()).softmax(-1)
+
+    def chances(self, blurs: Dictionary, penalty: Tensor | float = 0.0) -> Tensor:
+        """The chance of each blur at each node, given its window and those around it.
+
+        A `penalty` is taken from the score of each blur. The first blur must be none.
+        """
+        constants, scores = fitted("blur field"), self.scores(blurs) - penalty
+        # Undoing too wide a blur does more harm than undoing too narrow a one.
+        scores = scores - constants["caution"] * blurs.spreads
+        first = prior = blurs.chances / blurs.chances.sum()
+        # A wrong kernel does most harm where the contrast is high, so those windows have the say.
+        say = (self.detail[..., None] + _LEAST_DETAIL) ** constants["say_of_detail"]
+        reach = (constants["pooled_cells"],) * 2 + (0,)
+        # Its neighbours cannot talk a window that is plainly sharp into a blur.
+        refusal = (scores - scores[..., :1] + _LEAST_REFUSAL).clamp(max=0)
+        for _ in range(2):
+            votes = scores - (scores + prior.log()).logsumexp(-1, keepdim=True)
+            votes = votes.clamp(min=-constants["strongest_veto"])
+            total, count = (
+                gaussian_filter(own.numpy(), reach, mode="nearest") for own in (votes * say, say)
+            )
+            votes = torch.from_numpy(total / count) + refusal
+            chances = (constants["votes"] * votes + prior.log()).softmax(-1)
+            prior = self.mean(chances).lerp(first, _KEPT_PRIOR)
+        return chances
+
+
+def _read(picture: Picture, corners: list[tuple[int, int]]) -> tuple[Tensor, Tensor, Tensor]:
+    planes, present = picture.windows(corners)
+    windows = planes.mean(1)
+    trust = (2 * present - 1).relu()  # What was filled in looks blurred.
+    readings = trained_score(windows.device)(windows) * trust[:, None]
+    down, across = (
+        windows[:, 2:, 2:] - windows[:, :-2, 2:],
+        windows[:, 2:, 2:] - windows[:, 2:, :-2],
+    )
+    detail = (down.square() + across.square()).mean((1, 2)).sqrt() * trust
+    grain = planes.diff(2, 2).diff(2, 3).square().mean((1, 2, 3)).sqrt() / 6
+    return readings.cpu(), detail.cpu(), grain.cpu()
+
+
+def _corners(side: int, inside: slice, spacing: float) -> Tensor:
+    middles = torch.linspace(0, side - 1, math.ceil((side - 1) / spacing) + 1, device="cpu")
+    return (
+        (middles.round().long() - WINDOW // 2)
+        .clamp(max=inside.stop - WINDOW)
+        .clamp(min=inside.start)
+    )

@@ -1,0 +1,123 @@
+"""Blur that varies over the picture is found and undone, and what was meant is left alone."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from blind_scenes import hook, scene, stored
+from scipy import ndimage
+from skimage import data
+
+import ppd_torch as ppd
+from ppd_torch.estimate.blur import BlurEstimate, KernelField
+from ppd_torch.estimate.blur._cells import Cells
+from ppd_torch.estimate.blur._dictionary import simple_blurs
+from ppd_torch.estimate.blur._field import visible_scale
+from ppd_torch.estimate.blur._picture import Picture
+from ppd_torch.estimate.blur._shapes import shake
+from ppd_torch.operators import VaryingBlur, disk_kernel, motion_kernel
+
+pytestmark = pytest.mark.filterwarnings("error::ppd_torch.core.notes.RestorationWarning")
+
+GRAVEL = data.gravel()[:224, :320] / 255
+LEFT, RIGHT = np.s_[12:-12, 12:128], np.s_[12:-12, 200:-12]
+
+
+def under(kernel, sharp=GRAVEL):
+    return ndimage.convolve(sharp, np.asarray(kernel))
+
+
+def halves(left, right):
+    return stored(np.where(np.arange(320) < 160, left, right))
+
+
+def gain(result, image, where=..., truth=GRAVEL):
+    before, after = (np.mean((own / 255 - truth)[where] ** 2) for own in (image, result))
+    return 10 * np.log10(before / after)
+
+
+def picture(image):
+    return Picture.of(torch.from_numpy(image)[None], None)
+
+
+def test_the_score_prefers_a_kernel_that_it_was_never_trained_on_to_all_simple_ones():
+    blurs = simple_blurs().joined([shake(torch.from_numpy(hook()).float())], 1.0)
+    for image, best in ((under(hook(), scene()), len(blurs.kernels) - 1), (scene(), 0)):
+        cells = Cells(picture(stored(image)))
+        assert cells.mean(cells.chances(blurs)).argmax() == best
+
+
+def test_a_missed_focus_is_undone_at_each_depth():
+    image = halves(under(disk_kernel(3.0)), under(disk_kernel(6.0)))
+    result, info = ppd.deblur(image, return_info=True)
+    assert info.blur[0].kind == "field"
+    assert min(gain(result, image, LEFT), gain(result, image, RIGHT)) > 2
+
+
+def test_what_moved_is_restored_and_the_sharp_rest_stays():
+    image = halves(GRAVEL, under(motion_kernel(13, 35)))
+    result = ppd.deblur(image)
+    assert np.array_equal(result[LEFT], image[LEFT])
+    assert gain(result, image, RIGHT) > 2
+
+
+def test_a_defocused_background_stays_unless_the_field_is_asked_for():
+    image = halves(GRAVEL, under(disk_kernel(4.0)))
+    result, info = ppd.deblur(image, return_info=True)
+    assert np.array_equal(result, image)
+    assert 'psf="field"' in info.notes[0][0]
+    result = ppd.deblur(image, "field")
+    assert np.array_equal(result[LEFT], image[LEFT])
+    assert gain(result, image, RIGHT) > 2
+
+
+def test_a_soft_channel_gets_kernels_of_its_own():
+    sharp = GRAVEL[:160, :160]
+    image = stored(np.stack([sharp, sharp, under(disk_kernel(4.0), sharp)], -1))
+    field = ppd.estimate_psf(image, "field")
+    again = VaryingBlur(field, "symmetric")(torch.tensor(sharp).expand(3, -1, -1).float())
+    assert np.abs(again.permute(1, 2, 0).numpy() - image / 255).mean() < 0.012
+    result = ppd.deblur(image)
+    assert np.array_equal(result[..., :2], image[..., :2])
+    assert gain(result[..., 2], image[..., 2], truth=sharp) > 2
+
+
+def test_a_wide_blur_is_read_on_a_reduced_copy():
+    sharp = data.gravel() / 255
+    wide = ndimage.uniform_filter1d(sharp, 41)
+    assert [visible_scale(picture(stored(own))).factor for own in (sharp, wide)] == [1, 2]
+
+
+def known_field(kernel, factor):
+    parts = torch.ones(3, 4, 1, 1, dtype=torch.uint8)
+    field = KernelField(kernel[None].float(), parts, factor, 0.004, 0.008)
+    return BlurEstimate(field.enlarged().basis[0], "field", 12.0, linear_light=False, field=field)
+
+
+@pytest.mark.parametrize("arguments", [{}, {"tile": 144}, {"prior": "frame"}, {"prior": "tv"}])
+def test_the_field_of_a_reduced_copy_serves_every_solver(arguments):
+    truth = GRAVEL[:121, :241]
+    image = stored(under(disk_kernel(5.0), truth))
+    result = ppd.deblur(image, known_field(disk_kernel(2.5), 2), **arguments)
+    assert gain(result, image, np.s_[10:-10, 10:-10], truth) > 1.5
+
+
+def test_a_sky_keeps_some_of_its_grain():
+    image = stored(np.where(np.arange(128) < 40, under(disk_kernel(3.0))[:96, :128], 0.6), 0.006)
+    result = ppd.deblur(image, known_field(disk_kernel(3.0), 1))
+    grains = [own[:, 64:].astype(float).ravel() for own in (image, result)]
+    assert np.corrcoef(grains)[0, 1] > 0.6
+    assert 0.3 < grains[1].std() / grains[0].std() < 1
+
+
+def test_a_field_belongs_to_one_image():
+    with pytest.raises(ValueError, match="belongs to one image"):
+        ppd.estimate_psf(torch.rand(2, 1, 40, 40), "field")
+    assert ppd.estimate_psf(np.zeros((40, 40)), "field").shape == (2, 2, 1, 1)
+
+
+def test_an_estimate_that_was_pickled_without_a_field_loads():
+    old = BlurEstimate(torch.ones(1, 1), "none", 0.0)
+    del vars(old)["field"]
+    assert pickle.loads(pickle.dumps(old)).psf.shape == (1, 1)
