@@ -15,6 +15,8 @@ from ppd_torch.restore._model import ImageModel, Restored, Tiles
 from ppd_torch.solvers import Status
 
 _OUTLIER = 4.0  # Noise alone is this many deviations off in one pixel of 16,000.
+# The flickering pixels of a real sensor put up to this share of its noise's power further out.
+_SENSOR_TAILS = 0.25
 LEAST_DEVIATION = 1e-6  # of the range; the rounding of float32 is no misfit.
 # What a right kernel may leave unexplained. A prior that rounds off stars leaves far more than one
 # that is weighted for a photograph, and so may a solve whose weight or budget the user has set.
@@ -30,20 +32,24 @@ class Residual(NamedTuple):
         misfit: The pixels less their prediction, over the noise, and 0 where they have no weight.
         noise: Its standard deviation, over the range.
         weights: 1 for the pixels that count.
+        tails: The share of the noise's power that may look like outliers.
     """
 
     values: Tensor
     misfit: Tensor
     noise: Tensor
     weights: Tensor
+    tails: float = 0.0
 
     def sums(self, where: tuple) -> Tensor:
         """The sums over a part of one image, from which `Fit.of` judges all of its parts."""
-        values, misfit, noise, weights = (part.expand_as(self.misfit)[where] for part in self)
+        values, misfit, noise, weights = (part.expand_as(self.misfit)[where] for part in self[:4])
         spread = values - values.mean(tuple(range(1, values.ndim)), keepdim=True)
         outliers = hardshrink(misfit, _OUTLIER).mul_(noise)
         norms = torch.stack([vector_norm(part) for part in (misfit, outliers, spread)])
-        return torch.cat([norms.square(), len(misfit) * weights[:1].sum()[None]])
+        powers = norms.square()
+        powers[1] -= self.tails and self.tails * vector_norm(noise * weights).square()
+        return torch.cat([powers, len(misfit) * weights[:1].sum()[None]])
 
 
 class Fit(NamedTuple):
@@ -61,7 +67,7 @@ class Fit(NamedTuple):
     @classmethod
     def of(cls, sums: Tensor) -> "Fit":
         squares, outliers, spread, count = sums.tolist()
-        return cls((squares / (count or 1)) ** 0.5, (outliers / (spread or 1)) ** 0.5)
+        return cls((squares / (count or 1)) ** 0.5, (max(outliers, 0) / (spread or 1)) ** 0.5)
 
     def notes(self, remedy: str, most: float = MOST_UNEXPLAINED) -> Iterator[Note]:
         if self.unexplained > most:
@@ -99,7 +105,9 @@ def residual_of(known: Tensor, result: Restored, tiles: Tiles) -> Residual:
     noise = noise.clamp(min=LEAST_DEVIATION * span) / result.weights**0.5
     mask = tiles.pixels.mask
     misfit = masked(torch.sub(known, predicted).div_(noise), mask, 0.0)
-    return Residual(known / span, misfit, noise / span, masked(torch.ones_like(span), mask, 0.0))
+    weights = masked(torch.ones_like(span), mask, 0.0)
+    tails = _SENSOR_TAILS * bool(tiles.models[0].sensor.channels)
+    return Residual(known / span, misfit, noise / span, weights, tails)
 
 
 def _clipping(model: ImageModel) -> list[float]:
