@@ -10,8 +10,8 @@ class Note(str):
             not fit its integer type, "kernel" for what concerns a given kernel alone, "misfit"
             for data that contradict their model, "noise" for too much of it, "advice" for a better
             argument, and "file" for what concerns the file and not its pixels. Of an estimated
-            blur, "unclear" says that none could be told, "unsure" that it may be wrong, and
-            "meant" that it seems intended.
+            blur, "unclear" says that none could be told, "stars" that a sky has too few for that,
+            "unsure" that it may be wrong, and "meant" that it seems intended.
     """
 
     is_warning: bool

@@ -132,6 +132,12 @@ def robust_mean(images: np.ndarray, fluxes: np.ndarray) -> tuple[np.ndarray, np.
     return mean, np.sqrt(variance)
 
 
+def monomials(places: np.ndarray) -> np.ndarray:
+    """(n, 6): the terms of a quadratic surface at (n, 2) places, by rising degree."""
+    y, x = places.T
+    return np.stack([np.ones_like(y), y, x, y * y, y * x, x * x], 1)
+
+
 def half_widths(psf: np.ndarray) -> np.ndarray:
     """The full width at half maximum along each axis, through the peak, in samples."""
     peak: Any = np.unravel_index(psf.argmax(), psf.shape)

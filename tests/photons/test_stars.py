@@ -20,10 +20,10 @@ def distance(kernel, truth):
 
 
 def test_the_slopes_of_the_profile_are_its_finite_differences():
-    x = np.array([[1.3, 0.2, -0.4, 1.1, 0.15, -0.2, 0.1, 0.3, -0.2, 0.35]])
+    x = np.array([[1.3, 0.2, -0.4, 1.1, 0.15, -0.2, 0.1, 0.3, -0.2, 0.1, 0.2, -0.3, 0.35]])
     offsets = np.argwhere(np.ones((9, 9))).T - 4.0
     steps = [
-        _model(x + step, offsets)[0] - _model(x - step, offsets)[0] for step in 1e-6 * np.eye(10)
+        _model(x + step, offsets)[0] - _model(x - step, offsets)[0] for step in 1e-6 * np.eye(13)
     ]
     np.testing.assert_allclose(_model(x, offsets)[1][0], np.concatenate(steps) / 2e-6, atol=1e-5)
 
@@ -57,6 +57,13 @@ def crowded(image):
 def test_what_is_no_single_star_stays_out(spoil):
     image = spoil(counted(drawn(star_table(200, 20), 200, 3.5)))
     assert distance(ppd.estimate_psf(image, kind="stars"), psf(3.5)) < 0.06
+
+
+def test_stars_are_found_on_a_nebula_that_outshines_them():
+    ripples = ndimage.gaussian_filter(np.random.default_rng(2).standard_normal((200, 200)), 10)
+    nebula = 3000 * np.exp(0.7 * ripples / ripples.std())
+    image = counted(nebula + drawn(star_table(200, 50, 5e3), 200, 3.5))
+    assert distance(ppd.estimate_psf(image), psf(3.5)) < 0.06
 
 
 def test_a_shape_that_is_not_moffats_is_kept():
@@ -128,6 +135,13 @@ def test_a_registered_stack_grows_no_false_stars(order):
     )
     assert sharp[is_empty].max() < 5 * image[is_empty].std()
     assert sharp.sum() == pytest.approx(image.sum(), rel=0.03)
+
+
+def test_flickering_pixels_on_a_faint_sky_are_no_misfit():
+    image, rng = counted(drawn(star_table(128, 10, 1e3, 3e3), 128, 5)), np.random.default_rng(1)
+    image += (rng.random(image.shape) < 0.008) * rng.choice([-90, 90], image.shape)
+    notes = ppd.deblur(image, psf(5), likelihood="photons", return_info=True)[1].notes[0]
+    assert not any(note.is_warning for note in notes)
 
 
 def test_a_small_cut_out_without_its_sky_is_a_measurement():

@@ -52,7 +52,7 @@ def write_preview(
 
 def _as_it_is(item: WorkItem, estimate: BlurEstimate) -> list[list[Panel]]:
     crop = item.pixels[(..., *busiest_crop(item, _SIDE), slice(None))]
-    is_unclear = any(note.topic == "unclear" for note in estimate.notes)
+    is_unclear = any(note.topic in ("unclear", "stars") for note in estimate.notes)
     verdict = (
         "Its blur is unclear; if you know it, give --disk or --motion."
         if is_unclear

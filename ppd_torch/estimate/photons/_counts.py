@@ -109,7 +109,8 @@ def ground_of(pixels: Tensor, mask: Tensor | None, is_counts: bool) -> Ground:
     is_sky = bool(
         (is_linear or low < 0) and _are_small(means, is_counts or (is_linear and low < 0))
     )
-    return Ground(bool(is_counts or has_peaks or is_sky), is_sky)
+    # A nebula may outshine its stars. Floats beyond the range of a photograph are searched anyway.
+    return Ground(bool(is_counts or has_peaks or is_sky or top > 256), is_sky)
 
 
 def _are_small(means: np.ndarray, is_measurement: bool) -> bool:

@@ -15,7 +15,7 @@ _TOO_FEW = Note(
     f"There are too few stars to measure the blur on, so the image is left as it was. It takes "
     f"{FEWEST_STARS} clear ones that are not saturated; if you know the PSF, give it.",
     is_warning=True,
-    topic="unclear",
+    topic="stars",
 )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ppd_torch.estimate._points import deviation
+from ppd_torch.estimate._points import deviation, monomials
 
 _ROUNDS = 8
 _LIMIT = 3.0  # deviations
@@ -33,7 +33,7 @@ class Locus(NamedTuple):
     scatter: float
 
     def at(self, places: np.ndarray) -> np.ndarray:
-        return _monomials(places)[:, : len(self.coefficients)] @ self.coefficients
+        return monomials(places)[:, : len(self.coefficients)] @ self.coefficients
 
 
 def find_locus(places: np.ndarray, shapes: np.ndarray, errors: np.ndarray) -> Locus:
@@ -45,7 +45,7 @@ def find_locus(places: np.ndarray, shapes: np.ndarray, errors: np.ndarray) -> Lo
     for turn in range(_ROUNDS):
         spreads = np.hypot(errors, scatter)
         fitted = _surface(places[is_star], shapes[is_star], spreads[is_star])
-        departures = shapes - _monomials(places)[:, : len(fitted)] @ fitted
+        departures = shapes - monomials(places)[:, : len(fitted)] @ fitted
         if turn >= _ROUNDS // 2:
             best = np.flatnonzero(is_star)[np.argsort(errors[is_star, 0])[: 5 + is_star.sum() // 6]]
             excess = deviation(departures[best], 0) ** 2 - np.median(errors[best], 0) ** 2
@@ -58,19 +58,16 @@ def find_locus(places: np.ndarray, shapes: np.ndarray, errors: np.ndarray) -> Lo
 
 def _judged(departures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which (..., 3) departures, in deviations, are a star's, and which are too narrow for one."""
-    return (departures**2).sum(-1) < _LIMIT**2 + 2, departures[..., 0] < -_LIMIT
-
-
-def _monomials(places: np.ndarray) -> np.ndarray:
-    y, x = places.T
-    return np.stack([np.ones_like(y), y, x, y * y, y * x, x * x], 1)
+    # A source of a star's mean width and another stretch is narrower in some direction.
+    least = departures[..., 0] - np.hypot(departures[..., 1], departures[..., 2]) / 2
+    return (departures**2).sum(-1) < _LIMIT**2 + 2, least < -_LIMIT
 
 
 def _surface(places: np.ndarray, shapes: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     """The polynomial of the degree that Schwarz's criterion prefers, for each number of a shape."""
     weights = 1 / spreads.mean(1, keepdims=True)
     allowed = [terms for terms in _TERMS[1:] if _STARS_PER_TERM * terms <= len(places)]
-    designs = [_monomials(places)[:, :terms] for terms in (1, *allowed)]
+    designs = [monomials(places)[:, :terms] for terms in (1, *allowed)]
     fits = [
         np.linalg.lstsq(design * weights, shapes * weights, rcond=None)[0] for design in designs
     ]

@@ -1,13 +1,14 @@
-"""Fit Moffat's profile, elliptical and on a sloping sky, to many sources at once."""
+"""Fit Moffat's profile, elliptical and on a sloping or curved sky, to many sources at once."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppd_torch.estimate._points import windows
+from ppd_torch.estimate._points import monomials, windows
 
-_HEIGHT, _PLACE, _SHAPE, _SKY, _WINGS = 0, slice(1, 3), slice(3, 6), slice(6, 9), 9
-_LONGEST_STEP = np.array([0.5, 1, 1, 0.4, 0.3, 0.3, 1, 1, 1, 0.1])
+_HEIGHT, _PLACE, _SHAPE, _SKY, _WINGS = 0, slice(1, 3), slice(3, 6), slice(6, 12), 12
+SLOPING, CURVED = 3, 6  # The terms of the sky under a source.
+_LONGEST_STEP = np.array([0.5, 1, 1, 0.4, 0.3, 0.3, *[1] * 6, 0.1])
 # 1 / β runs from almost a Gaussian to wings that hold half of the light beyond two widths.
 _LEAST_WINGS, _MOST_WINGS = 0.02, 0.7
 _MODEL_ERROR = 0.03  # The share of its height by which a star may depart from the profile.
@@ -52,7 +53,13 @@ def _radius_squared(down: Any, across: Any, shape: Any) -> Any:
 
 
 def fit_moffats(
-    image: np.ndarray, places: np.ndarray, shapes: Any, wings: float, rounds: int, free_wings: bool
+    image: np.ndarray,
+    places: np.ndarray,
+    shapes: Any,
+    wings: float,
+    sky: int,
+    rounds: int,
+    free_wings: bool = False,
 ) -> MoffatFits:
     """Take Gauss-Newton steps from these guesses, unswayed by neighbours and by stray pixels."""
     shapes = np.broadcast_to(shapes, (len(places), 3))
@@ -63,13 +70,13 @@ def fit_moffats(
     offsets = (np.argwhere(np.ones(near.shape[1:])) - reach).T.astype(np.float32)
     data = np.where(is_known, data - np.nanmedian(data, 1, keepdims=True), 0)
 
-    x = np.zeros((len(places), 10), np.float32)
+    x = np.zeros((len(places), _WINGS + 1), np.float32)
     x[:, _PLACE], x[:, _SHAPE], x[:, _WINGS] = places - np.rint(places), shapes, wings
     core = is_known * _model(x, offsets)[1][:, _HEIGHT]
     # In units of its height, each source has parameters near one, whatever the units of the image.
     units = ((core * data).sum(1) / (core**2).sum(1)).clip(1e-30)[:, None]
     data, x[:, _HEIGHT] = (data / units).clip(-1e3, 1e3).astype(np.float32), 1
-    free = 9 + free_wings
+    free = [*range(_SKY.start + sky), *[_WINGS] * free_wings]
     unknown, middle = np.where(is_known, 0, np.float32(np.inf)), is_known.sum(1, keepdims=True) // 2
     for turn in range(rounds + 1):
         model, slopes = _model(x, offsets)
@@ -78,11 +85,11 @@ def fit_moffats(
         # At first the core may be far from the guess, and must not be taken for a stray.
         tolerance = 3 * noise[:, None] + _MODEL_ERROR * (0.1 + light * (1 + 30 * 0.4**turn))
         weights = is_known / (1 + (residual / tolerance) ** 2)
-        weighted = slopes[:, :free] * weights[:, None]
-        normal = (weighted @ slopes[:, :free].swapaxes(1, 2)).astype(float)
-        inverse = np.linalg.inv(normal + 1e-4 * np.eye(free))
+        weighted = slopes[:, free] * weights[:, None]
+        normal = (weighted @ slopes[:, free].swapaxes(1, 2)).astype(float)
+        inverse = np.linalg.inv(normal + 1e-4 * np.eye(len(free)))
         step = (inverse @ (weighted @ residual[..., None]))[..., 0] * (turn < rounds)
-        x[:, :free] += step / (np.abs(step) / _LONGEST_STEP[:free]).max(1, keepdims=True).clip(1)
+        x[:, free] += step / (np.abs(step) / _LONGEST_STEP[free]).max(1, keepdims=True).clip(1)
         x[:, _WINGS] = x[:, _WINGS].clip(_LEAST_WINGS, _MOST_WINGS)
 
     in_core = is_known * light
@@ -97,9 +104,10 @@ def fit_moffats(
 
 
 def _model(x: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (n, pixels) values of sources with these parameters, and their (n, 10, pixels) slopes."""
-    height, row, column, size, plus, cross, level, *tilt, wings = x.T[..., None]
-    down, across, ramps = offsets[0] - row, offsets[1] - column, offsets / offsets.max()
+    """The (n, pixels) values of sources with these parameters, and their (n, 13, pixels) slopes."""
+    height, row, column, size, plus, cross, *_, wings = x.T[..., None]
+    down, across = offsets[0] - row, offsets[1] - column
+    skies = monomials(offsets.T / offsets.max()).T
     q, even = _radius_squared(down, across, (size, plus, cross)), np.sqrt(1 + plus**2 + cross**2)
     base = 1 + (2**wings - 1) * q
     logarithm = np.log(base) / wings
@@ -113,9 +121,8 @@ def _model(x: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         -2 * by_q * q,
         by_form * (plus * round_part + down**2 - across**2),
         by_form * (cross * round_part - 2 * down * across),
-        np.float32(1),
-        *ramps,
+        *skies,
         height * profile * (logarithm - 0.693147 * 2**wings * q / base) / wings,
     )
-    model = height * profile + level + tilt[0] * ramps[0] + tilt[1] * ramps[1]
+    model = height * profile + x[:, _SKY] @ skies
     return model, np.stack(np.broadcast_arrays(*slopes), 1)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, sparse, spatial
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from ppd_torch.estimate._points import Peaks, are_alone, find_peaks, half_widths, windows
+from ppd_torch.estimate._points import Peaks, are_alone, find_peaks, half_widths, monomials, windows
 
 _LEAST_ERROR = 0.005  # The share of the light in a pixel that even the best kernel gets wrong.
 # A source is judged by what its neighbours leave, so the fit settles anew before each judgement.
@@ -141,8 +141,7 @@ def _newton_step(
         for image in (np.sqrt(weights), residual)
     )
     slopes = _images_and_slopes(stars.places, kernel, reach)[..., in_disk]
-    y, x = offsets.T / reach
-    surfaces = np.stack([y**0, y, x, y * y, y * x, x * x]) * root[:, None]
+    surfaces = monomials(offsets / reach).T * root[:, None]
     columns = np.concatenate([slopes, rest[:, None]], 1) * root[:, None]
     gram = surfaces @ surfaces.swapaxes(1, 2)
     gram += (1e-9 * gram[:, :1, :1] + 1e-30) * np.eye(6)

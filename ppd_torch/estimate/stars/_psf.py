@@ -6,7 +6,7 @@ import numpy as np
 
 from ppd_torch.estimate._points import recentred, robust_mean, smoothed
 from ppd_torch.estimate.stars._locus import Locus, find_locus
-from ppd_torch.estimate.stars._moffat import MoffatFits, fit_moffats, moffat
+from ppd_torch.estimate.stars._moffat import CURVED, SLOPING, MoffatFits, fit_moffats, moffat
 from ppd_torch.estimate.stars._sources import NARROWEST, sources
 
 FEWEST_STARS = 4
@@ -42,10 +42,10 @@ def psf_from_stars(image: np.ndarray, is_sky: bool = True) -> StarPsf | None:
 
     Unless the image `is_sky`, a few of its stars must be bright enough to prove what they are.
     """
-    for places, width in sources(image):
-        if len(places) < FEWEST_STARS:
-            continue
-        fits = fit_moffats(image, places, [np.log(width), 0, 0], _USUAL_WINGS, 7, free_wings=False)
+    groups = (own for own in sources(image) if len(own[0]) >= FEWEST_STARS)
+    # A curved sky costs precision, but without it the stars on a nebula seem to differ.
+    for places, width, sky in ((*own, sky) for own in groups for sky in (SLOPING, CURVED)):
+        fits = fit_moffats(image, places, [np.log(width), 0, 0], _USUAL_WINGS, sky, 7)
         narrow_axis = np.exp(fits.shapes[:, 0] - np.arcsinh(np.hypot(*fits.shapes[:, 1:].T)) / 2)
         is_sound = (fits.errors[:, 0] < _MOST_ERROR) & (fits.misfits < _MOST_MISFIT)
         is_sound &= (narrow_axis > NARROWEST) & (
@@ -56,7 +56,7 @@ def psf_from_stars(image: np.ndarray, is_sky: bool = True) -> StarPsf | None:
         fits = fits.pick(is_sound)
         locus = _locus(fits, image.shape)
         if _are_stars(fits, locus, is_sky):
-            return _distilled(image, fits.pick(locus.is_star))
+            return _distilled(image, fits.pick(locus.is_star), sky)
     return None
 
 
@@ -81,14 +81,14 @@ def _locus(fits: MoffatFits, size: tuple[int, ...]) -> Locus:
     return find_locus(2 * fits.places / np.subtract(size, 1) - 1, fits.shapes, fits.errors)
 
 
-def _distilled(image: np.ndarray, stars: MoffatFits) -> StarPsf:
+def _distilled(image: np.ndarray, stars: MoffatFits, sky: int) -> StarPsf:
     """Find the wings on the best stars, and then the shapes under those wings on all of them."""
     best = stars.pick(np.argsort(stars.errors[:, 0])[: max(len(stars.places) // 4, 8)])
-    best = fit_moffats(image, best.places, best.shapes, _USUAL_WINGS, 5, free_wings=True)
+    best = fit_moffats(image, best.places, best.shapes, _USUAL_WINGS, sky, 5, free_wings=True)
     # Faint stars do not show their wings, and then the usual ones are assumed.
     trust = 1 / (1 + (np.median(best.errors[:, 0]) / 0.05) ** 2)
     wings = float(trust * np.median(best.wings) + (1 - trust) * _USUAL_WINGS)
-    stars = fit_moffats(image, (guesses := stars.places), stars.shapes, wings, 3, free_wings=False)
+    stars = fit_moffats(image, (guesses := stars.places), stars.shapes, wings, sky, 3)
     locus = _locus(stars, image.shape)
     stars, guesses = stars.pick(locus.is_star), guesses[locus.is_star]
 
