@@ -21,9 +21,10 @@ from ppd_torch.nn import _first_design, _stages
 from ppd_torch.nn._arguments import check_images, without_autocast
 from ppd_torch.nn._evidence import Evidence
 from ppd_torch.nn._levels import noise_level, white_level
+from ppd_torch.nn._operators import is_operator
 from ppd_torch.nn._real_fourier import real_arithmetic_for_onnx
 from ppd_torch.nn._storage import load
-from ppd_torch.operators import BOUNDARIES, check_fit, kernel_tensor
+from ppd_torch.operators import BOUNDARIES, Blur, check_fit, kernel_tensor
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("learned.pt")
 LIGHT_WEIGHTS = Path(__file__).with_name("learned_light.pt")
@@ -92,12 +93,15 @@ class LearnedDeblur(nn.Module):
             blurred: (B, C, H, W), with black at 0 and white at 1. An image that is clearly on
                 another scale, such as 0 to 255, is scaled down and back. Three channels that
                 share a kernel and a mask are taken for RGB; others are restored one by one.
-            psf: (h, w), (C, h, w) or (B, 1, h, w), used as given.
+            psf: (h, w), (C, h, w) or (B, 1, h, w), used as given; or a `Blur`, which also
+                says whether it wraps around.
             noise: Its standard deviation before any clipping: a number, or one per image.
                 By default it is estimated, as by `estimate_noise`.
             boundary: "circular" if the blur wrapped around. Any other is treated as "unknown".
             mask: True or 1 where a pixel was observed; broadcasts to (B, C, H, W).
         """
+        if is_operator(psf):
+            psf, boundary = _kernel_of(psf, boundary)
         check_images(blurred, self)
         check_choice(boundary, ("unknown", *BOUNDARIES), "boundary")
         like, batch = next(self.parameters()), blurred.shape[0]
@@ -135,6 +139,16 @@ class LearnedDeblur(nn.Module):
                 self._build(len(heads), len(heads[0]), design)
             self.to(like).train(self.training).requires_grad_(like.requires_grad)
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _kernel_of(operator: Any, boundary: str) -> tuple[Tensor, str]:
+    """The kernel of a `Blur`, and its boundary unless another was given."""
+    if not (isinstance(operator, Blur) and operator.trailing_axes == 2):
+        raise TypeError(
+            f"LearnedDeblur was trained for one 2-D kernel, not for {type(operator).__name__}; "
+            "pass the kernel or a Blur, or use UnrolledPPD, ImplicitDeblur or reconstruct"
+        )
+    return operator.kernel, operator.boundary if boundary == "unknown" else boundary
 
 
 def restore(network: LearnedDeblur, evidence: Evidence, wraps: bool) -> Tensor:

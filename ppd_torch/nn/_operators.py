@@ -18,7 +18,7 @@ from ppd_torch.estimate import check_linear_pair, white_noise
 from ppd_torch.functions import Function
 from ppd_torch.nn._arguments import without_autocast
 from ppd_torch.nn._line_gram import LineGram, find_line_gram
-from ppd_torch.operators import LinearOperator
+from ppd_torch.operators import LinearOperator, check_operator
 
 MANY_MEASUREMENTS = 4  # For each pixel. Only then is the operator dearer than a `LineGram`.
 
@@ -46,9 +46,9 @@ def is_operator(given: Any) -> bool:
 
 
 def as_operator(given: Any) -> LinearOperator:
-    """Wraps a physics of deepinv."""
-    if isinstance(given, LinearOperator):
-        return given
+    """Wrap a physics of deepinv, and refuse anything else that is no operator."""
+    if isinstance(given, LinearOperator) or not is_operator(given):
+        return check_operator(given, "the operator")
     from ppd_torch.nn._deepinv import PhysicsOperator
 
     return PhysicsOperator(given)

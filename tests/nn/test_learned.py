@@ -89,6 +89,15 @@ def test_the_kernel_is_used_as_given_and_may_differ_by_channel(network):
     torch.testing.assert_close(together[:, 1:2], 2 * network(blurred[:, 1:2], 2 * kernels[1], 0.05))
 
 
+def test_a_blur_stands_for_its_kernel_and_other_operators_are_refused(network):
+    image, kernel = torch.rand(1, 1, 16, 16), gaussian_kernel(1.0)
+    for boundary, told in ("circular", "circular"), ("symmetric", "unknown"):
+        expected = network(image, kernel, 0.01, told)
+        torch.testing.assert_close(network(image, Blur(kernel, boundary), 0.01), expected)
+    with pytest.raises(TypeError, match="pass the kernel or a Blur"):
+        network(image, 2 * Blur(kernel))
+
+
 def test_gradients_agree_with_finite_differences():
     network = LearnedDeblur.pretrained().double()
     inputs = torch.rand(1, 3, 6, 5).double(), gaussian_kernel(1.0, 3), torch.tensor(0.03).double()
