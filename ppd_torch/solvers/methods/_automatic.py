@@ -29,7 +29,7 @@ LONG_TRIAL = 500  # The same, where the entries have to be found by applying the
 LARGE_PROGRAM, MANY_ENTRIES = 500, 200_000  # Unknowns; and entries, if the matrices are sparse.
 LONGEST_TRIAL = 10_000  # Half of the default max_iter.
 DENSE_SHARE = 0.1
-FEW_ENTRIES = 10_000  # Up to here, Clarabel is as quick on dense matrices as dense algebra is.
+FEW_ENTRIES = 20_000  # Up to here, Clarabel is as quick on dense matrices as dense algebra is.
 MOST_PROXIMAL_STEPS = 300
 UNUSED = Coefficients(0.0, 0.0, 1.0, 1.0)  # An interior point iteration finds its own.
 
@@ -89,7 +89,7 @@ def _program_plan(context: SolveContext) -> Iteration | None:
     problem, (entries, is_dense) = context.problem, _count_entries(context.problem)
     if is_dense and (entries > FEW_ENTRIES or _is_a_norm(problem.f)):
         step = interior_point_step(problem, context.x)
-        return step and Iteration(step, lambda _: repeat(UNUSED))
+        return None if step is None else Iteration(step, lambda _: repeat(UNUSED))
     program = sparse_program(problem, context.x)
     if program is None or (solver := ClarabelSolver(program)).cost == math.inf:
         return None
