@@ -22,9 +22,20 @@ _COMMANDS = {
 # Giving one of these values is the same as leaving the flag out, so it redoes no finished file.
 _DEFAULTS = {"prior": AUTO, "likelihood": AUTO, "blur": AUTO, "scale": 1, "amount": 1}
 _OVERWRITE = "also replace files that this command did not write"
+# The help lists these first, whichever group they belong to.
+_MOST_NEEDED = ("--blur", "--strength", "--amount", "--preview", "--gallery")
 
 
 class _Parser(ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.most_needed = self.add_argument_group("what most people need; no flag is required")
+        self.synopsis = ""
+
+    def format_help(self) -> str:
+        text, brief = super().format_help(), f"usage: {self.prog} {self.synopsis}\n"
+        return text.replace(self.format_usage(), brief) if self.synopsis else text
+
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {self.prog} --help)")
 
@@ -79,11 +90,12 @@ def build_parsers() -> tuple[ArgumentParser, dict[str, ArgumentParser]]:
     return top, commands
 
 
-def _group(parser: ArgumentParser, title: str) -> Callable[..., None]:
-    group = parser.add_argument_group(title)
+def _group(parser: _Parser, title: str) -> Callable[..., None]:
+    own = parser.add_argument_group(title)
 
     def add(flag: str, value: str | Sequence[str] | None, text: str, **more: Any) -> None:
         """Add a flag with the name of its value, its choices, or None for a switch."""
+        group = parser.most_needed if flag in _MOST_NEEDED else own
         if value is None:
             group.add_argument(flag, help=text, default=None, **{"action": "store_true", **more})
         elif isinstance(value, str):
@@ -94,7 +106,7 @@ def _group(parser: ArgumentParser, title: str) -> Callable[..., None]:
     return add
 
 
-def _demo(parser: ArgumentParser) -> None:
+def _demo(parser: _Parser) -> None:
     text = "where to write the images (default: %(default)s)"
     parser.add_argument(
         "folder", metavar="FOLDER", nargs="?", type=values.path, default="ppd-demo", help=text
@@ -102,24 +114,25 @@ def _demo(parser: ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help=_OVERWRITE)
 
 
-def _paths(parser: ArgumentParser) -> None:
+def _paths(parser: _Parser) -> None:
+    parser.synopsis = "IN OUT [flags]"  # Listing them all would fill the first screen.
     parser.add_argument("input", metavar="IN", help="an image, or a folder of them")
     parser.add_argument("output", metavar="OUT", nargs="?", help="the result, or their folder")
 
 
-def _unknown_blur(parser: ArgumentParser) -> None:
+def _unknown_blur(parser: _Parser) -> None:
     add = _group(parser, "an unknown blur, which is estimated for each image (the default)")
     add(
         "--blur",
         (AUTO, *BLUR_KINDS, "field", "stars"),
-        "the kind to look for; field sharpens every part",
+        "the kind to look for; field also sharpens a defocused background",
     )
     add("--max-blur", "PIXELS", "the widest blur to look for", type=values.count)
     add("--same-blur", None, "estimate one blur for all the images")
     add("--save-psf", "FOLDER", "write each image's kernel, for --psf to read", type=values.path)
 
 
-def _known_blur(parser: ArgumentParser) -> None:
+def _known_blur(parser: _Parser) -> None:
     add = _group(parser, "a known blur, in pixels (give one)")
     add("--gaussian", "SD", "a Gaussian with this standard deviation", type=values.length)
     add("--size", "N", "the Gaussian's side (default: 3 SD each way)", type=values.count)
@@ -141,9 +154,14 @@ def _known_blur(parser: ArgumentParser) -> None:
     add("--sample-index", "N", "default: that of the immersion", type=index)
 
 
-def _restoration(parser: ArgumentParser) -> None:
+def _restoration(parser: _Parser) -> None:
     add = _group(parser, "restoration")
-    add("--strength", "K", "smooth K times as much as is automatic", type=values.factor)
+    add(
+        "--strength",
+        "K",
+        "0.5 is sharper and noisier, 2 is smoother (default: 1)",
+        type=values.factor,
+    )
     add("--amount", "A", "make this share of the change, from 0 to 1", type=values.share)
     add(
         "--resolution",
@@ -177,7 +195,7 @@ def _restoration(parser: ArgumentParser) -> None:
     add("--save-residual", "FOLDER", text, type=values.path)
 
 
-def _degradation(parser: ArgumentParser) -> None:
+def _degradation(parser: _Parser) -> None:
     add = _group(parser, "degradation")
     known = (*(name for name in BOUNDARIES if name != "unknown"), "valid")
     add("--noise", "S", "standard deviation, white being 1 (default: 0)", type=values.level)
@@ -185,7 +203,7 @@ def _degradation(parser: ArgumentParser) -> None:
     add("--seed", "N", "chooses the noise, with each file's name (default: 0)", type=values.whole)
 
 
-def _files(parser: ArgumentParser) -> None:
+def _files(parser: _Parser) -> None:
     add = _group(parser, "files")
     text = "default: that of the input, or of OUT's suffix"
     add("--format", RESULT_FORMATS, text, type=values.file_format)
@@ -195,7 +213,7 @@ def _files(parser: ArgumentParser) -> None:
     add("--verbose", None, "print every note on each file, not only what to act on")
 
 
-def _resources(parser: ArgumentParser) -> None:
+def _resources(parser: _Parser) -> None:
     add = _group(parser, "resources")
     default = "(default: %(default)s)"
     text = f"cpu, cuda or cuda:N; auto takes a GPU if it can {default}"

@@ -11,7 +11,7 @@ from PIL import Image
 from scipy import ndimage
 
 import ppd_torch as ppd
-from ppd_torch.cli import _arguments
+from ppd_torch.cli import _arguments, main
 from ppd_torch.operators import disk_kernel, gaussian_kernel, moffat_kernel, motion_kernel
 
 FILE_FLAGS = "format depth overwrite report device memory max-megapixels max-pages"
@@ -29,6 +29,15 @@ def pixels(path):
 
 def psnr(first, second):
     return 10 * np.log10(255**2 / np.mean((pixels(first).astype(float) - pixels(second)) ** 2))
+
+
+def test_the_first_screen_of_the_help_has_the_flags_that_most_people_need(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    with pytest.raises(SystemExit):
+        main(["deblur", "--help"])
+    lines = capsys.readouterr().out.splitlines()
+    flags = [line.split()[0] for line in lines[:24] if line.startswith("  --")]
+    assert flags[:5] == ["--blur", "--strength", "--amount", "--preview", "--gallery"]
 
 
 def test_no_flag_disappears():
