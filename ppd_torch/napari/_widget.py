@@ -104,7 +104,8 @@ class DeblurWidget(widgets.Container):
         cancel = self._is_cancelled.set
         self._buttons["cancel"].clicked.connect(lambda: cancel())
         self.native.destroyed.connect(lambda: cancel())
-        QCoreApplication.instance().aboutToQuit.connect(lambda: cancel())
+        if application := QCoreApplication.instance():
+            application.aboutToQuit.connect(lambda: cancel())
 
     def _images(self, _: Any = None) -> list[tuple[str, Image]]:
         return [(layer.name, layer) for layer in self._viewer.layers if isinstance(layer, Image)]
@@ -173,7 +174,7 @@ class DeblurWidget(widgets.Container):
             if then_run:
                 self._submit(lambda: restoration.run(report, **choices), add_result)
 
-        def add_result(outcome: tuple) -> None:
+        def add_result(outcome: tuple[Any, list]) -> None:
             self._add_layer(layer, *outcome, choices)
 
         self._is_cancelled.clear()

@@ -96,7 +96,7 @@ def fitted(levels: np.ndarray, side: int) -> np.ndarray:
     factor = min(1, side / max(levels.shape[:2]))
     size = max(1, round(factor * levels.shape[1])), max(1, round(factor * len(levels)))
     planes = map(Image.fromarray, np.moveaxis(levels.astype(np.float32), 2, 0))
-    return np.stack([plane.resize(size, Image.Resampling.BOX) for plane in planes], 2)
+    return np.stack([np.array(plane.resize(size, Image.Resampling.BOX)) for plane in planes], 2)
 
 
 def change_image(before: np.ndarray, after: np.ndarray, side: int) -> np.ndarray:
