@@ -28,7 +28,7 @@ from restoration.scenes import (
 )
 from timing.clock import Clock
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import avg_pool2d, interpolate
 
 import ppd_torch as ppd
 from ppd_torch.operators import Blur, VaryingBlur, gaussian_kernel
@@ -80,7 +80,7 @@ def operators(scenes: Sequence[Tensor], noise: float, clock: Clock) -> None:
             )
             image, info = ours(return_info=True)
             weight, automatic = float(info.weight), psnr(image[0], truth)
-            best = max(best_psnr(ours, truth, weight), automatic)
+            best = max(best_psnr(partial(ours, prior=info.prior[0]), truth, weight), automatic)
             seconds = clock.once(ours), clock.once(partial(peer, weight))
             rows.append((automatic, best, best_psnr(peer, truth, weight / 2), *seconds))
         automatic, best, *rest = map(fmean, zip(*rows, strict=True))
@@ -111,16 +111,27 @@ def scale(scenes: Sequence[Tensor], noise: float, _: Clock) -> None:
             edited = interpolate(scene[None], (height, width), mode="bicubic", antialias=True)[0]
             sampled = noisy(Blur(kernel, "symmetric")(scene)[:, ::factor, ::factor], noise)
             edited, sampled = eight_bit(edited), eight_bit(sampled)
+            blocks = noisy(avg_pool2d(scene, factor), noise / 2)
             images = [
                 interpolate(edited[None], scale_factor=factor, mode="bicubic")[0],
                 ppd.deblur(edited, scale=factor),
                 bicubic_through_samples(sampled, factor),
                 ppd.deblur(sampled, kernel, scale=factor),
+                interpolate(blocks[None], scale_factor=factor, mode="bicubic")[0],
             ]
-            rows.append([psnr(image, scene) for image in images])
+            rows.append([*(psnr(image, scene) for image in images), from_blocks(blocks, scene)])
         means = [f"{fmean(column):.2f}" for column in zip(*rows, strict=True)]
         print_row(factor, "Bicubic, with no kernel given", *means[:2])
-        print_row(factor, f"Gaussian of {0.6 * factor:.1f}, with noise", *means[2:])
+        print_row(factor, f"Gaussian of {0.6 * factor:.1f}, with noise", *means[2:4])
+        print_row(factor, "Means of blocks, with half the noise", *means[4:])
+
+
+def from_blocks(blocks: Tensor, scene: Tensor) -> float:
+    """The PSNR of `deblur`, whose grid starts at the kernel's middle tap in the first block."""
+    factor = scene.shape[1] // blocks.shape[1]
+    truth = scene[:, (factor - 1) // 2 :, (factor - 1) // 2 :]
+    enlarged = ppd.deblur(blocks, torch.ones(factor, factor), scale=factor)
+    return psnr(enlarged[:, : truth.shape[1], : truth.shape[2]], truth)
 
 
 def bicubic_through_samples(image: Tensor, factor: int) -> Tensor:

@@ -1,5 +1,6 @@
 """What is measured from an image before it is restored. Nothing here is public."""
 
+from ppd_torch.estimate._aliasing import noise_beyond_texture as noise_beyond_texture
 from ppd_torch.estimate._beads import distil_beads as distil_beads
 from ppd_torch.estimate._beads import is_bead_field as is_bead_field
 from ppd_torch.estimate._extremes import Extremes as Extremes

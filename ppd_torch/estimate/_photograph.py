@@ -68,7 +68,8 @@ def measure_photograph(
         where = slice(None), *box
         part = sample_windows(pixels[where], mask_in(mask, where), kernel)
         judged, valid = _statistics(part), part.valid
-    if judged.details is None:
+    # A blur that stays within each pixel of a coarse image is contradicted by no image.
+    if judged.details is None or kernel[0].numel() == 1:
         return Photograph(limits, faults, windows, found)
     described = features(judged, valid, limits, faults, size.numel())
     doubts = doubts_from(described, limits.share_high > 0 and faults.has_lights)

@@ -3,7 +3,8 @@
 from ppd_torch.core.choices import BOUNDARIES as BOUNDARIES
 from ppd_torch.imaging._colour import Colours as Colours
 from ppd_torch.imaging._colour import opponent_basis as opponent_basis
-from ppd_torch.imaging._edges import edge_terms as edge_terms
+from ppd_torch.imaging._curvature import CurvaturePrior as CurvaturePrior
+from ppd_torch.imaging._edges import EdgeCorrection as EdgeCorrection
 from ppd_torch.imaging._enlargement import BicubicReduction as BicubicReduction
 from ppd_torch.imaging._enlargement import Subsampled as Subsampled
 from ppd_torch.imaging._grid import Grid as Grid

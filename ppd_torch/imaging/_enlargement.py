@@ -1,5 +1,6 @@
 """The degradation of an image that keeps only every second, third or fourth sample of the scene."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
@@ -8,13 +9,13 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from ppd_torch.core.fourier import fast_length, fourier_multiply
-from ppd_torch.core.items import or_one, squared_modulus
+from ppd_torch.core.items import Scalar, or_one, squared_modulus
 from ppd_torch.imaging._grid import fill_holes
 from ppd_torch.imaging._observation import Box, Degradation, Observation, Pixels, UniformBlur
 from ppd_torch.operators import Gradient, pad, transfer_function
 
 _SLOPE = 1.25  # The power of scenes falls as the squared frequency to this exponent.
-_NOISE = 1e-3  # The power of the noise, relative to the scene's at one radian a pixel.
+LEAST_NOISE = 1e-3  # Its power, relative to the scene's at one radian a pixel.
 _CORNER = 0.01  # The power law levels off below this squared frequency, in radians a pixel.
 
 
@@ -81,9 +82,21 @@ class Subsampled(Degradation):
         fine = pixels._replace(**spread, region=region)
         return replace(self.fine.observe(fine, boundary, split), guess=self.linear_estimate(pixels))
 
-    def linear_estimate(self, pixels: Pixels) -> Tensor:
-        """The scene on the finer grid, as a linear filter finds it."""
-        return _interpolated(fill_holes(*pixels[:2]), self.fine.kernel, self.scale)
+    def linear_estimate(self, pixels: Pixels, noise: Scalar = LEAST_NOISE) -> Tensor:
+        """The scene on the finer grid, as a linear filter finds it.
+
+        Args:
+            noise: Its power, relative to the scene's at one radian a pixel.
+        """
+        return _interpolated(fill_holes(*pixels[:2]), self.fine.kernel, self.scale, noise)
+
+    def transmission(self, octave: int) -> Tensor:
+        """(B, 1, 1, 1), the share of the power that passes in a diagonal band; 0 is the finest."""
+        kernel, frequency = self.fine.kernel, 0.75 * math.pi / (self.scale * 2**octave)
+        rows, columns = (frequency * torch.arange(side).to(kernel) for side in kernel.shape[-2:])
+        phases = torch.stack([rows[:, None] + columns, rows[:, None] - columns])[:, None, None]
+        real, imaginary = ((kernel * wave).sum((-2, -1)) for wave in (phases.cos(), phases.sin()))
+        return (real**2 + imaginary**2).mean((0, 2)).view(-1, 1, 1, 1)
 
     @property
     def is_same_everywhere(self) -> bool:
@@ -120,7 +133,7 @@ def _cubic(distance: Tensor) -> Tensor:
     return torch.where(t < 1, near, torch.where(t < 2, far, 0))
 
 
-def _interpolated(image: Tensor, kernel: Tensor, step: int) -> Tensor:
+def _interpolated(image: Tensor, kernel: Tensor, step: int, noise: Scalar) -> Tensor:
     """The expected scene, if scenes were Gaussian with a power that falls as a power law.
 
     This is Wiener's filter for samples: each frequency of the image is shared among the
@@ -137,7 +150,7 @@ def _interpolated(image: Tensor, kernel: Tensor, step: int) -> Tensor:
     # Summing a spectrum over its aliases is the same as subsampling its autocorrelation.
     lags = torch.fft.irfft2(scene * squared_modulus(transfer), samples.shape[-2:])
     seen = torch.fft.rfft2(_spread(lags[..., ::step, ::step], step)).real
-    gain = scene * transfer.conj() / (seen.clamp(min=0) + _NOISE / step**2)
+    gain = scene * transfer.conj() / (seen.clamp(min=0) + noise / step**2)
     start = step * margin
     estimate = fourier_multiply(samples, gain)
     return estimate[..., start : start + step * size[0], start : start + step * size[1]]

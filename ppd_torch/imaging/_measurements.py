@@ -28,7 +28,7 @@ class ImageLayout:
 
     def to_batch(self, image: Tensor) -> Tensor:
         batch = image.reshape(self.batch_shape)
-        return torch.cat([batch.real, batch.imag], 1) if self.is_complex else batch
+        return torch.cat([batch.real, batch.imag], 1) if self.is_complex else batch.real
 
     def from_batch(self, batch: Tensor) -> Tensor:
         return (torch.complex(*batch.chunk(2, 1)) if self.is_complex else batch).reshape(self.shape)

@@ -5,22 +5,24 @@ from dataclasses import replace
 
 from ppd_torch.core.constants import fitted
 from ppd_torch.core.notes import Note
+from ppd_torch.estimate import Photograph, noise_beyond_texture
 from ppd_torch.imaging import BicubicReduction, BlurField, FramePrior, Subsampled, Units
 from ppd_torch.restore._estimated_field import EstimatedField
 from ppd_torch.restore._model import ImageModel
+from ppd_torch.restore.solvers._enlarging import EnlargingSolver
 from ppd_torch.restore.solvers._field import FieldSolver
 from ppd_torch.restore.solvers._learned import LearnedPrior
-from ppd_torch.restore.solvers._variational import EnlargingSolver
 
 # These are shares of the image's range.
 _NEGLIGIBLE_NOISE, _VISIBLE_GRAIN = 0.012, 0.02
+_MOST_FALLOFF = 0.6  # Nearer to 1, texture and noise can no longer be told apart.
 
 
-def adapted(model: ImageModel) -> ImageModel:
+def adapted(model: ImageModel, photograph: Photograph) -> ImageModel:
     """Correct parameters that were chosen as if one kernel had blurred the image at its scale."""
     blur = model.forward
     if isinstance(blur, Subsampled):
-        model, blur = _enlarging(model, blur), blur.fine
+        model, blur = _enlarging(model, blur, photograph), blur.fine
     return _varying(model, blur) if isinstance(blur, BlurField) else model
 
 
@@ -41,22 +43,36 @@ def _varying(model: ImageModel, blur: BlurField) -> ImageModel:
     return replace(model, sensor=sensor, solver=FieldSolver(), units=units)
 
 
-def _enlarging(model: ImageModel, sampling: Subsampled) -> ImageModel:
+def _enlarging(model: ImageModel, sampling: Subsampled, photograph: Photograph) -> ImageModel:
     settings, sensor = model.settings, model.sensor
     # Shrinking removes most noise, and makes texture look like it. So the noise in a reduced
     # image is believed only if the user gave it.
     is_noisy = (settings.noise or 0.0) > _NEGLIGIBLE_NOISE * sensor.span
-    if is_noisy or not isinstance(sampling.fine, BicubicReduction):
-        return _with_factors(model, f"sampled {sampling.scale}")
-    if not settings.given("prior", "likelihood", "method", "weight"):
-        model = replace(model, solver=EnlargingSolver())
-    if sensor.noise > _VISIBLE_GRAIN * sensor.span:
+    is_sampled = is_noisy or not isinstance(sampling.fine, BicubicReduction)
+    name = f"{'sampled' if is_sampled else 'reduced'} {sampling.scale}"
+    # The correction needs one kernel. Whoever chooses the model gets its minimiser as it is.
+    if sampling.is_same_everywhere and not settings.given(
+        "prior", "likelihood", "method", "weight"
+    ):
+        found = photograph.statistics
+        white = is_sampled * (settings.noise or _white_noise(sensor.noise, sampling, photograph))
+        contrast = found.contrast / found.copies**0.5 or sensor.span
+        model = replace(model, solver=EnlargingSolver(name, white, contrast))
+    if not is_sampled and sensor.noise > _VISIBLE_GRAIN * sensor.span:
         text = (
             "Fine grain was taken for texture, and so was sharpened; if it is noise, give "
             f"noise={sensor.noise:.2g}."
         )
         model = replace(model, notes=(*model.notes, Note(text)))
-    return _with_factors(model, f"reduced {sampling.scale}")
+    return _with_factors(model, name)
+
+
+def _white_noise(measured: float, sampling: Subsampled, photograph: Photograph) -> float:
+    """The measured noise, less the texture that the kernel lets pass for it."""
+    finest, coarser = (float(sampling.transmission(octave)) for octave in (0, 1))
+    # The finest texture there can be is white, and falls off only as the kernel does.
+    falloff = min(finest / (coarser or 1.0), _MOST_FALLOFF)
+    return min(measured, noise_beyond_texture(photograph.windows.values, falloff))
 
 
 def _with_factors(model: ImageModel, name: str) -> ImageModel:

@@ -42,7 +42,8 @@ def photograph_model(
         )
     doubts = _doubts(image, settings, likelihood)
     model = model_under(doubts, image, settings, likelihood, prior)
-    return adapted(replace(model, notes=(*light_notes(model), *doubt_notes(image, doubts))))
+    model = replace(model, notes=(*light_notes(model), *doubt_notes(image, doubts)))
+    return adapted(model, image.photograph)
 
 
 def _doubts(image: Measurements, settings: Settings, likelihood: Likelihood) -> Doubts:

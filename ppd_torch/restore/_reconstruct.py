@@ -17,6 +17,10 @@ def reconstruct(
     iterations: int | None = None,
     return_info: bool = False,
     ndim: int = 2,
+    method: Any = None,
+    likelihood: str = "auto",
+    mask: Any = None,
+    nonnegative: bool = False,
 ) -> Any:
     """Recover an image from linear measurements, by minimising ‖Ax - y‖² / 2 + weight R(x).
 
@@ -31,13 +35,19 @@ def reconstruct(
         noise: The standard deviation of the white noise in y (in each of its parts, if it is
             complex), or one for each image. Knowing it makes the choice of the weight surer.
         weight: The weight of the prior, or one for each image. Giving it saves the search.
-        prior: "frame" (the default), "tv", "wavelet", a `Prior`, or a callable
-            `denoiser(image, sigma)`, as for `deblur`.
+        prior: "frame", "curvature", "tv", "wavelet", a `Prior`, or a callable
+            `denoiser(image, sigma)`. The default is "frame". If the operator leaves pixels out and
+            no weight is given, "curvature" is tried too, and the one that predicts better is taken.
         strength: Multiplies the weight.
         iterations: Run at most this many updates once the weight is chosen.
-        return_info: Return `(result, DeblurInfo)`. Its noise and its misfit are NaN if a
-            weight was given alone.
+        return_info: Return `(result, DeblurInfo)`. If a weight is given without the noise, this
+            takes a search after all, to measure the noise and the misfit.
         ndim: 3 if the operator takes volumes, with Z, Y and X as their last axes.
+        method: A method of `solve`, or its name, for the solve once the weight is chosen.
+        likelihood: "gaussian" (the default), or "poisson" for counts in any unit. The
+            Kullback-Leibler divergence then replaces ‖Ax - y‖² / 2, and x is not negative.
+        mask: Broadcasts to y, and is False for measurements to ignore. Those may be NaN.
+        nonnegative: Require that x is real and not negative.
 
     Returns:
         An image shaped as `operator.adjoint(measurements)`, and complex if that is. It is an
@@ -57,4 +67,4 @@ def reconstruct(
     """
     arguments = dict(locals())
     del arguments["measurements"], arguments["return_info"]
-    return deliver(OperatorPlan(measurements, arguments), return_info)
+    return deliver(OperatorPlan(measurements, arguments, return_info), return_info)

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import pywt.data
+import skimage.data
 import torch
 from PIL import Image
 from skimage.restoration import denoise_tv_chambolle
-from torch.nn.functional import interpolate
+from torch.nn.functional import avg_pool2d, interpolate
 
 from ppd_torch import deblur
 from ppd_torch.core.krylov import largest_eigenvalue
@@ -78,6 +79,16 @@ def test_an_enlargement_undoes_a_known_blur(blur):
     restored = deblur(small, getattr(blur, "kernel", blur), scale=2)
     assert psnr(restored, sharp) > psnr(blur(sharp), sharp) + 1.5
     assert psnr(restored, sharp) > psnr(interpolate(small, 96, mode="bicubic"), sharp) + 2
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("name", "lead"), [("gravel", 0.2), ("grass", 0.1), ("coffee", 0.7)])
+def test_an_enlargement_of_block_means_beats_bicubic_interpolation(name, lead):
+    pixels = torch.tensor(getattr(skimage.data, name)()[:240, 120:360] / 255).float()
+    scene = pixels.reshape(240, 240, -1).permute(2, 0, 1)
+    small = noisy(avg_pool2d(scene, 3), 0.005)
+    ours = psnr(deblur(small, np.ones((3, 3)), scale=3)[:, :-1, :-1], scene[:, 1:, 1:])
+    assert ours > psnr(interpolate(small[None], 240, mode="bicubic")[0], scene) + lead
 
 
 def test_noise_in_an_enlargement_gets_a_note_and_is_removed_if_it_is_given():

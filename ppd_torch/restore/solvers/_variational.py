@@ -2,14 +2,13 @@
 
 import torch
 
-from ppd_torch.core.constants import fitted
 from ppd_torch.core.items import safe_divide
 from ppd_torch.core.pixels import masked
-from ppd_torch.imaging import StatedProblem, Subsampled, edge_terms, state_problem
+from ppd_torch.imaging import Likelihood, StatedProblem, state_problem
 from ppd_torch.restore._model import Restored, Tiles
 from ppd_torch.restore._settings import Settings
 from ppd_torch.restore.solvers._normalised import NormalisedSolver
-from ppd_torch.solvers import ADMM, PPD, ChambollePock, InRounds, Luo, Result, solve
+from ppd_torch.solvers import ADMM, PPD, ChambollePock, InRounds, Luo, Method, Result, solve
 
 _TOLERANCE = 0.1  # An image stops changing visibly long before its dual variable settles.
 _MOST_UPDATES = 100
@@ -24,8 +23,7 @@ class VariationalSolver(NormalisedSolver):
     def solve(self, tiles: Tiles) -> Restored:
         model, forward = tiles.models[0], tiles.forward
         method = model.settings.method
-        split = method is None or isinstance(method, ADMM | ChambollePock)
-        split = split or not model.likelihood.is_smooth
+        split = is_split(method, model.likelihood)
         observation = forward.observe(tiles.pixels, tiles.boundary, split)
         stated = state_problem(observation, model.likelihood, model.prior, tiles.parameters, split)
         if method is None:
@@ -34,7 +32,7 @@ class VariationalSolver(NormalisedSolver):
             updates = [m.parameters.updates + _EXTRA_UPDATES * is_slow for m in tiles.models]
             result = _by_default_method(stated, updates, model.settings)
         else:
-            result = _by_given_method(stated, model.settings)
+            result = by_given_method(stated, model.settings)
         scene = stated.colours.undo(result.x)
         predicted = forward.recorded(observation.predicted(scene))
         return Restored(stated.grid.crop(scene), predicted, result.iterations, result.status)
@@ -58,22 +56,9 @@ class FluxKeepingSolver(VariationalSolver):
         return result._replace(images=result.images * factor, predicted=result.predicted * factor)
 
 
-class EnlargingSolver(VariationalSolver):
-    """Solves as usual, then adds `edge_terms` with coefficients that were fitted by least squares.
-
-    The correction smooths the steps of slanted edges, and goes back towards the linear estimate
-    in texture, which the prior flattens.
-    """
-
-    def solve(self, tiles: Tiles) -> Restored:
-        result, sampling = super().solve(tiles), tiles.models[0].forward
-        assert isinstance(sampling, Subsampled)
-        terms = edge_terms(result.images, sampling.linear_estimate(tiles.pixels), sampling.scale)
-        coefficients = fitted("reconstruct")["edges"][str(sampling.scale)]
-        images = result.images.clone()
-        for term, coefficient in zip(terms, coefficients, strict=True):
-            images.add_(term, alpha=coefficient)
-        return result._replace(images=images)
+def is_split(method: Method | None, likelihood: Likelihood) -> bool:
+    """Whether the data term is to be a block of A. Otherwise it is the smooth F of the paper."""
+    return method is None or isinstance(method, ADMM | ChambollePock) or not likelihood.is_smooth
 
 
 def _by_default_method(stated: StatedProblem, updates: list[int], settings: Settings) -> Result:
@@ -87,14 +72,17 @@ def _by_default_method(stated: StatedProblem, updates: list[int], settings: Sett
     return solve(stated.problem, method, stated.start, max_iter=budget, tol=_TOLERANCE)
 
 
-def _by_given_method(stated: StatedProblem, settings: Settings) -> Result:
+def by_given_method(
+    stated: StatedProblem, settings: Settings, most: int = _MOST_UPDATES, tol: float | None = None
+) -> Result:
+    """Run the user's method: for `iterations` updates if that is given, and else up to `most`."""
     # Steps without a closed form would otherwise be solved to rounding error, very slowly.
     is_inexact = isinstance(settings.method, PPD | Luo) and not stated.problem.A.orthonormal_rows
     step_error = _STEP_ERROR * stated.start[0].numel() ** 0.5
     return solve(
         *(stated.problem, settings.method, stated.start),
-        max_iter=settings.iterations or _MOST_UPDATES,
-        tol=0 if settings.iterations else None,
+        max_iter=settings.iterations or most,
+        tol=0 if settings.iterations else tol,
         step="inner-loop" if is_inexact else None,
         inner_tol=lambda _: step_error,
     )
