@@ -24,15 +24,13 @@ def blocks(page):
 
 @pytest.fixture(autouse=True)
 def offline_folder(tmp_path, monkeypatch):
-    """An empty folder but for the images that examples read."""
+    """An empty folder, and no network."""
 
     def refuse(*_, **__):
         raise AssertionError("examples must not need a network")
 
     monkeypatch.setattr(socket, "getaddrinfo", refuse)
     monkeypatch.chdir(tmp_path)
-    write_image("photo.png", torch.rand(3, 48, 64))
-    shutil.copy(ROOT / "docs/figures/shaken.jpg", tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
 
 
@@ -40,6 +38,8 @@ def offline_folder(tmp_path, monkeypatch):
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
 def test_the_code_of_a_page_runs(page):
+    write_image("photo.png", torch.rand(3, 48, 64))
+    shutil.copy(ROOT / "docs/figures/shaken.jpg", ".")
     namespace = {"__name__": "page"}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
@@ -57,6 +57,7 @@ def test_the_example_in_a_docstring_runs_as_pasted(name, thing):
     runner.run(doctest.DocTestParser().get_doctest(thing.__doc__, {}, name, None, 0))
     assert ">>>" in thing.__doc__
     assert runner.failures == 0
+    assert "+SKIP" not in thing.__doc__ or name.endswith("SIPI")  # That one needs its download.
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])])
