@@ -41,6 +41,17 @@ class KernelMixture(LinearOperator):
         """The `node_weights` along the rows and the columns of an output of this size."""
         raise NotImplementedError
 
+    def parts(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The kernels (n, h, w) and their maps (n, H, W), for an output shaped as `like`."""
+        kernels, (rows, columns) = self.kernels.to(like), self.weights(like.shape, like)
+        # A kernel that is learned must keep a term of its own, to receive its own gradient.
+        if kernels.requires_grad or not (
+            self.tolerance or (kernels.is_cpu and is_readable(kernels))
+        ):
+            return kernels.flatten(0, 1), torch.einsum("ia,jb->abij", rows, columns).flatten(0, 1)
+        tolerance = max(self.tolerance, 4 * torch.finfo(like.dtype).eps)
+        return fewest_parts(kernels, rows, columns, tolerance)
+
     def forward(self, x: Tensor) -> Tensor:
         self._check(x)
         if x.is_complex():
@@ -96,21 +107,11 @@ class KernelMixture(LinearOperator):
         """How the convolutions are blended, and the spectra of their kernels."""
 
         def compute() -> tuple[Patches | _Maps, Tensor]:
-            kernels = self.kernels.to(like)
             if self._goes_by_patches:
                 weights = self.weights(like.shape, torch.empty(0, dtype=like.dtype, device="cpu"))
                 patches = Patches(*weights, self.kernel_size, like)
-                return patches, patches.spectra(kernels)
-            rows, columns = self.weights(like.shape, like)
-            # A kernel that is learned must keep a term of its own, to receive its own gradient.
-            if kernels.requires_grad or not (
-                self.tolerance or (kernels.is_cpu and is_readable(kernels))
-            ):
-                basis = kernels.flatten(0, 1)
-                maps = torch.einsum("ia,jb->abij", rows, columns).flatten(0, 1)
-            else:
-                tolerance = max(self.tolerance, 4 * torch.finfo(like.dtype).eps)
-                basis, maps = fewest_parts(kernels, rows, columns, tolerance)
+                return patches, patches.spectra(self.kernels.to(like))
+            basis, maps = self.parts(like)
             whole = _Maps(maps, self.kernel_size, self.boundary == "circular")
             return whole, transfer_function(basis, whole.grid)
 
