@@ -42,7 +42,8 @@ def estimate_psf(
         (rows, columns, h, w), as `VaryingBlur` takes it, with C before h if the channels differ.
 
     Examples:
-        >>>         >>> import ppd_torch as ppd
+        >>> import torch
+        >>> import ppd_torch as ppd
         >>> from ppd_torch.operators import Blur, disk_kernel
         >>> squares = torch.rand(16, 16).kron(torch.ones(13, 13))
         >>> psf = ppd.estimate_psf(Blur(disk_kernel(4.0), "symmetric")(squares))

@@ -149,7 +149,13 @@ def plan(
 ) -> Plan:
     """Measure an image and choose how to restore it, without solving anything.
 
-    The arguments are those of `deblur`. `return_info` and `progress` go to `Plan.run`.
+    Args:
+        image, psf, noise, weight, prior, boundary, method, strength, iterations: As for `deblur`.
+        mask, likelihood, linear_light, tile, ndim, scale, amount, resolution: Likewise.
+        gain, offset, read_noise, background: Likewise.
+
+    Returns:
+        A `Plan`. Its `run` takes `return_info` and `progress`.
 
     Examples:
         >>> import torch
