@@ -89,6 +89,7 @@ def test_a_nearly_empty_stack_keeps_its_few_photons(mean):
     light = np.zeros((8, 48, 48))
     light[..., 24:] = 2 * mean
     counts = rng.poisson(light).astype(np.uint8)
-    restored = ppd.deblur(counts, spot((7, 7, 7), 3), ndim=3)
-    assert restored.sum() == pytest.approx(counts.sum(), rel=0.25)
+    restored, info = ppd.deblur(counts, spot((7, 7, 7), 3), ndim=3, return_info=True)
+    assert not any(note.is_warning for note in info.notes[0])
+    assert int(restored.sum()) == pytest.approx(int(counts.sum()), rel=0.25)
     assert restored[..., :20].sum() < 0.1 * restored.sum()

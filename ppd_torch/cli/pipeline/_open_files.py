@@ -58,7 +58,7 @@ class FileOptions:
         for name, value in self.settings.items():
             spelled = ",".join(map(str, value)) if isinstance(value, list) else str(value)
             words += [] if name == "command" else [f"{flag(name)} {spelled}".removesuffix(" True")]
-        return "\n".join([" ".join(words), *notes])
+        return "\n".join([f"{' '.join(words)} (record format 1)", *notes])
 
 
 def _decoded(path: Path, options: FileOptions) -> DecodedFile:
