@@ -5,16 +5,11 @@ from collections import defaultdict
 from pathlib import Path
 
 from ppd_torch.cli._console import Remarks, say
-from ppd_torch.cli.pipeline._report import Outcome
-from ppd_torch.core.notes import Note
+from ppd_torch.cli.pipeline._report import Outcome, in_plain_words
 
 _BAR = "{percentage:3.0f}%|{bar}| {n:.1f}/{total} files [{elapsed}<{remaining}]"
 # Notes on these tell of a surprise, or of what to try. The others are about the method.
 _WORTH_SAYING = ("file", "meant", "unclear", "advice")
-# Whoever left the blur to us has no kernel to mend, so all these doubts come to the same.
-_DOUBTS = ("unclear", "unsure", "misfit", "noise")
-_LEFT_ALONE = "left alone because its blur is unclear; to guess it, try --disk 3 --preview a.png"
-_UNSURE = "its blur is uncertain; if you see halos or doubled edges, try --amount 0.5"
 
 
 class Display:
@@ -59,7 +54,7 @@ class Display:
             elif self._remarks.is_verbose:
                 lines.append(f"{'warning' if note.is_warning else 'note'}: {source}: {note}")
             elif note.is_warning:
-                lines.append(f"warning: {source}: {_in_plain_words(note, outcome)}")
+                lines.append(f"warning: {source}: {in_plain_words(note, outcome.results)}")
             elif note.topic in _WORTH_SAYING:
                 self._noted[note].append(source)
         for line in dict.fromkeys(lines):
@@ -68,9 +63,3 @@ class Display:
     def _move(self) -> None:
         if self._bar is not None:
             self._bar.update(self._ended + sum(self._under_way.values()) - self._bar.n)
-
-
-def _in_plain_words(warning: Note, outcome: Outcome) -> str:
-    if warning.topic not in _DOUBTS or not outcome.results.get("blur"):
-        return warning
-    return _LEFT_ALONE if outcome.effect == "in_doubt" else _UNSURE

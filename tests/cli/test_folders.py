@@ -197,7 +197,8 @@ def test_the_record_and_the_report_of_release_0_1_are_still_understood(command):
     old = json.loads(Path("report.json").read_text())
     line = "deblur in out --gaussian 1 --report report.json --gallery a.html --save-psf kernels"
     assert statuses(command(line)) == "s"
-    assert Path("a.html").read_text().count("<img") == 3 and Path("kernels/a.npy").is_file()
+    assert all(f'<img class="{n}"' in Path("a.html").read_text() for n in ("after", "kernel"))
+    assert Path("kernels/a.npy").is_file()
     new = json.loads(Path("report.json").read_text())
     assert old.keys() <= new.keys() and old["files"][0].keys() <= new["files"][0].keys()
     assert new["files"][0]["weight"] == old["files"][0]["weight"]

@@ -12,6 +12,7 @@ import pytest
 from PIL import Image, ImageFilter
 
 from ppd_torch import restore
+from ppd_torch.cli.views._display import kernel_image
 from ppd_torch.core.notes import Note
 
 RUN = "deblur in out --gaussian 1 --noise 0.01 --iterations 3 --gallery pages/run.html"
@@ -152,6 +153,15 @@ def test_a_thousand_cards_can_be_searched_and_scrolled(command, folder, visit):
     page.get_by_label("Name").fill("999.")
     assert page.locator("#count").text_content() == "1 of 1000"
     page.wait_for_function(is_rendered, arg=last.element_handle())
+
+
+def test_the_kernels_of_a_dense_field_are_large_and_bright_enough_to_see():
+    field = np.zeros((20, 30, 15, 15))
+    field[:10, :, 7, 7], field[10:, :, 7] = 1, 1 / 15
+    thirds = kernel_image(field, 96).reshape(3, 32, 3, 32)
+    assert (thirds.max((1, 3)) == 1).all() and (
+        thirds[2].sum((0, 2)) > 10 * thirds[0].sum((0, 2))
+    ).all()
 
 
 def test_a_file_of_the_user_is_not_replaced(command, folder):

@@ -75,7 +75,9 @@ def test_only_pictures_to_act_on_get_a_line(command, folder, monkeypatch):
         return verdicts[corners.index(image[:, 0, 0].tolist())]
 
     monkeypatch.setattr(_unknown, "estimate_blur", estimate)
-    result = command("deblur in out --blur motion --iterations 5 --report report.json")
+    result = command(
+        "deblur in out --blur motion --iterations 5 --report report.json --gallery a.html"
+    )
     counts = "2 sharpened, 3 already sharp, 1 left alone because its blur is unclear, 0 failed"
     assert result.out.startswith(counts)
     lines = sorted(line for line in result.err.splitlines() if "in/0.png" not in line)
@@ -84,6 +86,8 @@ def test_only_pictures_to_act_on_get_a_line(command, folder, monkeypatch):
     assert "in/1.png: its blur is uncertain" in lines[1] and "--amount" in lines[1]
     assert "in/2.png: left alone" in lines[2] and "--preview" in lines[2]
     assert "It has an odd spectrum" in result.files[0]["notes"]
+    (advice,) = result.files[1]["advice"]
+    assert lines[1].endswith(advice) and f'"warning">{advice}<' in Path("a.html").read_text()
     said = command("deblur in more --blur motion --iterations 1 --verbose").err
     assert all(note in said for verdict in verdicts for note in verdict.notes)
 

@@ -25,6 +25,10 @@ _EFFECTS = {
     "unchanged": "unchanged",
 }
 _VERBS = {"deblur": "sharpened", "denoise": "denoised", "degrade": "degraded"}
+# Whoever left the blur to us has no kernel to mend, so all these doubts come to the same.
+_DOUBTS = ("unclear", "unsure", "misfit", "noise")
+_LEFT_ALONE = "left alone because its blur is unclear; to guess it, try --disk 3 --preview a.png"
+_UNSURE = "its blur is uncertain; if you see halos or doubled edges, try --amount 0.5"
 
 
 def _common(values: list[Any]) -> Any:
@@ -67,11 +71,19 @@ def summarise_items(
     results: dict[str, Any] = {"notes": notes, "warnings": [n for n in notes if n.is_warning]}
     results["effect"] = _effect([item.result for item in items], is_changed)
     results |= combined_facts([item.result.facts for item in items])
+    results["advice"] = [*dict.fromkeys(in_plain_words(n, results) for n in results["warnings"])]
     if len(items) > 1:
         results["pages"] = [
             {"part": item.label, **item.result.facts, "notes": item.result.notes} for item in items
         ]
     return results
+
+
+def in_plain_words(warning: Note, results: dict[str, Any]) -> str:
+    """What to tell the person who took the picture."""
+    if warning.topic not in _DOUBTS or not results.get("blur"):
+        return warning
+    return _LEFT_ALONE if results["effect"] == "in_doubt" else _UNSURE
 
 
 def combined_facts(parts: list[dict[str, Any]]) -> dict[str, Any]:
@@ -186,6 +198,7 @@ def _entry(outcome: Outcome) -> dict[str, Any]:
         "error": outcome.error,
         "notes": [],
         "warnings": [],
+        "advice": [],
         **outcome.results,
         "effect": outcome.results.get("effect"),
     }

@@ -109,11 +109,13 @@ def change_image(before: np.ndarray, after: np.ndarray, side: int) -> np.ndarray
 def kernel_image(taps: np.ndarray, side: int) -> np.ndarray:
     """A square (side, side, 1) image of a kernel, brightened so that its faint parts show.
 
-    The kernels of a grid are laid side by side. Of a volume, the brightest plane is shown.
+    Of a grid, the kernels at the corners, the edges and the middle are laid side by side, equally
+    bright. Of a volume, the brightest plane is shown.
     """
     taps = taps.mean(2) if taps.ndim == 5 else taps
     if taps.ndim == 4:
-        taps = np.concatenate(np.concatenate(taps, axis=1), axis=1)
+        taps = taps[np.ix_(*(sorted({0, count // 2, count - 1}) for count in taps.shape[:2]))]
+        taps = np.concatenate(np.concatenate(taps / taps.max((2, 3), keepdims=True), 1), 1)
     elif taps.ndim == 3:
         taps = taps[taps.max((1, 2)).argmax()]
     size = max(*taps.shape, 7) + 2

@@ -88,7 +88,11 @@ class Gallery:
 
     def _card(self, outcome: Outcome) -> str:
         job, results = outcome.job, outcome.results
-        notes, warnings = results.get("notes", []), results.get("warnings", [])
+        # The records of earlier releases have only the library's own words.
+        notes, warnings = (
+            results.get("notes", []),
+            results.get("advice") or results.get("warnings", []),
+        )
         state = "failed" if not outcome.has_result else "doubtful" if warnings else "fine"
         if outcome.has_result:
             try:
