@@ -15,7 +15,6 @@ from ppd_torch.operators._convolution import rank_one_factors as rank_one_factor
 from ppd_torch.operators._details import HaarDetails as HaarDetails
 from ppd_torch.operators._fourier import Fourier
 from ppd_torch.operators._gradient import Gradient
-from ppd_torch.operators._gradient import axis_frequencies as axis_frequencies
 from ppd_torch.operators._gradient import laplacian_spectrum as laplacian_spectrum
 from ppd_torch.operators._kernel_resampling import resample_kernel
 from ppd_torch.operators._layout import Reshape, Select

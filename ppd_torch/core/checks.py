@@ -93,3 +93,9 @@ def check_positive(value: Any, name: str) -> None:
         valid = isinstance(value, numbers.Real) and 0 < float(value) < math.inf
     if not valid:
         raise ValueError(f"{name} must be a finite number above zero, not {value!r}")
+
+
+def check_ndim(ndim: Any) -> int:
+    if ndim not in (2, 3):
+        raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")
+    return int(ndim)

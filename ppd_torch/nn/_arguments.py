@@ -28,11 +28,6 @@ def check_images(images: Tensor, layer: object, ndim: int = 2) -> None:
         )
 
 
-def check_ndim(ndim: int) -> None:
-    if ndim not in (2, 3):
-        raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")
-
-
 def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
     """Switch autocast off on the device of `like`: half precision is too coarse for a solver."""
     if like.is_meta or torch.compiler.is_exporting():

@@ -10,6 +10,7 @@ from ppd_torch.core.checks import (
     check_broadcast,
     check_choice,
     check_input,
+    check_ndim,
     check_positive,
     non_negative_tensor,
 )
@@ -17,7 +18,7 @@ from ppd_torch.core.choices import BOUNDARIES
 from ppd_torch.core.complex import matched
 from ppd_torch.core.precision import widened
 from ppd_torch.core.torch_internals import is_transformed
-from ppd_torch.nn._arguments import check_images, check_ndim
+from ppd_torch.nn._arguments import check_images
 from ppd_torch.nn._custom_ops import solve_as_operator
 from ppd_torch.nn._implicit import ImplicitSolve
 from ppd_torch.nn._operators import is_operator

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 from ppd_torch.core.caching import frozen
-from ppd_torch.core.checks import check_choice, check_count, check_input, check_positive
+from ppd_torch.core.checks import check_choice, check_count, check_input, check_ndim, check_positive
 from ppd_torch.core.choices import BOUNDARIES
 from ppd_torch.core.complex import matched
 from ppd_torch.core.items import Scalar
@@ -16,7 +16,7 @@ from ppd_torch.core.precision import widened
 from ppd_torch.core.torch_internals import is_readable, is_transformed
 from ppd_torch.functions import Function, LeastSquares
 from ppd_torch.imaging import COARSE_SHARE, ModelParameters
-from ppd_torch.nn._arguments import check_images, check_ndim
+from ppd_torch.nn._arguments import check_images
 from ppd_torch.nn._fast_terms import (
     BLOCK,
     LEVELS,

@@ -7,6 +7,7 @@ from typing import Any
 from ppd_torch.core.checks import (
     check_choice,
     check_count,
+    check_ndim,
     check_positive,
     non_negative_tensor,
     real_tensor,
@@ -15,7 +16,6 @@ from ppd_torch.core.choices import AUTO, BOUNDARIES, LIKELIHOODS, PRIORS, instan
 from ppd_torch.estimate import NoiseMap
 from ppd_torch.imaging import BuiltInPrior, Prior, UserPrior
 from ppd_torch.restore._blurs import check_psf
-from ppd_torch.restore._inputs import check_ndim
 from ppd_torch.restore._model import Solver
 from ppd_torch.restore._settings import CAMERA, Settings
 from ppd_torch.restore.solvers._denoiser import DenoiserPrior

@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ppd_torch.core.checks import check_broadcast
+from ppd_torch.core.checks import check_broadcast, check_ndim
 from ppd_torch.core.notes import Note
 
 # What an image may be, by its number of spatial axes.
@@ -22,12 +22,6 @@ _THROUGH_RGB = ("HSV", "YCbCr")
 class ImageBatch(NamedTuple):
     pixels: Tensor  # (B, C, ...), in the caller's dtype and, where possible, its memory
     rebuild: Callable[[Tensor], Any]  # makes the caller's kind of image from such pixels
-
-
-def check_ndim(ndim: Any) -> int:
-    if ndim not in (2, 3):
-        raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")
-    return int(ndim)
 
 
 def as_batch(image: Any, ndim: int = 2) -> ImageBatch:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ppd_torch.core.checks import check_broadcast, data_tensor, non_negative_tensor
+from ppd_torch.core.checks import check_broadcast, check_ndim, data_tensor, non_negative_tensor
 from ppd_torch.core.complex import matched
 from ppd_torch.core.constants import fitted
 from ppd_torch.core.items import per_item
@@ -21,7 +21,6 @@ from ppd_torch.restore._arguments import checked_settings
 from ppd_torch.restore._calls import plain_torch
 from ppd_torch.restore._check import LEAST_DEVIATION, Fit, Residual
 from ppd_torch.restore._info import DeblurInfo
-from ppd_torch.restore._inputs import check_ndim
 from ppd_torch.restore._inverse_problem import RELAXATION, InverseProblem
 from ppd_torch.restore._model import Restored, Solver
 from ppd_torch.restore._plan import Outcome, Plan

@@ -93,6 +93,11 @@ class Hessian(LinearOperator):
         return input_shape
 
 
+def as_matrix(matrices: Tensor) -> Matrix:
+    """The operator of dense matrices, (items or 1, m, n)."""
+    return Matrix(matrices[0] if len(matrices) == 1 else matrices)
+
+
 def entries_of(matrices: Tensor) -> Entries:
     """From dense matrices, (items or 1, m, n)."""
     rows, columns = (matrices != 0).any(0).nonzero().T

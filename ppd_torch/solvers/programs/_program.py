@@ -5,8 +5,7 @@ from torch import Tensor
 
 from ppd_torch.core.caching import frozen
 from ppd_torch.functions import Bounds
-from ppd_torch.operators import Matrix
-from ppd_torch.solvers._equilibration import Entries, entries_of, joined_entries
+from ppd_torch.solvers._equilibration import Entries, as_matrix, entries_of, joined_entries
 from ppd_torch.solvers.programs._units import program_units
 
 MOST_ENTRIES = 50_000_000  # Of the dense matrices, over the whole batch.
@@ -63,7 +62,7 @@ class Program:
         entries = joined_entries([entries_of(general), Entries(own_rows, self.columns, single)])
         rows, columns, size, cost = units = program_units(entries, b, self.is_equation, q, diagonal)
         general_rows = self.split(rows)[0]
-        self.general = frozen(as_operator(general_rows[..., None] * general * columns[:, None]))
+        self.general = frozen(as_matrix(general_rows[..., None] * general * columns[:, None]))
         self.single = self.split(rows)[1] * single * columns[:, self.columns]
         self.x_units, self.y_units = units.x, units.y
         self.b, self.q = b * (rows / size)[:, None], q * columns / cost
@@ -115,8 +114,3 @@ class Program:
         pressed, (lower, upper) = pressed[:, self.row_count :], self.unknowns
         x = torch.where(pressed > 0, upper, torch.where(pressed < 0, lower, x * self.x_units))
         return x.clamp(lower.to(x), upper.to(x)), y[:, : self.row_count]
-
-
-def as_operator(matrices: Tensor) -> Matrix:
-    """For matrices of the shape (items or 1, m, n)."""
-    return Matrix(matrices[0] if len(matrices) == 1 else matrices)

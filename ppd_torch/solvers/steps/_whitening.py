@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ppd_torch.core.items import or_one
 from ppd_torch.functions import Linear
-from ppd_torch.operators import Matrix
+from ppd_torch.solvers._equilibration import as_matrix
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers.steps._selection import is_small
@@ -26,19 +26,15 @@ class Whitening:
             # Combinations of rows that vanish are left as they are.
             noise = torch.finfo(x.dtype).eps ** 0.75 * values[:, :1]
             values = torch.where(values > noise, values, 1)[:, None]
-            self.T = _as_operator((left / values / lengths).mT)
-            self.inverse = _as_operator(left * values * lengths)
-        self.problem = problem.with_terms(A=_as_operator(self.T.matrix @ A), G=Linear(self.T(b)))
+            self.T = as_matrix((left / values / lengths).mT)
+            self.inverse = as_matrix(left * values * lengths)
+        self.problem = problem.with_terms(A=as_matrix(self.T.matrix @ A), G=Linear(self.T(b)))
 
     @staticmethod
     def applies(problem: SaddleProblem, x: Tensor) -> bool:
         y = dual_like(problem, x)
         is_constraint = problem.g.is_zero and problem.G.is_affine
         return is_constraint and x.ndim == y.ndim == 2 and is_small(y, x)
-
-
-def _as_operator(matrices: Tensor) -> Matrix:
-    return Matrix(matrices[0] if len(matrices) == 1 else matrices)
 
 
 class Whitened(View):

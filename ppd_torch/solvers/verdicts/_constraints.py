@@ -13,6 +13,7 @@ from ppd_torch.functions import Function, Separable, Zero, added, summands
 from ppd_torch.operators import Adjoint, LinearOperator, Stack
 from ppd_torch.solvers._equilibration import Hessian, Units, equilibrate, find_entries
 from ppd_torch.solvers._problem import SaddleProblem
+from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers.verdicts._domain import Domain
 
 LEAST_FLOOR = 1e-7  # Of the typical entry, however small some bound may be.
@@ -46,6 +47,12 @@ class Constraints:
         curvature = added([term for term in smooth if not term.is_affine])
         rows = Domain(rest.conjugate(), zero)
         return Constraints(problem.A, Domain(problem.f, like), rows, offset, curvature, like)
+
+    @staticmethod
+    def of_dual(problem: SaddleProblem, like: Tensor) -> "Constraints":
+        """What the problem demands of y. `like` is shaped as x."""
+        y = torch.zeros_like(dual_like(problem, like))
+        return Constraints.of(frozen(problem.mirrored(like)), y)
 
     def flattened(self) -> "Constraints":
         """The same without curvature, which must be quadratic: w joins x as a free unknown."""

@@ -9,12 +9,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ppd_torch.core.caching import frozen
 from ppd_torch.core.items import dot, item_norm, safe_divide
 from ppd_torch.functions import Function, added, summands
 from ppd_torch.solvers._equilibration import Hessian, Units
 from ppd_torch.solvers._residual import LONGEST_STEP, Residual
-from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers.verdicts._constraints import Constraints
 
 LENIENCE = 10  # How far the estimates for vectors may exceed the tolerance.
@@ -37,8 +35,7 @@ class EntrywiseError:
 
     @cached_property
     def _dual(self) -> Constraints:
-        y = torch.zeros_like(dual_like(self.problem, self.like))
-        return Constraints.of(frozen(self.problem.mirrored(self.like)), y)
+        return Constraints.of_dual(self.problem, self.like)
 
     @cached_property
     def applies(self) -> bool:

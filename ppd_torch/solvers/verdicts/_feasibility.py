@@ -6,14 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ppd_torch.core.caching import frozen
 from ppd_torch.core.items import flat, item_norm, or_one, per_item, select
 from ppd_torch.core.krylov import largest_eigenvalue
 from ppd_torch.core.momentum import extrapolate
 from ppd_torch.functions import Bounds, Box, Zero
 from ppd_torch.solvers._equilibration import Entries, Listed, diagonal_entries, find_entries
 from ppd_torch.solvers._problem import SaddleProblem
-from ppd_torch.solvers._start import dual_like
 from ppd_torch.solvers.programs._clarabel import ClarabelSolver
 from ppd_torch.solvers.programs._sparse_program import SparseProgram
 from ppd_torch.solvers.verdicts._constraints import Constraints
@@ -44,8 +42,7 @@ class Diagnosis:
 
     @cached_property
     def _dual(self) -> "_Search":
-        y = torch.zeros_like(dual_like(self.problem, self.like))
-        return _Search(Constraints.of(frozen(self.problem.mirrored(self.like)), y))
+        return _Search(Constraints.of_dual(self.problem, self.like))
 
     @torch.no_grad()
     def examine(self, effort: int) -> tuple[Tensor, Tensor]:
