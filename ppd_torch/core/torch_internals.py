@@ -109,6 +109,15 @@ def is_exporting_to_onnx() -> bool:
 vars(is_exporting_to_onnx)["_dynamo_marked_constant"] = True
 
 
+def has_native_bfloat16() -> bool:
+    """Whether the CPU has instructions for bfloat16 that oneDNN uses. Emulation would be slow."""
+    try:
+        is_usable = torch.backends.mkldnn.enabled and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+        return bool(is_usable and torch.cpu._is_avx512_bf16_supported())
+    except (AttributeError, RuntimeError):
+        return False
+
+
 def native_library() -> str:
     """The path of torch's compiled library, through which its OpenMP runtime can be reached."""
     return torch._C.__file__

@@ -160,11 +160,11 @@ def restore(network: LearnedDeblur, evidence: Evidence, wraps: bool) -> Tensor:
 
 
 def restore_and_blur(
-    network: LearnedDeblur, evidence: Evidence, wraps: bool
+    network: LearnedDeblur, evidence: Evidence, wraps: bool, most_updates: int
 ) -> tuple[Tensor, Tensor]:
     """As `restore`, for the second design and kernels of sum 1, with the result blurred again."""
     scene, data = _stages.restore_scene(
-        network.prox, network.settings, evidence.in_colour_or_grey(), wraps
+        network.prox, network.settings, evidence.in_colour_or_grey(), wraps, most_updates
     )
     blurred, shape = fourier_multiply(scene, data.spectrum), evidence.observed.shape
     return data.crop(scene).reshape(shape), data.crop(blurred).reshape(shape)

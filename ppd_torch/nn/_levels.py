@@ -5,7 +5,7 @@ import warnings
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
 from ppd_torch.core.torch_internals import is_exporting_to_onnx, is_readable
 from ppd_torch.estimate import image_statistics, sample_windows
@@ -40,8 +40,17 @@ def with_noise_unclipped(observed: Tensor, noise: Tensor) -> Tensor:
     That mean follows from the share of such pixels nearby. A solid area of them is not noise.
     """
     side = (observed == 1).to(observed.dtype) - (observed == 0).to(observed.dtype)
-    share = avg_pool2d(pad(side.abs(), (2, 2, 2, 2), "replicate"), 5, stride=1)
-    return observed + side * noise * (0.4 + 0.9 * share) * (1 - share**4)
+    share = box_mean(side.abs(), 5)
+    return observed + side * noise * (0.4 + 0.9 * share) * (1 - share.square().square())
+
+
+def box_mean(planes: Tensor, side: int) -> Tensor:
+    """The mean of the square around each pixel. Shifted sums are far quicker than pooling."""
+    total = pad(planes, [side // 2] * 4, "replicate")
+    for dim in (-2, -1):
+        first, *others = (total.narrow(dim, n, planes.shape[dim]) for n in range(side))
+        total = sum(others, first)
+    return total / side**2
 
 
 def noise_level(images: Tensor, kernel: Tensor, mask: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pix
 from ppd_torch.functions import mix
 from ppd_torch.imaging import opponent_basis
 from ppd_torch.nn._evidence import Evidence
-from ppd_torch.nn._levels import LEAST_NOISE, MOST_NOISE, with_noise_unclipped
+from ppd_torch.nn._levels import LEAST_NOISE, MOST_NOISE, box_mean, with_noise_unclipped
 from ppd_torch.nn._periodic_observation import PeriodicObservation, turn
 from ppd_torch.nn._unet import UNet, settings_perceptron
 from ppd_torch.nn._warm_start import warm_start
@@ -80,15 +80,18 @@ def restore(prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool) ->
 
 
 def restore_scene(
-    prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool
+    prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool, most_updates: int = 48
 ) -> tuple[Tensor, PeriodicObservation]:
-    """The scene under the kernel of sum 1, margins included, and the observation on its grid."""
+    """The scene under the kernel of sum 1, margins included, and the observation on its grid.
+
+    `most_updates` can cut the classical start short.
+    """
     observed, kernel = evidence[:2]
     kernel, channels = kernel / kernel.sum((-2, -1), keepdim=True), observed.shape[1]
     coordinates, centred, weights, noise = prepared(evidence)
     data = PeriodicObservation.around(centred, kernel, weights, wraps)
     # What lies past the frame settles last, and later under a larger kernel.
-    updates = 8 + min(max(kernel.shape[-2:]), 40) * any(data.margins)
+    updates = min(8 + max(kernel.shape[-2:]) * any(data.margins), most_updates)
     v = warm_start(data, kernel, start_weight(noise, channels), updates)
     noise = _gain(channels) * noise
     chosen = settings(_conditions(evidence, data, noise))
@@ -152,7 +155,7 @@ def _iterate(
 ) -> Tensor:
     """Run the stages from the classical restoration v, with the settings that were chosen."""
     w, u, channels = coordinates.view(v), torch.zeros_like(v), v.shape[1]
-    shade = avg_pool2d(pad(avg_pool2d(w, 2), (1, 1, 1, 1), "replicate"), 3, 1)
+    shade = box_mean(avg_pool2d(w, 2), 3)
     smooth = interpolate(shade, scale_factor=2.0, mode="bilinear")
     memory = prox.first_memory(_context(marks, shade))
     unit = 0.5 * noise.sqrt()  # In this unit, details have one size at every noise level.

@@ -55,7 +55,8 @@ class Memory(NamedTuple):
 class UNet(nn.Module):
     """Two levels, of `width` and twice as many features. Untrained, it gives zero.
 
-    Each stage has its own first and last layer, and shares the rest.
+    Each stage has its own first and last layer, and shares the rest. It computes in the dtype of
+    its weights, which may be narrower than that of the planes.
     """
 
     def __init__(self, inputs: int, context: int, outputs: int, width: int, stages: int) -> None:
@@ -72,14 +73,14 @@ class UNet(nn.Module):
 
     def first_memory(self, context: Tensor) -> Memory:
         """Read the planes that are the same for every stage."""
-        return Memory(self.context(channels_last(context)), 0.0)
+        return Memory(self.context(channels_last(context.to(self.context.weight))), 0.0)
 
     def forward(
         self, stage: int, planes: Tensor, memory: Memory, gain: Tensor, offset: Tensor
     ) -> tuple[Tensor, Memory]:
         """Return the output planes and the new memory. Height and width must be even."""
         # The sums are made in place, since touching fresh memory is slow.
-        fine = self.heads[stage](channels_last(planes))
+        fine = self.heads[stage](channels_last(planes.to(self.context.weight)))
         fine = fine.mul_(gain.to(fine)).add_(offset.to(fine)).add_(memory.fine, alpha=0.5)
         coarse = self.coarse(self.down(fine).add_(memory.coarse, alpha=0.5))
         fine = self.fine(self.up(coarse).add_(fine))

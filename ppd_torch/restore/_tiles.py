@@ -35,19 +35,23 @@ class TileSpan(NamedTuple):
 
 
 def tiling(
-    size: Sequence[int], kernel_size: Sequence[int], tile: int | None, boundary: str, scale: int = 1
+    size: Sequence[int],
+    kernel_size: Sequence[int],
+    tile: int | None,
+    boundary: str,
+    shrink: float = 1,
 ) -> list[list[TileSpan]]:
     """The spans of the tiles along each spatial axis. They depend on sizes alone.
 
     Args:
         tile: The side of a tile, None to choose it, or 0 for no tiles.
-        scale: A larger result gets smaller tiles, so that it takes no more memory.
+        shrink: Divides the largest side, for a solve in which each pixel takes more memory.
     """
     # Twice the kernel's side, plus 22 to 80 pixels in which the effect of a cut dies away.
     overlaps = [2 * side + min(max(side + 6, 22), 80) for side in kernel_size]
     side, sides, most_untiled = tile or 0, [tile or 0], 0.0
     if tile is None:
-        largest = max(_LARGEST_SIDE[len(size)] // scale, 4 * max(overlaps))
+        largest = max(int(_LARGEST_SIDE[len(size)] / shrink), 4 * max(overlaps))
         most_untiled = 1.2 * largest ** len(size) if boundary == "unknown" else _MOST_UNTILED
         # Small tiles need little memory, but only a narrow overlap lets them waste little work.
         side = min(max(_USUAL_SIDE, 12 * max(overlaps)), largest)

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.pixels import masked
+from ppd_torch.core.torch_internals import has_native_bfloat16
 from ppd_torch.imaging import BuiltInPrior, Levels, Units, fill_holes
 from ppd_torch.restore._model import ImageModel, Restored, Tiles
 from ppd_torch.restore._settings import Settings
+from ppd_torch.restore._tiles import TileSpan, tiling
 from ppd_torch.restore.solvers._normalised import NormalisedSolver
 from ppd_torch.solvers import Status
 
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
 
 _MULTIPLE = 4  # The network halves the sides twice, so only such sides can wrap around.
 _MOST_EXCESS = 20.0
+_MOST_UPDATES = 48
+_SHRINK = 1.4  # A pixel takes twice the memory that it does under the frame prior.
 
 
 class LearnedPrior(BuiltInPrior, NormalisedSolver):
@@ -48,20 +52,40 @@ class LearnedPrior(BuiltInPrior, NormalisedSolver):
         can_wrap = not any(side % _MULTIPLE for side in size)
         return boundary == "unknown" or (boundary == "circular" and can_wrap)
 
+    def tiles(self, size: Sequence[int], model: ImageModel) -> list[list[TileSpan]]:
+        # Its few updates carry the effect of a cut less far than a full solve does.
+        reach = [2 * side // 3 for side in model.forward.kernel.shape[2:]]
+        return tiling(size, reach, model.settings.tile, model.settings.boundary, _SHRINK)
+
+    def batch_key(self, model: ImageModel, region: Sequence[range]) -> object:
+        return super().batch_key(model, region), _start_updates(model, [*map(len, region)])
+
     def solve(self, tiles: Tiles) -> Restored:
         from ppd_torch.nn import restore_and_blur
 
-        values = tiles.pixels.values
-        network = shipped_network(values.device, tiles.models[0].linear_light)
+        values, model = tiles.pixels.values, tiles.models[0]
+        network = shipped_network(values.device, model.linear_light)
         evidence, gain, offset = evidence_of(tiles)
         # An image without any variation has nothing to restore.
         varies = tiles.column(lambda model: model.sensor.limits.low != model.sensor.limits.high)
-        images, predicted = (
-            ((part - offset) / gain).to(values) * varies
-            for part in restore_and_blur(network, evidence, tiles.boundary == "circular")
-        )
+        has_holes = tiles.pixels.mask is not None and not model.masks_only_paint
+        updates = _MOST_UPDATES if has_holes else _start_updates(model, values.shape[2:])
+        parts = restore_and_blur(network, evidence, tiles.boundary == "circular", updates)
+        images, predicted = (((part - offset) / gain).to(values) * varies for part in parts)
         status = torch.full((len(values),), Status.CONVERGED, device=values.device)
         return Restored.after(network.stages, images, predicted, status)
+
+
+def _start_updates(model: ImageModel, size: Sequence[int]) -> int:
+    """How many updates the network's classical start needs in a tile without holes.
+
+    Inside the tile that depends on the area that the kernel covers, which for a shake is small.
+    Its rim takes longer, but matters less the smaller a part of the tile it is.
+    """
+    kernel = model.forward.kernel
+    width, length = float(kernel.square().sum((2, 3)).min()) ** -0.5, max(kernel.shape[2:])
+    rim = min(8 * length / min(size), 1)
+    return min(8 + round(max(0.3 * width, rim**2 * min(length, 40))), _MOST_UPDATES)
 
 
 def evidence_of(tiles: Tiles) -> tuple["Evidence", Tensor, Tensor]:
@@ -96,4 +120,9 @@ def shipped_network(device: torch.device, is_light: bool) -> "LearnedDeblur":
     """Linear light has weights of its own, as one set for both loses about a decibel there."""
     from ppd_torch.nn import LIGHT_WEIGHTS, LearnedDeblur
 
-    return LearnedDeblur.pretrained(LIGHT_WEIGHTS if is_light else None).to(device, torch.float32)
+    network = LearnedDeblur.pretrained(LIGHT_WEIGHTS if is_light else None)
+    network.to(device, torch.float32)
+    if device.type == "cpu" and has_native_bfloat16():
+        # This halves the U-Net's time. It only adds a correction, so the rounding costs nothing.
+        network.prox.bfloat16()
+    return network
