@@ -8,12 +8,14 @@ import torch
 
 from ppd_torch.core.allocation import keep_freed_memory
 from ppd_torch.core.notes import Note, RestorationWarning
+from ppd_torch.core.openmp import stop_spinning_if_busy
 
 
 @contextmanager
 def plain_torch(device: torch.device) -> Iterator[None]:
     """Suspend the caller's autograd, autocast and default device. Estimates are made on the CPU."""
     keep_freed_memory()
+    stop_spinning_if_busy()
     with ExitStack() as stack:
         stack.enter_context(torch.no_grad())
         for kind in {"cpu", device.type}:

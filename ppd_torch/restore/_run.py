@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ppd_torch.core.items import item_sum, last_axes
 from ppd_torch.core.notes import Note
+from ppd_torch.core.openmp import stop_spinning_if_busy
 from ppd_torch.core.pixels import as_floats, both, full_scale, store
 from ppd_torch.estimate import FWHM_PER_SIGMA, SUSPECT, UNTOUCHED
 from ppd_torch.imaging import Pixels, fill_holes
@@ -81,6 +82,7 @@ def run_models(
     for pieces, rows in zip(batches, records.split([len(each) for each in batches]), strict=True):
         own, region = [models[piece.item] for piece in pieces], pieces[0].region
         steps = STEPS_PER_TILE * len(pieces)
+        stop_spinning_if_busy()
 
         def report(share: float, before: int = done, steps: int = steps) -> None:
             progress(before + int(share * steps), total)

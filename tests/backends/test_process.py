@@ -1,6 +1,7 @@
 """The fused steps within a process: threads, workers, caches, missing compilers and memory."""
 
 import gc
+import itertools
 import logging
 import os
 import subprocess
@@ -19,6 +20,7 @@ from fused_cases import rand, separable, solve_and_spy, split_problem, wavelet_p
 
 from ppd_torch import backends
 from ppd_torch.backends.cpu import _compile, _threads
+from ppd_torch.core import openmp
 from ppd_torch.solvers import ADMM, solve
 
 
@@ -33,7 +35,7 @@ def fresh_backends():
 @pytest.mark.parametrize("allowed", [1, 3])
 def test_the_thread_count_is_obeyed(allowed, has_openmp, monkeypatch):
     if not has_openmp:
-        monkeypatch.setattr(_threads, "_openmp", lambda: None)
+        monkeypatch.setattr(_threads, "parallel_region", lambda: None)
     meeting, seen, before = threading.Barrier(allowed, timeout=60), [], torch.get_num_threads()
 
     def work(share, first, last):
@@ -49,6 +51,23 @@ def test_the_thread_count_is_obeyed(allowed, has_openmp, monkeypatch):
         torch.set_num_threads(before)
     assert len({ident for ident, _ in seen}) == allowed
     assert sorted(unit for _, units in seen for unit in units) == list(range(10))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only GNU OpenMP is known to work so")
+@pytest.mark.parametrize(("preemptions", "teams"), [(5, []), (300, [2])], ids=["quiet", "busy"])
+def test_only_a_busy_machine_gets_one_idle_team_more_than_its_cores(
+    preemptions, teams, monkeypatch
+):
+    started, courtesy, seconds = [], openmp._Courtesy(), itertools.count(1)
+    monkeypatch.setattr(openmp, "parallel_region", lambda: lambda *call: started.append(call[2]))
+    monkeypatch.setattr(openmp, "_usage", lambda: ((now := next(seconds)), now * preemptions))
+    monkeypatch.setattr(openmp, "_HOLD", 0.3)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+    courtesy()
+    courtesy()
+    assert courtesy.idling.acquire(timeout=60)  # The team has ended by itself.
+    assert started == teams
 
 
 WORKERS = """
@@ -114,7 +133,7 @@ WITHOUT_A_PRIVATE_NAME = """
 import warnings, numba.core.codegen, numba.core.config, torch
 import ppd_torch as ppd
 {removal}
-image = torch.rand(24, 24, generator=torch.Generator().manual_seed(0))
+image = 0.1 * torch.randn(24, 24, generator=torch.Generator().manual_seed(0))
 with warnings.catch_warnings(record=True) as said:
     warnings.simplefilter("always")
     results = [ppd.deblur(image, torch.ones(3, 3), noise=0.1) for _ in range(2)]

@@ -5,20 +5,16 @@ would take the cores from any other pool of threads. So the work runs on those s
 runtime can be reached, and on plain threads otherwise.
 """
 
-import ctypes
 import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import torch
 
-from ppd_torch.core.torch_internals import native_library
+from ppd_torch.core.openmp import Callback, parallel_region
 
 _MIN_SAMPLES_PER_THREAD = 1 << 15
-_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_forked = False
 
 
 def thread_count(samples: int) -> int:
@@ -42,9 +38,9 @@ def share_out(work: Callable[[int, int, int], None], count: int, threads: int) -
         except BaseException as error:  # Ctrl-C included: it cannot pass through a C callback.
             errors.append(error)
 
-    if (parallel := _openmp()) is not None:
+    if (parallel := parallel_region()) is not None:
         # A team of another size than torch's would make the runtime end and restart threads.
-        parallel(_Callback(take_shares), None, torch.get_num_threads(), 0)
+        parallel(Callback(take_shares), None, torch.get_num_threads(), 0)
     else:
         others = [_pool().submit(take_shares) for _ in range(threads - 1)]
         take_shares()
@@ -62,30 +58,9 @@ def _take(shares: list[int]) -> int | None:
 
 
 @functools.cache
-def _openmp() -> Any:
-    """The entry point of a parallel region in the OpenMP runtime that torch uses, or None."""
-    if _forked:  # The runtime would wait for threads that only the parent has.
-        return None
-    try:
-        parallel = ctypes.CDLL(native_library()).GOMP_parallel
-    except (OSError, AttributeError):
-        return None
-    parallel.argtypes = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    parallel.restype = None
-    return parallel
-
-
-@functools.cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="ppd-torch")
 
 
-def _forget_threads() -> None:
-    global _forked
-    _forked = True
-    _openmp.cache_clear()
-    _pool.cache_clear()
-
-
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_threads)
+    os.register_at_fork(after_in_child=_pool.cache_clear)
