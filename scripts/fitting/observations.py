@@ -73,7 +73,7 @@ def random_kernel(side: int) -> Tensor:
 
 def measured(pixels: Tensor, kernel: Tensor) -> Measurements:
     blur = KnownBlur(UniformBlur(kernel[None, None].double()))
-    return Measurements(pixels, None, blur, Settings())
+    return Measurements(pixels, None, blur, None, Settings())
 
 
 def modelled(image: Measurements, prior: BuiltInPrior, doubts: Doubts) -> ImageModel:
