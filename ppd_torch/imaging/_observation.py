@@ -16,6 +16,7 @@ from ppd_torch.functions import corner_of
 from ppd_torch.imaging._grid import Grid, fill_holes
 from ppd_torch.imaging._terms import Continued, Term
 from ppd_torch.operators import Blur, Identity, LinearOperator
+from ppd_torch.solvers import fused_apply
 
 Box = tuple[slice, ...]  # A part of an image, with a start and a stop along each spatial axis.
 
@@ -69,7 +70,7 @@ class Observation:
 
     def predicted(self, scene: Tensor) -> Tensor:
         """What a scene on the grid would give in the place of the pixels."""
-        return corner_of(self.operator(scene), self.pixels.values.shape[2:])
+        return corner_of(fused_apply(self.operator, scene), self.pixels.values.shape[2:])
 
     @property
     def filled(self) -> Tensor:

@@ -14,7 +14,6 @@ from ppd_torch.core.checks import (
     non_negative_tensor,
     real_tensor,
 )
-from ppd_torch.core.fourier import fourier_multiply
 from ppd_torch.core.torch_internals import is_readable
 from ppd_torch.imaging import fill_holes
 from ppd_torch.nn import _first_design, _stages
@@ -25,6 +24,7 @@ from ppd_torch.nn._operators import is_operator
 from ppd_torch.nn._real_fourier import real_arithmetic_for_onnx
 from ppd_torch.nn._storage import load
 from ppd_torch.operators import BOUNDARIES, Blur, check_fit, kernel_tensor
+from ppd_torch.solvers import fused_multiply
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("learned.pt")
 LIGHT_WEIGHTS = Path(__file__).with_name("learned_light.pt")
@@ -166,5 +166,5 @@ def restore_and_blur(
     scene, data = _stages.restore_scene(
         network.prox, network.settings, evidence.in_colour_or_grey(), wraps, most_updates
     )
-    blurred, shape = fourier_multiply(scene, data.spectrum), evidence.observed.shape
+    blurred, shape = fused_multiply(scene, data.spectrum), evidence.observed.shape
     return data.crop(scene).reshape(shape), data.crop(blurred).reshape(shape)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ppd_torch.core.fourier import fast_length, fourier_multiply
+from ppd_torch.core.fourier import fast_length
 from ppd_torch.core.items import squared_modulus
 from ppd_torch.operators import transfer_function
+from ppd_torch.solvers import fused_multiply
 
 MULTIPLE = 4  # The sides of the grid divide by this, because the network halves them twice.
 
@@ -44,12 +45,12 @@ class PeriodicObservation:
 
     def data_step(self, x: Tensor, penalty: Tensor) -> Tensor:
         """Return prox(x) - x for the data term. Unobserved pixels count as x predicts them."""
-        residual = self.mask * (self.observed - fourier_multiply(x, self.spectrum))
-        return fourier_multiply(residual, self.spectrum.conj() * (self.power + penalty) ** -1)
+        residual = self.mask * (self.observed - fused_multiply(x, self.spectrum))
+        return fused_multiply(residual, self.spectrum.conj() * (self.power + penalty) ** -1)
 
     def unseen(self) -> Tensor:
         """The share of each pixel's light that missed the observed pixels."""
-        return 1 - fourier_multiply(self.mask, self.spectrum.conj())
+        return 1 - fused_multiply(self.mask, self.spectrum.conj())
 
     def conditions(self, noise: Tensor) -> list[Tensor]:
         """For each image: its noise, whether it has colour, and shares of usable frequencies."""

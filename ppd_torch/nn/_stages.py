@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from ppd_torch.functions import mix
 from ppd_torch.imaging import opponent_basis
@@ -103,7 +103,7 @@ def restore_scene(
         other = _iterate(prox, chosen, data.turned(), turn(marks), coordinates, turn(v), noise)
         restored = restored.lerp(turn(other), 0.5)
     # An image that varies far less than its noise is unlike any in training, so it keeps its start.
-    variance = observed.var((2, 3), correction=0, keepdim=True).mean(1, keepdim=True)
+    variance = (observed - observed.mean((2, 3), True)).square().mean((1, 2, 3), True)
     restored = v.lerp(restored, (variance / (_LEAST_SPREAD * noise) ** 2).clamp(max=1))
     return coordinates.image(restored), data
 
@@ -166,16 +166,22 @@ def _iterate(
         z = v + data.data_step(v - u * (carry - 1).sigmoid(), penalty)
         details = [_in_blocks(x / unit) for x in (w - smooth, coordinates.view(z) - w)]
         change, memory = prox(stage, torch.cat(details, 1), memory, gains.exp(), 0.3 * offsets)
-        w = w.addcmul(pixel_shuffle(change[:, : 4 * channels].contiguous(), 2), 0.25 * unit)
+        w = w.addcmul(_from_blocks(change[:, : 4 * channels]), 0.25 * unit)
         v = coordinates.unview(w)
         u = z - v
     return v
 
 
-def _in_blocks(x: Tensor) -> Tensor:
-    """The 2 × 2 blocks as 12 planes, with the zero chrominance of a grey image."""
-    blocks = pixel_unshuffle(x, 2)
-    return blocks if x.shape[1] == 3 else pad(blocks, (0, 0, 0, 0, 0, 8))
+def _in_blocks(x: Tensor, planes: int = 12) -> Tensor:
+    """`pixel_unshuffle` by 2, but quicker. Zeros stand for the chrominance of a grey image."""
+    blocks = x.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).permute(0, 1, 3, 5, 2, 4).flatten(1, 3)
+    missing = planes - blocks.shape[1]
+    return pad(blocks, (0, 0, 0, 0, 0, missing)) if missing else blocks
+
+
+def _from_blocks(blocks: Tensor) -> Tensor:
+    """`pixel_shuffle` by 2, but quicker."""
+    return blocks.unflatten(1, (-1, 2, 2)).permute(0, 1, 4, 2, 5, 3).flatten(4).flatten(2, 3)
 
 
 def _marks(evidence: Evidence, data: DataTerm) -> Tensor:
@@ -192,7 +198,7 @@ def _marks(evidence: Evidence, data: DataTerm) -> Tensor:
 def _context(marks: Tensor, shade: Tensor) -> Tensor:
     """Planes at half resolution that say where the data are weak, and what the eye sees there."""
     shade = pad(shade, (0, 0, 0, 0, 0, 3 - shade.shape[1]))
-    return 2 * torch.cat([shade, avg_pool2d(marks[:, :3], 2), pixel_unshuffle(marks[:, 3:], 2)], 1)
+    return 2 * torch.cat([shade, avg_pool2d(marks[:, :3], 2), _in_blocks(marks[:, 3:], 4)], 1)
 
 
 def _conditions(evidence: Evidence, data: DataTerm, noise: Tensor) -> Tensor:

@@ -100,7 +100,7 @@ def residual_of(known: Tensor, result: Restored, tiles: Tiles) -> Residual:
         trust = tiles.models[0].sensor.trust_in(tiles.pixels.region, known)
         noise = gain * (photons + dark * (1 / trust - 1)).clamp_(min=0.25).sqrt_()
     else:
-        predicted = result.predicted.clamp(low, high)
+        predicted = result.predicted.maximum(low).clamp_(max=high)
         noise = tiles.column(lambda model: model.sensor.deviation)
     noise = noise.clamp(min=LEAST_DEVIATION * span) / result.weights**0.5
     mask = tiles.pixels.mask

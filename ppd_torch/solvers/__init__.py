@@ -13,6 +13,8 @@ from ppd_torch.solvers._solve import solve
 from ppd_torch.solvers._start import dual_like as dual_like
 from ppd_torch.solvers._start import starting_point as starting_point
 from ppd_torch.solvers._unroll import unroll as unroll
+from ppd_torch.solvers.fused._filters import fused_apply as fused_apply
+from ppd_torch.solvers.fused._filters import fused_multiply as fused_multiply
 from ppd_torch.solvers.fused._multiplicative import multiplicative_updates as multiplicative_updates
 from ppd_torch.solvers.fused._selection import fused_step as fused_step
 from ppd_torch.solvers.methods._admm import ADMM

@@ -64,7 +64,8 @@ class Iteration(NamedTuple):
     step: Step
     rule: Callable[[Run], Iterator[Coefficients]]
     forgiving: bool = False  # Whether the rule recovers from an exhausted inner solver.
-    round_lengths: Sequence[int] | None = None  # See `InRounds`.
+    round_lengths: Sequence[int] | None = None  # For these two, see `InRounds`.
+    damping: float = 0.0
 
 
 class Method:

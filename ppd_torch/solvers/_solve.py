@@ -140,7 +140,7 @@ def solve(
         if plan.round_lengths is None:
             stopping = Stopping(run, x, y, tol)
         else:
-            stopping = StoppingInRounds(run, x, y, tol, plan.round_lengths)
+            stopping = StoppingInRounds(run, x, y, tol, plan)
         bar = context.enter_context(_progress_bar(max_iter)) if progress else None
 
         def supervised_updates() -> Iterator[Coefficients]:

@@ -1,6 +1,5 @@
 """When each item stops, and what it keeps."""
 
-from collections.abc import Sequence
 from itertools import compress
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from ppd_torch.core.items import item_norm, select, uploaded
 from ppd_torch.core.torch_internals import is_readable
 from ppd_torch.solvers._result import Result, Status
-from ppd_torch.solvers._run import Run
+from ppd_torch.solvers._run import Iteration, Run
 from ppd_torch.solvers.verdicts._entrywise import EntrywiseError
 from ppd_torch.solvers.verdicts._feasibility import FULL_EFFORT, Diagnosis
 
@@ -127,10 +126,13 @@ class Stopping:
 
     def _iterate(self, current: Tensor) -> tuple[Tensor, Tensor]:
         """A copy of the run's iterate for the items that are `current`, and theirs for the rest."""
-        x, y = self.run.x, self.run.y
+        x, y = self._primal(), self.run.y
         if self.kept is None:
             return x.clone(), y.clone()
         return select(current, x, self.kept[0]), select(current, y, self.kept[1])
+
+    def _primal(self) -> Tensor:
+        return self.run.x
 
     def iterate(self) -> tuple[Tensor, Tensor]:
         return self._iterate(self.running)
@@ -139,7 +141,7 @@ class Stopping:
         run, running = self.run, self.running
         iterations = self.iterations.masked_fill(running, run.k)
         kept = self.iterate() if self.kept is not None or run.k == 0 else None
-        x = run.x if kept is None else kept[0]
+        x = self._primal() if kept is None else kept[0]
 
         def dual() -> Tensor:
             return run.y if kept is None else kept[1]
@@ -175,11 +177,21 @@ class StoppingInRounds(Stopping):
     """The rule of `InRounds`: each item is judged at times of its own, by the residual alone."""
 
     def __init__(
-        self, run: Run, x0: Tensor, y0: Tensor | None, tol: float, lengths: Sequence[int]
+        self, run: Run, x0: Tensor, y0: Tensor | None, tol: float, plan: Iteration
     ) -> None:
         super().__init__(run, x0, y0, tol)
-        self.lengths, self.checks = lengths, list(lengths)
-        self.next_check = min(lengths)
+        self.lengths = self.checks = list(plan.round_lengths or ())
+        self.next_check, self.damping = min(self.lengths), plan.damping
+        self.before: dict[int, Tensor] = {}  # The x that came before this update's.
+
+    def check(self, last: bool, forgiving: bool) -> None:
+        super().check(last, forgiving)
+        if self.damping and self.run.k + 1 == self.next_check and not (last or self.finished):
+            self.before = {self.next_check: self.run.x}
+
+    def _primal(self) -> Tensor:
+        before = self.before.get(self.run.k)
+        return self.run.x if before is None else self.run.x.lerp(before, self.damping)
 
     def _judge(self, verdict: Tensor, last: bool) -> None:
         is_due = uploaded([last or self.run.k >= k for k in self.checks], verdict, torch.bool)

@@ -18,7 +18,7 @@ from ppd_torch.backends.cpu import _threads
 from ppd_torch.functions import L1, Function, GroupL1, LeastSquares, NonNegative
 from ppd_torch.operators import Blur, Gradient, Identity, Stack, WaveletTransform
 from ppd_torch.operators._details import HaarDetails
-from ppd_torch.solvers import ADMM, PPD, SaddleProblem, Status, solve
+from ppd_torch.solvers import ADMM, PPD, SaddleProblem, Status, fused_apply, solve
 
 BOUNDARIES = ["circular", "reflect", "replicate", "zeros", "symmetric", "valid"]
 SPLIT = ADMM((3.0, 0.7))
@@ -252,3 +252,10 @@ def test_subclasses_and_half_precision_take_the_plain_step():
     problem = wavelet_problem(x, None)
     assert solve_and_spy(problem.with_terms(A=Negated()), "ppd", x, max_iter=1)[1] is None
     assert solve_and_spy(problem, "ppd", x.bfloat16(), max_iter=1)[1] is None
+
+
+@given(sides, sides, taps, taps, st.sampled_from([(), (3,), (2, 1)]))
+def test_a_single_blur_of_any_size(height, width, rows, columns, planes):
+    x = rand(2, 3, height, width)
+    for kernel in (rand(*planes, rows, columns), rand(*planes, rows + 9, columns + 9)):
+        torch.testing.assert_close(fused_apply(Blur(kernel), x), Blur(kernel)(x))

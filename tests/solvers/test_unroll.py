@@ -36,6 +36,15 @@ def test_rounds_are_tested_after_the_first_and_then_after_each_half():
     assert later > 14 and later % 7 == 0
 
 
+def test_damping_mixes_the_last_two_iterates_of_each_item():
+    b = torch.rand(2, 8, 8, dtype=torch.float64)
+    problem = SaddleProblem(Gradient(), F=LeastSquares(None, b), g=L1(0.1).conjugate())
+    damped = solve(problem, InRounds(ADMM(1.0), [4, 7], damping=0.3), tol=10).x
+    for item, updates in enumerate([4, 7]):
+        before, last = (solve(problem, ADMM(1.0), max_iter=updates - n, tol=0).x for n in (1, 0))
+        torch.testing.assert_close(damped[item], 0.7 * last[item] + 0.3 * before[item])
+
+
 def test_the_worst_status_goes_by_meaning():
     a = torch.tensor([Status.ROUNDING, Status.MAX_ITER, Status.CONVERGED])
     b = torch.tensor([Status.DIVERGED, Status.ROUNDING, Status.ROUNDING])

@@ -6,7 +6,7 @@ from torch.nn.functional import interpolate
 
 from ppd_torch.core.items import per_item, uploaded
 from ppd_torch.core.pixels import both
-from ppd_torch.restore._model import Sensor, Tiles
+from ppd_torch.restore._model import ImageModel, Sensor, Tiles
 
 _HALF_NORMAL_MEAN = 0.8  # how far beyond the limit clipped noise lies on average, in deviations
 _LEAST_BIAS = 5e-5  # of the range, averaged over the image
@@ -15,11 +15,13 @@ _LEAST_SATURATED, _LEAST_BLACK = 1e-5, 0.02  # shares of all values
 
 def saturated(tiles: Tiles) -> Tensor | None:
     """Where the true value may be any amount higher, or None if that is nowhere."""
-    values = tiles.pixels.values
-    clips = [model.sensor.limits.share_high > _LEAST_SATURATED for model in tiles.models]
-    if not any(clips):
-        return None
-    return (values >= tiles.column(lambda model: model.sensor.limits.high)) & _each(clips, values)
+
+    def level(model: ImageModel) -> float:
+        limits = model.sensor.limits
+        return limits.high if limits.share_high > _LEAST_SATURATED else torch.inf
+
+    clips = min(map(level, tiles.models)) < torch.inf
+    return tiles.pixels.values >= tiles.column(level) if clips else None
 
 
 def with_clipped_noise_restored(tiles: Tiles) -> Tensor:
@@ -43,12 +45,15 @@ def _shifted_ends(sensor: Sensor) -> list[tuple[float, float]]:
 
 def with_solid_black(images: Tensor, tiles: Tiles) -> Tensor:
     """Put back the areas at the lowest value in every channel, which no light has reached."""
-    values, mask = tiles.pixels[:2]
-    has_black = [model.sensor.limits.share_low > _LEAST_BLACK for model in tiles.models]
-    if not any(has_black):
+
+    def level(model: ImageModel) -> float:
+        limits = model.sensor.limits
+        return limits.low if limits.share_low > _LEAST_BLACK else -torch.inf
+
+    if max(map(level, tiles.models)) == -torch.inf:
         return images
-    black = values.amax(1, keepdim=True) <= tiles.column(lambda model: model.sensor.limits.low)
-    core = both(black & _each(has_black, values), mask)
+    values, mask = tiles.pixels[:2]
+    core = both(values.amax(1, keepdim=True) <= tiles.column(level), mask)
     assert core is not None
     core = _eroded_by_a_cross(_eroded_by_a_cross(core))
     return with_input(images, values, ~_eroded_by_a_cross(_eroded_by_a_cross(~core)))
@@ -56,12 +61,9 @@ def with_solid_black(images: Tensor, tiles: Tiles) -> Tensor:
 
 def with_input(images: Tensor, given: Tensor, area: Tensor) -> Tensor:
     """The images, with the input put back in an area. In an enlargement its pixels are blocks."""
-    size = images.shape[2:]
-    return interpolate(given, size).where(interpolate(area.to(given), size) > 0, images)
-
-
-def _each(flags: list[bool], like: Tensor) -> Tensor:
-    return per_item(uploaded(flags, like, torch.bool), like)
+    if (size := images.shape[2:]) != given.shape[2:]:
+        given, area = interpolate(given, size), interpolate(area.to(given), size) > 0
+    return given.where(area, images)
 
 
 def _eroded_by_a_cross(area: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 from typing import cast
 
-import torch
 from torch import Tensor
 
 from ppd_torch.core.pixels import masked
@@ -55,7 +54,7 @@ class NormalisedSolver(Solver):
             tiles._replace(pixels=pixels._replace(values=(pixels.values - offset).div_(scale)))
         )
         images, predicted = (
-            tone.encode(torch.addcmul(offset + light, part, scale))
+            tone.encode((part * scale).add_(offset + light))
             for part, light in zip(result[:2], highlights[:2], strict=True)
         )
         if model.likelihood.counts_photons:

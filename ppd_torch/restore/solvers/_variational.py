@@ -10,11 +10,11 @@ from ppd_torch.restore._settings import Settings
 from ppd_torch.restore.solvers._normalised import NormalisedSolver
 from ppd_torch.solvers import ADMM, PPD, ChambollePock, InRounds, Luo, Method, Result, solve
 
-_TOLERANCE = 0.1  # An image stops changing visibly long before its dual variable settles.
+_TOLERANCE = 0.11  # An image stops changing visibly long before its dual variable settles.
 _MOST_UPDATES = 100
 _EXTRA_UPDATES = 20  # Holes and constraints are the last things to settle.
 _STEP_ERROR = 3e-4  # The error allowed in an inexact step, per pixel, over the image's range.
-_RELAXATION = 1.8
+_RELAXATION, _DAMPING = 1.85, 0.3
 
 
 class VariationalSolver(NormalisedSolver):
@@ -67,7 +67,7 @@ def _by_default_method(stated: StatedProblem, updates: list[int], settings: Sett
     Most tiles pass that test, so they run equally long and their seams do not show.
     """
     admm = ADMM(delta=stated.deltas, relaxation=_RELAXATION)
-    method = InRounds(admm, updates=settings.iterations or updates)
+    method = InRounds(admm, settings.iterations or updates, _DAMPING)
     budget = settings.iterations or _MOST_UPDATES
     return solve(stated.problem, method, stated.start, max_iter=budget, tol=_TOLERANCE)
 

@@ -14,12 +14,16 @@ class InRounds(Method):
     Most items pass that test, so they run equally long. One that fails is seldom far off, and is
     tested again after every `updates // 2` more. The problem is taken to have a solution and to
     be evenly scaled, so the residual of the step alone decides.
+
+    Over-relaxed iterates swing about their limit. So the result goes back from the last x towards
+    the one before it by the share `damping`, which is worth about one more update.
     """
 
     method: Method
     updates: int | Sequence[int]  # For all items, or for each.
+    damping: float = 0.0
 
     def _plan(self, context: SolveContext) -> Iteration:
         updates = self.updates
         lengths = updates if isinstance(updates, Sequence) else [updates] * len(context.x)
-        return self.method._plan(context)._replace(round_lengths=lengths)
+        return self.method._plan(context)._replace(round_lengths=lengths, damping=self.damping)
