@@ -90,6 +90,16 @@ class Subsampled(Degradation):
         """
         return _interpolated(fill_holes(*pixels[:2]), self.fine.kernel, self.scale, noise)
 
+    @property
+    def spreads(self) -> list[float]:
+        """The kernel's deviations along its shortest and longest axis, in pixels of the image."""
+        taps = self.fine.kernel.mean((0, 1)).cpu()
+        places = torch.cartesian_prod(*map(torch.arange, taps.shape)).to(taps) / self.scale
+        places -= taps.flatten() @ places
+        return (
+            torch.linalg.eigvalsh(places.T * taps.flatten() @ places).clamp(min=0).sqrt().tolist()
+        )
+
     def transmission(self, octave: int) -> Tensor:
         """(B, 1, 1, 1), the share of the power that passes in a diagonal band; 0 is the finest."""
         kernel, frequency = self.fine.kernel, 0.75 * math.pi / (self.scale * 2**octave)

@@ -16,6 +16,8 @@ from ppd_torch.restore.solvers._learned import LearnedPrior
 # These are shares of the image's range.
 _NEGLIGIBLE_NOISE, _VISIBLE_GRAIN = 0.012, 0.02
 _MOST_FALLOFF = 0.6  # Nearer to 1, texture and noise can no longer be told apart.
+# The correction was fitted to round and narrow kernels, and rings under others.
+_MOST_SPREAD, _MOST_ELONGATION = 0.7, 0.25  # in pixels of the image
 
 
 def adapted(model: ImageModel, photograph: Photograph) -> ImageModel:
@@ -50,10 +52,10 @@ def _enlarging(model: ImageModel, sampling: Subsampled, photograph: Photograph) 
     is_noisy = (settings.noise or 0.0) > _NEGLIGIBLE_NOISE * sensor.span
     is_sampled = is_noisy or not isinstance(sampling.fine, BicubicReduction)
     name = f"{'sampled' if is_sampled else 'reduced'} {sampling.scale}"
-    # The correction needs one kernel. Whoever chooses the model gets its minimiser as it is.
-    if sampling.is_same_everywhere and not settings.given(
-        "prior", "likelihood", "method", "weight"
-    ):
+    short, long = sampling.spreads
+    is_fitted = sampling.is_same_everywhere and long <= min(_MOST_SPREAD, short + _MOST_ELONGATION)
+    # Whoever chooses the model gets its minimiser as it is.
+    if is_fitted and not settings.given("prior", "likelihood", "method", "weight"):
         found = photograph.statistics
         white = is_sampled * (settings.noise or _white_noise(sensor.noise, sampling, photograph))
         contrast = found.contrast / found.copies**0.5 or sensor.span

@@ -12,7 +12,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 from ppd_torch import deblur
 from ppd_torch.core.krylov import largest_eigenvalue
 from ppd_torch.imaging import BlurField, Pixels
-from ppd_torch.operators import Blur, VaryingBlur, gaussian_kernel, motion_kernel
+from ppd_torch.operators import Blur, VaryingBlur, disk_kernel, gaussian_kernel, motion_kernel
 
 SCENE = torch.tensor(pywt.data.camera() / 255).float().view(256, 2, 256, 2).mean((1, 3))
 FACE = SCENE[None, 30:126, 70:166]
@@ -89,6 +89,20 @@ def test_an_enlargement_of_block_means_beats_bicubic_interpolation(name, lead):
     small = noisy(avg_pool2d(scene, 3), 0.005)
     ours = psnr(deblur(small, np.ones((3, 3)), scale=3)[:, :-1, :-1], scene[:, 1:, 1:])
     assert ours > psnr(interpolate(small[None], 240, mode="bicubic")[0], scene) + lead
+
+
+@pytest.mark.parametrize("kernel", [disk_kernel(3.0), disk_kernel(6.0), motion_kernel(6, 45)])
+def test_the_correction_of_an_enlargement_does_no_harm_under_other_blurs(kernel):
+    small = noisy(Blur(kernel, "symmetric")(FACE)[:, ::2, ::2], 0.01)
+    ours, plain = (deblur(small, kernel, scale=2, prior=prior) for prior in ("auto", "frame"))
+    assert psnr(ours, FACE) >= psnr(plain, FACE)
+
+
+def test_the_correction_of_an_enlargement_does_no_harm_around_holes():
+    kernel, kept = gaussian_kernel(1.2), torch.rand(48, 48) < 0.8
+    small = noisy(Blur(kernel, "symmetric")(FACE)[:, ::2, ::2], 0.004) * kept
+    ours, plain = (deblur(small, kernel, scale=2, mask=kept, prior=p) for p in ("auto", "frame"))
+    assert psnr(ours, FACE) >= psnr(plain, FACE)
 
 
 def test_noise_in_an_enlargement_gets_a_note_and_is_removed_if_it_is_given():

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ppd_torch.core.constants import fitted
-from ppd_torch.imaging import EdgeCorrection, Subsampled
+from ppd_torch.core.pixels import masked
+from ppd_torch.imaging import EdgeCorrection, Pixels, Subsampled
 from ppd_torch.restore._model import ImageModel, Restored, Tiles
 from ppd_torch.restore.solvers._variational import VariationalSolver
 
@@ -28,13 +29,13 @@ class EnlargingSolver(VariationalSolver):
     contrast: float
 
     def solve(self, tiles: Tiles) -> Restored:
-        result, values, clipped = super().solve(tiles), tiles.pixels.values, tiles.pixels.clipped
-        # A saturated pixel only says that the light was no less.
-        target = (
-            values if clipped is None else values.maximum(result.predicted).where(clipped, values)
-        )
+        result, pixels = super().solve(tiles), tiles.pixels
+        # Holes, and the light beyond a saturated pixel, are best known from the minimiser.
+        target = masked(pixels.values, pixels.mask, result.predicted)
+        if pixels.clipped is not None:
+            target = target.maximum(result.predicted).where(pixels.clipped, target)
         images, residual = result.images, target - result.predicted
-        correction = self._correction(tiles)
+        correction = self._correction(tiles, Pixels(target))
         for coefficients in fitted("reconstruct")["enlargement"]["edges"][self.name]:
             images, residual = correction.applied(images, residual, coefficients)
         return result._replace(images=images, predicted=target - residual)
@@ -42,7 +43,7 @@ class EnlargingSolver(VariationalSolver):
     def batch_key(self, model: ImageModel, region: Sequence[range]) -> object:
         return super().batch_key(model, region), self.name
 
-    def _correction(self, tiles: Tiles) -> EdgeCorrection:
+    def _correction(self, tiles: Tiles, pixels: Pixels) -> EdgeCorrection:
         constants, sampling = fitted("reconstruct")["enlargement"], tiles.forward
         assert isinstance(sampling, Subsampled)
 
@@ -51,4 +52,4 @@ class EnlargingSolver(VariationalSolver):
 
         power = constants["noise"] * (column("noise") / column("contrast")) ** 2
         noise = constants["calm"] * column("noise")
-        return EdgeCorrection(sampling, tiles.pixels, noise, power)
+        return EdgeCorrection(sampling, pixels, noise, power)
