@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.checks import check_positive
+from ppd_torch.core.precision import device_for
 from ppd_torch.operators._blur import kernel_tensor
 
 SUBSAMPLES = 16
@@ -22,7 +23,8 @@ def resample_kernel(kernel: Any, voxel_size: Sequence[float], to: Sequence[float
         to: The spacing of the image's samples, in the same unit.
 
     Returns:
-        A float64 kernel with odd sides that covers the same extent.
+        A float64 kernel with odd sides that covers the same extent. It is on the CPU if the
+        kernel's device has no float64.
 
     Examples:
         >>> from ppd_torch.operators import gaussian_kernel, resample_kernel
@@ -32,7 +34,8 @@ def resample_kernel(kernel: Any, voxel_size: Sequence[float], to: Sequence[float
     if len(voxel_size) != len(to):
         raise ValueError(f"the voxel sizes {voxel_size} and {to} need the same number of axes")
     axes = tuple(range(-len(to), 0))
-    resampled = kernel = kernel_tensor(kernel, len(to)).double()
+    kernel = kernel_tensor(kernel, len(to))
+    resampled = kernel = kernel.to(device_for(torch.float64, kernel.device)).double()
     for dim, old, new in zip(axes, voxel_size, to, strict=True):
         check_positive(old, "voxel_size")
         check_positive(new, "to")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.cli._console import UsageError, say
+from ppd_torch.core.precision import device_for
 
 _UNSUPPORTED = ("no kernel image", "invalid device function", "not compatible with")
 # Only torch's CUDA allocator has an exception type for this. The others raise a RuntimeError with
@@ -82,7 +83,7 @@ class Transfers:
         self.device = device
 
     def send(self, array: np.ndarray) -> Callable[[], Tensor]:
-        return lambda: torch.from_numpy(array).to(self.device)
+        return lambda: placed(array, self.device)
 
     def fetch(self, tensor: Tensor) -> Callable[[], np.ndarray]:
         return tensor.cpu().numpy
@@ -144,3 +145,9 @@ class CudaTransfers(Transfers):
 
 def transfers_for(device: torch.device) -> Transfers:
     return CudaTransfers(device) if device.type == "cuda" else Transfers(device)
+
+
+def placed(array: np.ndarray, device: torch.device | str) -> Tensor:
+    """The array on the device, unless that lacks its type."""
+    tensor = torch.from_numpy(array)
+    return tensor.to(device_for(tensor.dtype, torch.device(device)))

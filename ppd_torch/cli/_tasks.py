@@ -19,7 +19,8 @@ from ppd_torch.cli.kernels._known import PsfSource, centred_on_pixels, within_re
 from ppd_torch.cli.kernels._unknown import BlurSearch, as_record
 from ppd_torch.cli.pipeline._items import ItemResult, Traits, WorkItem
 from ppd_torch.core.notes import Note
-from ppd_torch.core.pixels import full_scale
+from ppd_torch.core.pixels import full_scale, mask_in
+from ppd_torch.core.precision import device_for
 from ppd_torch.datasets import add_noise, rescale
 from ppd_torch.operators import Blur, LinearOperator, VaryingBlur
 
@@ -110,9 +111,11 @@ class Restore:
         plans: list[Any] = [item.plan for item in items] if tile == self.tile else [None]
         has_weights = any(item.pages[0].weights is not None for item in items)
         if isinstance(psf, BlurSearch) or (has_weights and not all(plans)):
-            masks = [None] * len(images) if mask is None else mask.split(1)
-            each = zip(images.split(1), masks, items, strict=True)
-            plans = [_plan(x, psf, usable, arguments, item) for x, usable, item in each]
+
+            def planned(n: int, image: Tensor, usable: Tensor | None) -> Any:
+                return _plan(image[None], psf, mask_in(usable, None), arguments, items[n])
+
+            plans = restore.each_searched(planned, images, mask)
         elif not all(plans):
             plans = [_plan(images, psf, mask, arguments, items[0])]
         plan = restore.ImagePlan.joined(plans, images, mask)
@@ -266,7 +269,7 @@ class Degrade:
         tile: int | None,
         progress: Progress | None = None,
     ) -> tuple[Tensor, list[ItemResult]]:
-        blurs = [blur.to(images.device) for blur in self._blurs(items[0].traits)]
+        blurs = self._blurs(items[0].traits)
         # Going channel by channel bounds the memory, and keeps the result independent of the batch.
         channels = [
             self._degrade(item, channel, blur, images.device)
@@ -296,6 +299,7 @@ class Degrade:
         if item.usable is not None:  # The blur would spread a NaN or a no-data value.
             known = torch.from_numpy(item.usable)
             levels = levels.where(known, levels[known].mean().nan_to_num())
-        blurred = blur(levels.to(device)).cpu()
+        device = device_for(levels.dtype, device)
+        blurred = blur.to(device)(levels.to(device)).cpu()
         key = (item.file_name, item.page_number), item.first_band + channel
         return rescale(add_noise(blurred, self.noise, self.seed, *key).numpy(), samples.dtype)

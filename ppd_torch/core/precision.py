@@ -13,3 +13,9 @@ def widened(x: Tensor) -> Tensor:
 
 def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
+
+
+def device_for(dtype: torch.dtype, device: torch.device) -> torch.device:
+    """The device, or the CPU for float64 that it cannot hold. Narrowing would change the values."""
+    is_too_wide = dtype == torch.float64 and device.type in WITHOUT_FLOAT64
+    return torch.device("cpu") if is_too_wide else device

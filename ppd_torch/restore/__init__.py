@@ -7,6 +7,7 @@ from ppd_torch.estimate.blur import BlurEstimate as BlurEstimate
 from ppd_torch.estimate.blur import KernelField as KernelField
 from ppd_torch.imaging import Prior
 from ppd_torch.restore._arguments import checked_settings as checked_settings
+from ppd_torch.restore._blind import each_searched as each_searched
 from ppd_torch.restore._blind import estimate_blur as estimate_blur
 from ppd_torch.restore._blind import estimate_psf
 from ppd_torch.restore._chunks import Chunking as Chunking

@@ -1,17 +1,24 @@
 """Estimate the blur of any kind of image that `deblur` takes."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from ppd_torch.core.batching import in_batches
 from ppd_torch.core.checks import check_choice, check_positive
 from ppd_torch.estimate import Ground, blur_from_stars, ground_of
 from ppd_torch.estimate.blur import KINDS, BlurEstimate, find_blur
 from ppd_torch.restore._calls import plain_torch, warn_of
 from ppd_torch.restore._inputs import as_batch, each_mask, usable_pixels
 from ppd_torch.restore._kernel import from_beads, stacked_kernels, without_negative_taps
+from ppd_torch.restore._tiles import items_at_once
+
+_T = TypeVar("_T")
+_MOST_SEARCHES = 32  # Each is a thread.
 
 
 def estimate_psf(
@@ -21,7 +28,8 @@ def estimate_psf(
 
     It finds camera shake and straight motion up to 150 pixels long, defocus up to a radius of
     40 pixels, and the softness of a lens. A sharp image gives the 1 × 1 kernel, and so does one
-    whose blur cannot be found. The same image always gives the same kernel.
+    whose blur cannot be found. Nothing is drawn at random, so a call can be repeated. Another
+    device or number of threads rounds differently, and so does a GPU in another batch.
 
     `deblur(image)` makes this estimate too. It also says why it is unsure, and then restores
     more gently than `deblur(image, estimate_psf(image))` would.
@@ -61,14 +69,29 @@ def estimate_psf(
     if kind == "field":
         psf = estimate_blur(image, kind, max_size).psf
         return psf if psf.ndim > 2 else psf.repeat(2, 2, 1, 1)
-    estimates = [
-        estimate_blur(one, kind, max_size, may_vary=False) for one in as_batch(image).pixels
-    ]
+    pixels = as_batch(image).pixels
+    estimates = each_searched(
+        lambda _, one, __: estimate_blur(one, kind, max_size, may_vary=False), pixels, None
+    )
     warn_of([own.notes * (kind == "stars") for own in estimates])
     kernels = [own.kernel.mean((0, 1)) if own.kernel.ndim > 3 else own.kernel for own in estimates]
     if not (isinstance(image, Tensor) and image.ndim == 4):
-        return kernels[0]
-    return stacked_kernels([kernel.view(1, -1, *kernel.shape[-2:]) for kernel in kernels])
+        return kernels[0].to(pixels.device)
+    stacked = stacked_kernels([kernel.view(1, -1, *kernel.shape[-2:]) for kernel in kernels])
+    return stacked.to(pixels.device)
+
+
+def each_searched(
+    search: Callable[[int, Tensor, Tensor | None], _T], pixels: Tensor, masks: Tensor | None
+) -> list[_T]:
+    """`search(item, image, mask)` on a CPU copy of each of (B, C, H, W) images.
+
+    The estimates of a blur that it makes take their heavy steps together, on the images' device.
+    """
+    each = zip(range(len(pixels)), pixels.cpu(), each_mask(masks, len(pixels), "cpu"), strict=True)
+    most = min(items_at_once(pixels[0, 0].numel(), pixels.device), _MOST_SEARCHES)
+    with plain_torch(pixels.device):
+        return in_batches([partial(search, *own) for own in each], pixels.device, most)
 
 
 def _from_beads(pixels: Tensor, ndim: int, max_size: float | None, axes: int) -> Tensor:
@@ -112,7 +135,14 @@ def estimate_blur(
     may_vary = may_vary and len(planes) == 1
     if kind == "field" and not may_vary:
         raise ValueError("a field of kernels belongs to one image; estimate it for each by itself")
-    with plain_torch(planes[0].device):
+    device = planes[0].device
+    planes, usable = (
+        [own.cpu() for own in planes],
+        [own if own is None else own.cpu() for own in usable],
+    )
+
+    @plain_torch(planes[0].device)  # It may run in another thread.
+    def search() -> BlurEstimate:
         ground = Ground(kind == "stars", kind == "stars")
         if kind == "auto":
             ground = ground_of(planes[0], usable[0], is_counts)
@@ -124,3 +154,6 @@ def estimate_blur(
         return find_blur(
             planes, usable, kind, max_size, may_vary and (kind == "field" or not is_counts)
         )
+
+    with plain_torch(device):
+        return in_batches([search], device)[0].to(device)

@@ -13,9 +13,8 @@ from ppd_torch.estimate import Camera, PhotonCounts
 from ppd_torch.estimate.blur import BlurEstimate
 from ppd_torch.imaging import BicubicReduction, BlurField, Degradation, Subsampled, UniformBlur
 from ppd_torch.operators import Blur, LinearOperator, VaryingBlur, check_fit, kernel_tensor
-from ppd_torch.restore._blind import estimate_blur
+from ppd_torch.restore._blind import each_searched, estimate_blur
 from ppd_torch.restore._estimated_field import EstimatedField
-from ppd_torch.restore._inputs import each_mask
 from ppd_torch.restore._kernel import normalised_kernel, stacked_kernels
 from ppd_torch.restore._settings import Settings
 
@@ -43,8 +42,7 @@ def known_blurs(
     elif scale > 1 and (psf is None or isinstance(psf, str)):
         blurs = [KnownBlur(BicubicReduction(scale))] * len(pixels)
     elif isinstance(psf, str | BlurEstimate):
-        images = zip(pixels, each_mask(mask, len(pixels)), strict=True)
-        blurs = [_estimated(psf, *image, settings) for image in images]
+        blurs = each_searched(lambda _, one, own: _estimated(psf, one, own, settings), pixels, mask)
     else:
         blurs = _given(getattr(psf, "kernel", psf), pixels, settings)
     if scale == 1:
@@ -116,6 +114,5 @@ def _estimated(
 
 def _counts_photons(pixels: Tensor, mask: Tensor | None, kernel: Tensor) -> bool:
     """A specimen or a galaxy is soft here and crisp there by nature, and not by its blur."""
-    usable = None if mask is None else mask.cpu()
     cameras = [Camera()] * len(pixels)
-    return PhotonCounts(pixels.cpu(), usable, kernel.cpu().double()[None], cameras).is_recognised
+    return PhotonCounts(pixels, mask, kernel.double()[None], cameras).is_recognised

@@ -7,6 +7,7 @@ from blind_scenes import blurred, hook, likeness, scene, stored
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import ppd_torch as ppd
 from ppd_torch.operators import disk_kernel
@@ -87,3 +88,24 @@ def test_the_kernel_is_on_the_images_device(image, kernel):
     found = ppd.estimate_psf(torch.from_numpy(image).cuda())
     assert found.is_cuda
     assert likeness(found.cpu(), kernel) > 0.97
+
+
+class WithoutWideUnsigned(TorchDispatchMode):
+    """Refuses what torch 2.10 cannot do with uint16."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        is_wide = any(getattr(own, "dtype", None) == torch.uint16 for own in args)
+        if is_wide and operation.overloadpacket.__name__ in ("where", "index_put_", "masked_fill_"):
+            raise RuntimeError(f"{operation} is not implemented for uint16")
+        return operation(*args, **(kwargs or {}))
+
+
+def test_sixteen_bits_with_a_mask_need_nothing_that_the_oldest_torch_lacks(image):
+    counts = 250 * image.astype(np.uint16)
+    mask = np.ones(counts.shape[:2], bool)
+    mask[40:44, 50:54] = False
+    plan = ppd.plan(counts, mask=mask)
+    with WithoutWideUnsigned():
+        restored, info = plan.run(return_info=True)
+    assert info.blur[0].kind != "none" and restored.dtype == np.uint16
+    assert np.abs(np.diff(restored / 1)).max() > np.abs(np.diff(counts / 1)).max()

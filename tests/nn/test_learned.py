@@ -12,6 +12,7 @@ from ppd_torch import deblur
 from ppd_torch.nn import LearnedDeblur
 from ppd_torch.nn._learned import LIGHT_WEIGHTS, SHIPPED_WEIGHTS
 from ppd_torch.operators import Blur, gaussian_kernel
+from ppd_torch.restore.solvers import _learned
 
 KERNEL = np.tril(np.ones((5, 6)), 2) / 24  # Lopsided and of even width: a flip or a shift shows.
 
@@ -53,6 +54,17 @@ def test_it_beats_the_default_prior_in_linear_light():
         for prior in ("learned", "frame")
     )
     assert learned > frame + 0.3
+
+
+def test_bfloat16_changes_a_restoration_by_less_than_a_grey_level(monkeypatch):
+    blurred, sharp = photograph(0.01, (1.0, 0.8, 0.5))
+    results, uncached = [], _learned.shipped_network.__wrapped__
+    for is_native in (True, False):
+        monkeypatch.setattr(_learned, "has_native_bfloat16", lambda answer=is_native: answer)
+        monkeypatch.setattr(_learned, "shipped_network", uncached)
+        results.append(deblur(blurred, KERNEL, prior="learned"))
+    assert 0 < (results[0] - results[1]).abs().max() < 1 / 255
+    assert psnr(results[0], sharp) > psnr(results[1], sharp) - 0.01
 
 
 def test_what_a_mask_hides_has_no_effect(network):

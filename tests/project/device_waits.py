@@ -1,9 +1,13 @@
-"""Counts the solves, and the times that the host would wait for a GPU, on the stand-in device."""
+"""Counts the solves, and the times that the host would wait for a GPU, on the stand-in device.
+
+Given a folder to write in, it tests. Given a number, it reports on a blind batch of that size.
+"""
 
 import sys
 import threading
 from collections import Counter
 from contextlib import contextmanager
+from dataclasses import is_dataclass
 from pathlib import Path
 from unittest import mock
 
@@ -13,8 +17,11 @@ from narrow_device import DEVICE, WAITS, Factories, Literals
 
 import ppd_torch as ppd
 from ppd_torch.cli import main
+from ppd_torch.core import batching
 from ppd_torch.datasets import read_image, write_image
-from ppd_torch.operators import Blur, disk_kernel, gaussian_kernel
+from ppd_torch.estimate.blur import _pyramid
+from ppd_torch.estimate.blur._network import network_round
+from ppd_torch.operators import Blur, disk_kernel, gaussian_kernel, motion_kernel
 from ppd_torch.restore import _image_plan
 from ppd_torch.restore.solvers import _variational
 
@@ -98,19 +105,58 @@ def photon_updates_never_wait():
     assert totals[0] == totals[1], totals
 
 
-def a_round_of_the_blind_search_never_waits():
-    image = Blur(disk_kernel(3.0), "symmetric")(torch.rand(8, 8).kron(torch.ones(12, 12)))
-    with counting():
-        ppd.estimate_psf(image.to(DEVICE))
-    rounds = {"_least_squares.py:plain_round", "_network.py:forward"}
-    assert any("_pyramid.py:improved" in stack for stack in WAITS)  # It sizes the next round.
-    assert [stack[-3:] for stack in WAITS if rounds & set(stack)] == []
+def blind_batch(count, side):
+    """Crops that each have a blur of their own, of 7 to 19 pixels."""
+    scene = torch.tensor(pywt.data.camera()) / 255 * torch.tensor([0.9, 0.8, 0.6]).view(3, 1, 1)
+    images = []
+    for n in range(count):
+        kernel = motion_kernel(7 + 5 * n % 13, 37 * n) if n % 3 else disk_kernel(3 + n % 5)
+        images.append(Blur(kernel, "symmetric")(scene[:, 60 + 3 * n :, 150:][:, :side, :side]))
+    blurred = torch.stack(images)
+    return (255 * (blurred + 0.005 * torch.randn_like(blurred))).round().clamp(0, 255).byte()
+
+
+def searches_share_their_steps_and_waits():
+    images, sizes, precisions = blind_batch(3, 80), [], set()
+
+    def spy(canvas, kernels):
+        sizes.append(len(kernels))
+        precisions.add((kernels.device, torch.backends.cudnn.conv.fp32_precision))
+        return network_round(canvas, kernels)
+
+    with counting(), mock.patch.object(_pyramid, "network_round", spy):
+        found = ppd.estimate_psf(images.to(DEVICE)).cpu()
+    assert max(sizes) == 3 and precisions == {(DEVICE, "ieee")}, (sizes, precisions)
+    assert torch.backends.cudnn.conv.fp32_precision == "tf32"
+    # All else runs on the host, such as the sums that choose a support, which a GPU may reorder.
+    loading = "_network.py:trained_round", "_score.py:trained_score"
+    assert all(place.startswith(("batching.py", "_blind.py", *loading)) for place in waits()), (
+        waits()
+    )
+    assert waits()["batching.py:_answer"] < sum(sizes)
+    torch.testing.assert_close(found, ppd.estimate_psf(images), rtol=0, atol=0.01)
+
+
+def report_on_a_blind_batch(count):
+    images, sizes, joined = blind_batch(count, 160), [], batching._joined
+
+    def spy(values, device):
+        sizes.extend([len(values)] * is_dataclass(values[0]))
+        return joined(values, device)
+
+    with counting(), mock.patch.object(batching, "_joined", spy):
+        ppd.deblur(images.to(DEVICE))
+    print(f"A blind batch of {count} waits {len(WAITS) / count:.1f} times for each image.")
+    print(f"Its {sum(sizes)} rounds run as {len(sizes)} batches. The commonest waits:")
+    print(*waits().most_common(8), sep="\n")
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
+    if sys.argv[1].isdigit():
+        sys.exit(report_on_a_blind_batch(int(sys.argv[1])))
     a_batch_is_one_solve()
     the_tiles_of_an_image_are_one_solve()
     the_command_plans_in_its_reading_threads(Path(sys.argv[1]))
     photon_updates_never_wait()
-    a_round_of_the_blind_search_never_waits()
+    searches_share_their_steps_and_waits()

@@ -7,9 +7,11 @@ Registering it cannot be undone, so this is a program of its own.
 import sys
 import traceback
 from functools import partial
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
+import tifffile
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -19,10 +21,17 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 import ppd_torch as ppd
 from ppd_torch.cli import main
 from ppd_torch.core import precision
-from ppd_torch.datasets import read_image, write_image
+from ppd_torch.datasets import read_image
 from ppd_torch.functions import L1, LeastSquares, Linear, SquaredNorm
 from ppd_torch.nn import ImplicitDeblur, LearnedDeblur, UnrolledPPD
-from ppd_torch.operators import GaussianBlur, Matrix, WaveletTransform, gaussian_kernel
+from ppd_torch.operators import (
+    GaussianBlur,
+    Matrix,
+    WaveletTransform,
+    gaussian_kernel,
+    resample_kernel,
+)
+from ppd_torch.restore.solvers import _learned
 
 _setup_privateuseone_for_python_backend("standin")
 torch.standin.get_amp_supported_dtype = lambda: [torch.float16]
@@ -131,12 +140,22 @@ def gradient(device, make_layer, *arguments):
     return blurred.grad
 
 
-def by_command(device, *words):
-    source, target = (Path(sys.argv[1], f"{name}.tif") for name in ("in", device.type))
-    write_image(source, PICTURES[0])
+def by_command(device, *words, dtype="float32"):
+    source, target = (Path(sys.argv[1], f"{name}-{dtype}.tif") for name in ("in", device.type))
+    tifffile.imwrite(source, PICTURES[0].movedim(0, -1).numpy().astype(dtype), photometric="rgb")
     with mock.patch("ppd_torch.cli._device.choose_device", return_value=device):
         assert main([*words, str(source), str(target), "--gaussian", "1"]) == 0
-    return read_image(target).to(device)
+    assert tifffile.imread(target).dtype == dtype
+    return read_image(target).float().to(device)
+
+
+def resampled(device):
+    return resample_kernel(KERNEL.float().to(device), (1, 1), (0.7, 0.7)).float().to(device)
+
+
+def with_a_gain(device):
+    gain = torch.tensor([0.01, 0.02, 0.01]).to(device)
+    return restored(device, gain=gain, iterations=2)
 
 
 def uses():
@@ -153,12 +172,14 @@ def uses():
     yield lambda device: gradient(device, partial(UnrolledPPD, 2))
     yield lambda device: gradient(device, partial(ImplicitDeblur, 0.1, tol=1e-2))
     yield lambda device: gradient(device, partial(LearnedDeblur, 1, 2), 0.01)
-    yield lambda device: by_command(device, "deblur")
-    yield lambda device: by_command(device, "degrade")
+    for command, dtype in product(("deblur", "degrade"), ("float32", "float64")):
+        yield lambda device, word=command, dtype=dtype: by_command(device, word, dtype=dtype)
+    yield from (resampled, with_a_gain)
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
+    _learned.has_native_bfloat16 = lambda: False  # Only the CPU would round to it.
     KERNEL = gaussian_kernel(1.0)
     PICTURES = GaussianBlur(sigma=1.0)(1.6 * torch.rand(2, 3, 24, 28)).clamp(0, 1)
     for use in uses():

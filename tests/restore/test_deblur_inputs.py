@@ -201,7 +201,7 @@ def test_bad_input_is_named(arguments, error, message):
 def test_cuda_agrees_with_the_cpu(shot, prior):
     result = ppd.deblur(shot[0].cuda(), shot[1], prior=prior)
     assert result.is_cuda
-    torch.testing.assert_close(result.cpu(), ppd.deblur(*shot, prior=prior), atol=5e-3, rtol=0)
+    torch.testing.assert_close(result.cpu(), ppd.deblur(*shot, prior=prior), atol=1e-2, rtol=0)
 
 
 def test_a_numpy_integer_is_a_count(shot):

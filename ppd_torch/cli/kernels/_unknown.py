@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ppd_torch.cli._device import placed
 from ppd_torch.cli.pipeline._items import WorkItem
 from ppd_torch.cli.pipeline._jobs import FileJob
 from ppd_torch.cli.pipeline._open_files import FileOptions, read_items
@@ -46,7 +47,7 @@ class BlurSearch:
     def shared_by(
         self, items: list[WorkItem], device: torch.device, may_vary: bool = False
     ) -> BlurEstimate:
-        images = [torch.from_numpy(item.pixels).to(device).movedim(-1, 0) for item in items]
+        images = [placed(item.pixels, device).movedim(-1, 0) for item in items]
         masks = [item.usable for item in items]
         return estimate_blur(images, self.kind, self.max_size, mask=masks, may_vary=may_vary)
 

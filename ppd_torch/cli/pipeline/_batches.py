@@ -46,7 +46,7 @@ class ItemBatch:
         self.send()
         copies, self._copies = self._copies, []
         images, *mask = (copy().movedim(-1, 1) for copy in copies)
-        return images, mask[0] if mask else None
+        return images, mask[0].to(images.device) if mask else None
 
 
 class Batcher:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ppd_torch.cli._device import choose_device
+from ppd_torch.cli._device import choose_device, placed
 from ppd_torch.cli._tasks import item_results
 from ppd_torch.cli.pipeline._items import ItemResult
 from ppd_torch.core.notes import Note
@@ -101,7 +101,7 @@ def restore_chunk(work: Work, kept: Region, receipt: Path) -> None:
     if chunking and usable.any():
         device = choose_device(work.device)
         mask = None if usable.all() else torch.from_numpy(usable)
-        restored, info, _ = chunking.restore(torch.from_numpy(pixels).to(device), mask)
+        restored, info, _ = chunking.restore(placed(pixels, device), mask)
         pixels, (outcome,) = (
             np.where(usable, restored.cpu().numpy(), pixels),
             item_results(info, None),

@@ -77,7 +77,7 @@ def on_canvas(
     return Canvas(observed, observed, seen, exact, contrast, power)
 
 
-def cartoon(canvas: Canvas, blurred: Tensor, transfer: Tensor, weight: float) -> Tensor:
+def cartoon(canvas: Canvas, blurred: Tensor, transfer: Tensor, weight: Tensor | float) -> Tensor:
     """The spectrum of a piecewise flat image x that lowers ‖k ∗ x - b‖² + weight ‖∇x‖₀.
 
     This is the half-quadratic splitting of Xu, Zheng and Jia (CVPR 2013). `blurred` is the

@@ -7,6 +7,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
+from ppd_torch.core.batching import on_device
 from ppd_torch.core.constants import fitted
 from ppd_torch.estimate.blur._dictionary import Dictionary
 from ppd_torch.estimate.blur._picture import Picture
@@ -96,7 +97,7 @@ def _read(picture: Picture, corners: list[tuple[int, int]]) -> tuple[Tensor, Ten
     planes, present = picture.windows(corners)
     windows = planes.mean(1)
     trust = (2 * present - 1).relu()  # What was filled in looks blurred.
-    readings = trained_score(windows.device)(windows) * trust[:, None]
+    readings = on_device(_scored, windows)[0] * trust[:, None]
     down, across = (
         windows[:, 2:, 2:] - windows[:, :-2, 2:],
         windows[:, 2:, 2:] - windows[:, 2:, :-2],
@@ -104,6 +105,10 @@ def _read(picture: Picture, corners: list[tuple[int, int]]) -> tuple[Tensor, Ten
     detail = (down.square() + across.square()).mean((1, 2)).sqrt() * trust
     grain = planes.diff(2, 2).diff(2, 3).square().mean((1, 2, 3)).sqrt() / 6
     return readings.cpu(), detail.cpu(), grain.cpu()
+
+
+def _scored(windows: Tensor) -> tuple[Tensor]:
+    return (trained_score(windows.device)(windows),)
 
 
 def _corners(side: int, inside: slice, spacing: float) -> Tensor:

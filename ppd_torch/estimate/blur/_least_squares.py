@@ -61,7 +61,7 @@ class NormalEquations:
 
 
 def plain_round(
-    canvas: Canvas, kernel: Tensor, weight: float, ridge: float
+    canvas: Canvas, kernel: Tensor, weight: Tensor | float, ridge: Tensor | float
 ) -> tuple[Canvas, Tensor]:
     """Fit (B, h, w) kernels to the edges of the cartoon, with no prior but k ≥ 0 and a ridge."""
     transfer = transfer_function(kernel, canvas.shape)[:, None]

@@ -125,6 +125,10 @@ class KernelRound(nn.Module):
         return cleaned / cleaned.sum((1, 2), keepdim=True)
 
 
+def network_round(canvas: Canvas, kernel: Tensor) -> tuple[Canvas, Tensor]:
+    return trained_round(kernel.device)(canvas, kernel, CARTOON_WEIGHT)
+
+
 @lru_cache
 def trained_round(device: torch.device) -> KernelRound:
     """The network with the weights that `scripts/train_blind.py` made."""

@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ppd_torch.core.batching import on_device
 from ppd_torch.core.constants import fitted
+from ppd_torch.estimate.blur._canvas import Canvas
 from ppd_torch.estimate.blur._evidence import LIGHT_MARGIN, Evidence, Support, for_linear_light
 from ppd_torch.estimate.blur._kernels import pruned, reach, resampled, zoomed
 from ppd_torch.estimate.blur._least_squares import plain_round
-from ppd_torch.estimate.blur._network import CARTOON_WEIGHT, trained_round
+from ppd_torch.estimate.blur._network import network_round
 from ppd_torch.estimate.blur._regions import Regions
 from ppd_torch.operators import gaussian_kernel
 
@@ -129,14 +131,13 @@ class Pyramid:
         """Run a schedule of rounds at one level."""
         kernel = start.at(level)
         canvas = self.levels[level].canvas(self._support(kernel, level), pixels, linear)
-        network = trained_round(kernel.device)
         for letter in schedule:
             kernels = resampled(kernel, self._support(kernel, level))[None]
             if letter == "n":
-                canvas, kernels = network(canvas, kernels, CARTOON_WEIGHT)
+                canvas, kernels = on_device(network_round, canvas, kernels)
                 kernel = pruned(kernels[0])
             else:
-                canvas, kernels = plain_round(canvas, kernels, 1.0, _PLAIN_RIDGE)
+                canvas, kernels = _plain_round(canvas, kernels, 1.0, _PLAIN_RIDGE)
                 kernel = pruned(kernels[0], _PLAIN_FAINTEST)
         return LevelKernel(kernel, level)
 
@@ -149,7 +150,7 @@ class Pyramid:
         ridge = _PLAIN_RIDGE + constants["polish_ridge_per_noise"] * noise
         for _ in range(constants["polish_rounds"]):
             kernels = resampled(kernel, self._support(kernel, level))[None]
-            canvas, kernels = plain_round(canvas, kernels, weight, ridge)
+            canvas, kernels = _plain_round(canvas, kernels, weight, ridge)
             kernel = pruned(kernels[0])
         return LevelKernel(kernel, level)
 
@@ -162,3 +163,9 @@ class Pyramid:
         margin = 3 + max(reaches) // 5
         rows, columns = (min(max(side + margin, _FIRST_REACH), most) for side in reaches)
         return 2 * rows + 1, 2 * columns + 1
+
+
+def _plain_round(canvas: Canvas, kernels: Tensor, weight: float, ridge: float) -> tuple:
+    """As tensors, the settings may differ between the searches that share a batch."""
+    settings = kernels.new_full((1, 1, 1, 1), weight), kernels.new_full((1, 1, 1), ridge)
+    return on_device(plain_round, canvas, kernels, *settings)

@@ -140,9 +140,9 @@ def trained_score(device: torch.device) -> ScoreNetwork:
 
 
 def _frequency(like: Tensor) -> Tensor:
-    along = fftfreq(_SIDE).to(like)
+    along = fftfreq(_SIDE, dtype=like.dtype, device=like.device)
     return torch.hypot(fftshift(along)[:, None], along[:_HALF])
 
 
 def _taper(like: Tensor) -> Tensor:
-    return torch.sin(math.pi * (torch.arange(_SIDE).to(like) + 0.5) / _SIDE)
+    return torch.sin(math.pi * (torch.arange(_SIDE, device=like.device).to(like) + 0.5) / _SIDE)

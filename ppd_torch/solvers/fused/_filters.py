@@ -30,8 +30,8 @@ def fused_apply(operator: LinearOperator, x: Tensor) -> Tensor:
     backend = _backend(x, *operator.parameters()) if is_known else None
     if backend is None or (bank := filter_bank(operator, x)) is None:
         return operator(x)
-    if not backend.is_cheap(bank):
-        return fused_multiply(x, operator.fourier_spectrum(x))
+    if not backend.is_cheap(bank) and (spectrum := operator.fourier_spectrum(x)) is not None:
+        return fused_multiply(x, spectrum)
     # At its start a split pass sets u = -Ax. This one has no pixels to compare that with.
     ones = x.new_ones(len(x))
     nothing = Misfit(ones, x[..., :0, :0], None, None, x.new_zeros(x.shape[1], x.shape[1]))
