@@ -10,7 +10,6 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import is_dataclass
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -36,6 +35,11 @@ class _Search:
             self.calls.put(None)
 
 
+def is_shared() -> bool:
+    """Whether the caller is a search whose steps go to a device."""
+    return hasattr(_this_thread, "search")
+
+
 def on_device(step: Callable[..., tuple], *arguments: Any) -> tuple:
     """`step(*arguments)`, on the device of the `in_batches` that is running the caller, if any.
 
@@ -43,10 +47,10 @@ def on_device(step: Callable[..., tuple], *arguments: Any) -> tuple:
     independent items. A tensor comes back to the host. A dataclass stays where the step ran, and
     is good only as an argument of the next step.
     """
-    if (search := getattr(_this_thread, "search", None)) is None:
+    if not is_shared():
         return step(*arguments)
-    search.calls.put((step, arguments))
-    if (answer := search.answers.get()) is None:
+    _this_thread.search.calls.put((step, arguments))
+    if (answer := _this_thread.search.answers.get()) is None:
         raise CancelledError
     return answer
 
@@ -94,18 +98,23 @@ def _answer(calls: dict[_Search, Any], device: torch.device) -> None:
 
 
 def _tensors(value: Any) -> list[Tensor]:
-    return list(vars(value).values()) if is_dataclass(value) else [value]
+    return [value] if isinstance(value, Tensor) else list(vars(value).values())
+
+
+def _like(value: Any, tensors: Sequence[Tensor]) -> Any:
+    """The inverse of `_tensors`."""
+    return tensors[0] if isinstance(value, Tensor) else type(value)(*tensors)
 
 
 def _joined(values: Sequence[Any], device: torch.device) -> Any:
     fields = zip(*map(_tensors, values), strict=True)
     joined = [torch.cat([own.to(device, non_blocking=True) for own in each]) for each in fields]
-    return type(values[0])(*joined) if is_dataclass(values[0]) else joined[0]
+    return _like(values[0], joined)
 
 
 def _split(value: Any, count: int) -> list[Any]:
     parts = zip(*(field.chunk(count) for field in _tensors(value)), strict=True)
-    return [type(value)(*own) if is_dataclass(value) else own[0] for own in parts]
+    return [_like(value, own) for own in parts]
 
 
 @contextmanager

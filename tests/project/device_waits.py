@@ -119,10 +119,10 @@ def blind_batch(count, side):
 def searches_share_their_steps_and_waits():
     images, sizes, precisions = blind_batch(3, 80), [], set()
 
-    def spy(canvas, kernels):
+    def spy(canvas, kernels, inside):
         sizes.append(len(kernels))
         precisions.add((kernels.device, torch.backends.cudnn.conv.fp32_precision))
-        return network_round(canvas, kernels)
+        return network_round(canvas, kernels, inside)
 
     with counting(), mock.patch.object(_pyramid, "network_round", spy):
         found = ppd.estimate_psf(images.to(DEVICE)).cpu()
@@ -133,7 +133,7 @@ def searches_share_their_steps_and_waits():
     assert all(place.startswith(("batching.py", "_blind.py", *loading)) for place in waits()), (
         waits()
     )
-    assert waits()["batching.py:_answer"] < sum(sizes)
+    assert waits()["batching.py:_answer"] < sum(sizes), (waits(), sizes)
     torch.testing.assert_close(found, ppd.estimate_psf(images), rtol=0, atol=0.01)
 
 

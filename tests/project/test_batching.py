@@ -7,6 +7,12 @@ import pytest
 import torch
 
 from ppd_torch.core.batching import _together, on_device
+from ppd_torch.estimate.blur._canvas import on_canvas
+from ppd_torch.estimate.blur._kernels import on_support
+from ppd_torch.estimate.blur._least_squares import plain_round
+from ppd_torch.estimate.blur._network import network_round
+from ppd_torch.estimate.blur._pyramid import _round
+from ppd_torch.operators import GaussianBlur, gaussian_kernel
 
 CPU = torch.device("cpu")
 
@@ -44,3 +50,16 @@ def test_a_failure_reaches_the_caller_and_leaves_no_thread(error, is_in_a_step):
     with pytest.raises(error):
         _together(works, CPU)
     assert not [own for own in threading.enumerate() if own.name.startswith("search")]
+
+
+@pytest.mark.parametrize("step", [network_round, plain_round])
+def test_a_round_improves_padded_kernels_as_it_does_each_alone(step):
+    scenes = GaussianBlur(sigma=1.5)(torch.rand(3, 1, 8, 8).kron(torch.ones(1, 1, 8, 8)))
+    works = []
+    for scene, support in zip(scenes, [(13, 19), (21, 15), (27, 31)], strict=True):
+        canvas = on_canvas(scene[None], scene[None] > 1, None, (80, 80))
+        kernels = on_support(gaussian_kernel(1.0).float(), support)[None]
+        settings = [torch.ones(1, 1, 1, 1), torch.full((1, 1, 1), 0.005)] * (step is plain_round)
+        works.append(partial(_round, step, canvas, kernels, *settings))
+    for (_, found), work in zip(_together(works, CPU), works, strict=True):
+        torch.testing.assert_close(found, work()[1], rtol=0, atol=1e-5)

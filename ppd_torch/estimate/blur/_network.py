@@ -78,12 +78,14 @@ class KernelRound(nn.Module):
         # The logarithms of the step, the ridge, and the floor and exponent of the whitening.
         self.settings = nn.Parameter(torch.tensor([0.8, -5.0, -1.5, -1.2]))
 
-    def forward(self, canvas: Canvas, kernel: Tensor, weight: float) -> tuple[Canvas, Tensor]:
-        canvas, equations = self.equations(canvas, kernel, weight)
+    def forward(
+        self, canvas: Canvas, kernel: Tensor, weight: float, inside: Tensor | None = None
+    ) -> tuple[Canvas, Tensor]:
+        canvas, equations = self.equations(canvas, kernel, weight, inside)
         return canvas, self.solve(equations, kernel)
 
     def equations(
-        self, canvas: Canvas, kernel: Tensor, weight: float
+        self, canvas: Canvas, kernel: Tensor, weight: float, inside: Tensor | None = None
     ) -> tuple[Canvas, NormalEquations]:
         """The least-squares problem for a better kernel, and the canvas filled in afresh."""
         shape, batch = canvas.shape, canvas.observed.shape[:2]
@@ -109,7 +111,8 @@ class KernelRound(nn.Module):
         spectrum = rfft2(trusted)
         auto = irfft2(squared_modulus(spectrum).sum((1, 2)) * whitening, shape)
         descent = irfft2((spectrum.conj() * residual).sum((1, 2)) * whitening, shape)
-        return canvas, NormalEquations(gain[:, None, None] * auto, step * descent, kernel, ridge)
+        auto = gain[:, None, None] * auto
+        return canvas, NormalEquations(auto, step * descent, kernel, ridge, inside)
 
     def solve(self, equations: NormalEquations, kernel: Tensor) -> Tensor:
         fitted = equations.solve(kernel)
@@ -119,14 +122,18 @@ class KernelRound(nn.Module):
         previous = kernel / kernel.amax((1, 2), keepdim=True)
         shape = fitted / peak
         # The compression lets the network see an arm that is a hundred times fainter than the peak.
-        inputs = torch.stack([shape, 3 * slope / peak, previous], 1).mul(30).asinh() / 2
-        gate, added = self.cleaner(inputs).unbind(1)
+        planes = torch.stack([shape, 3 * slope / peak, previous], 1).mul(30).asinh() / 2
+        for layer in self.cleaner:  # Each sees zeros around the support, whether padded or not.
+            planes = layer((planes.movedim(1, 0) * equations.inside).movedim(0, 1))
+        gate, added = planes.movedim(1, 0) * equations.inside
         cleaned = (shape * 2 * gate.sigmoid() + 0.03 * added).relu() + 1e-6 * previous
         return cleaned / cleaned.sum((1, 2), keepdim=True)
 
 
-def network_round(canvas: Canvas, kernel: Tensor) -> tuple[Canvas, Tensor]:
-    return trained_round(kernel.device)(canvas, kernel, CARTOON_WEIGHT)
+def network_round(
+    canvas: Canvas, kernel: Tensor, inside: Tensor | None = None
+) -> tuple[Canvas, Tensor]:
+    return trained_round(kernel.device)(canvas, kernel, CARTOON_WEIGHT, inside)
 
 
 @lru_cache

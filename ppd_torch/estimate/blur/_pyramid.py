@@ -7,11 +7,14 @@ are cheap, and the one with the best evidence goes on.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ppd_torch.core.batching import on_device
+from ppd_torch.core.batching import is_shared, on_device
 from ppd_torch.core.constants import fitted
 from ppd_torch.estimate.blur._canvas import Canvas
 from ppd_torch.estimate.blur._evidence import LIGHT_MARGIN, Evidence, Support, for_linear_light
@@ -134,7 +137,7 @@ class Pyramid:
         for letter in schedule:
             kernels = resampled(kernel, self._support(kernel, level))[None]
             if letter == "n":
-                canvas, kernels = on_device(network_round, canvas, kernels)
+                canvas, kernels = _round(network_round, canvas, kernels)
                 kernel = pruned(kernels[0])
             else:
                 canvas, kernels = _plain_round(canvas, kernels, 1.0, _PLAIN_RIDGE)
@@ -165,7 +168,22 @@ class Pyramid:
         return 2 * rows + 1, 2 * columns + 1
 
 
-def _plain_round(canvas: Canvas, kernels: Tensor, weight: float, ridge: float) -> tuple:
+def _round(
+    step: Callable[..., tuple], canvas: Canvas, kernels: Tensor, *settings: Tensor
+) -> tuple[Canvas, Tensor]:
+    """On a device the kernel is padded to one of few sizes, so that many searches fit one batch."""
+    if not is_shared():
+        return step(canvas, kernels, *settings)
+    half = 2 ** math.ceil(math.log2(max(kernels.shape[1:]) // 2))
+    margins = [half - kernels.shape[dim] // 2 for dim in (2, 2, 1, 1)]
+    padded, inside = pad(kernels, margins), pad(torch.ones_like(kernels), margins)
+    canvas, padded = on_device(step, canvas, padded, *settings, inside)
+    return canvas, pad(padded, [-margin for margin in margins])
+
+
+def _plain_round(
+    canvas: Canvas, kernels: Tensor, weight: float, ridge: float
+) -> tuple[Canvas, Tensor]:
     """As tensors, the settings may differ between the searches that share a batch."""
     settings = kernels.new_full((1, 1, 1, 1), weight), kernels.new_full((1, 1, 1), ridge)
-    return on_device(plain_round, canvas, kernels, *settings)
+    return _round(plain_round, canvas, kernels, *settings)
