@@ -1,6 +1,6 @@
 """Peak memory and time of `ppd-torch deblur` on large images, on a stack and on long folders.
 
-    python scripts/benchmark_memory.py [--photo FILE] [--device cpu] [--only photos|folder|stack]
+    python scripts/benchmark_memory.py [--photo FILE] [--device cpu] [--only PART]
 
 Each figure comes from a process of its own, on Linux or macOS. Memory is the peak resident size
 of that process; a GPU's own memory is not counted.
@@ -37,14 +37,10 @@ def write_samples(folder: Path, photo: Path | None) -> None:
     The PNG files of the long folder are crops of the medium size.
     """
     import numpy as np
-    import pywt.data
     from PIL import Image, ImageFilter
+    from timing.shaken import built_in_scene
 
-    if photo:
-        scene = np.asarray(Image.open(photo).convert("RGB"))
-    else:
-        tint = np.dstack([pywt.data.aero(), pywt.data.camera(), pywt.data.ascent()])
-        scene = (0.8 * pywt.data.camera()[..., None] + 0.2 * tint).astype(np.uint8)
+    scene = np.asarray(Image.open(photo).convert("RGB")) if photo else built_in_scene()
     rng = np.random.default_rng(0)
     for name, (height, width) in SIZES.items():
         sharp = np.pad(scene, [(0, height), (0, width), (0, 0)], "symmetric")[:height, :width]
@@ -56,6 +52,19 @@ def write_samples(folder: Path, photo: Path | None) -> None:
             (folder / "png").mkdir()
             for index, (left, top) in enumerate(rng.integers(0, 750, (FOLDER_FILES, 2))):
                 image.crop((left, top, left + 512, top + 512)).save(folder / "png" / f"{index}.png")
+
+
+def write_shaken(path: Path, photo: Path | None) -> None:
+    """24 megapixels under a shake of 35 pixels."""
+    import numpy as np
+    import torch
+    from PIL import Image
+    from timing.shaken import built_in_scene, mirrored_under, shake_of
+
+    scene = np.asarray(Image.open(photo).convert("RGB")) if photo else built_in_scene()
+    torch.manual_seed(0)
+    pixels = mirrored_under(scene, shake_of(35), SIZES["large"])
+    Image.fromarray(pixels.movedim(0, -1).numpy()).save(path, quality=95)
 
 
 def write_stack(path: Path) -> None:
@@ -176,13 +185,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--photo", type=Path, help="a sharp scene, instead of the built-in one")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--only", choices=("photos", "folder", "stack"))
+    parser.add_argument("--only", choices=("photos", "shaken", "folder", "stack"))
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         samples = Path(name)
-        in_own_process(write_samples, samples, options.photo)
+        if options.only in (None, "photos", "folder"):
+            in_own_process(write_samples, samples, options.photo)
         if options.only in (None, "photos"):
             compare(samples, options.device)
+        if options.only in (None, "shaken"):
+            in_own_process(write_shaken, samples / "shaken.jpg", options.photo)
+            words = f"{samples}/shaken.jpg", f"{samples}/steady.jpg", f"--device={options.device}"
+            show("24 megapixels, shaken, unknown", measure("-m", "ppd_torch", "deblur", *words))
         if options.only in (None, "folder"):
             in_own_process(time_folder, samples, options.device)
         if options.only in (None, "stack"):

@@ -7,9 +7,11 @@ The picture is 512 x 512 x 3 in float32, under the 9 x 9 Gaussian and noise of 1
 
 import argparse
 import os
+import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -19,22 +21,17 @@ import skimage.data
 import torch
 from skimage import restoration
 from timing import deepinv_peers
-from timing.clock import KERNEL, Clock, Trace, made_periodic, photographed, psnr
+from timing.clock import KERNEL, Clock, Trace, made_periodic, photographed, psnr, published
+from timing.shaken import mirrored_under, shake_of
 from torch import Tensor
 
 import ppd_torch as ppd
-from ppd_torch.functions import L1, LeastSquares
-from ppd_torch.operators import Blur, WaveletTransform
 
-PARTS = "rate", "deblur", "peers", "sizes", "host"
+PARTS = "rate", "deblur", "peers", "sizes", "host", "blind", "busy"
+TRIPS = 20  # that are timed at once
+SPINNING = "import time\nwhile time.process_time() < 120: sum(range(10**5))"
 NEAR_ENOUGH = 0.1  # dB
 SIZES = (16, 256), (1, 512), (1, 1024), (1, 2048), (1, 4896)  # (pictures, side)
-
-
-def published(observed: Tensor, wavelet: str, updates: int) -> Tensor:
-    F, g = LeastSquares(Blur(KERNEL.to(observed)), observed), L1(3e-3).conjugate()
-    problem = ppd.SaddleProblem(WaveletTransform(wavelet, 3), F=F, g=g)
-    return ppd.solve(problem, ppd.PPD("a"), x0=observed, max_iter=updates, tol=0).x
 
 
 def unfused(call: Callable[[], Tensor]) -> Tensor:
@@ -73,19 +70,20 @@ def rate(observed: Tensor, clock: Clock) -> None:
         print(f"  {wavelet:33} {fused:7.2f} {plain:7.1f} {peer:8.1f} {peer / fused:17.1f}")
 
 
-def deblur(observed: Tensor, truth: Tensor, clock: Clock) -> None:
-    def round_trips() -> None:
-        for _ in range(20):
-            torch.fft.irfft2(torch.fft.rfft2(observed))
+def round_trips(image: Tensor) -> None:
+    for _ in range(TRIPS):
+        torch.fft.irfft2(torch.fft.rfft2(image))
 
+
+def deblur(observed: Tensor, truth: Tensor, clock: Clock) -> None:
     print(
         "deblur, estimation included              ms   FFT round trips    PSNR  plain  100 updates"
     )
     for prior in ("frame", "tv"):
         call = partial(ppd.deblur, observed, KERNEL, prior=prior)
-        seconds, trips = clock.medians(call, round_trips, rounds=9)
+        seconds, trips = clock.medians(call, partial(round_trips, observed), rounds=9)
         scores = (psnr(x, truth) for x in (call(), unfused(call), call(iterations=100)))
-        figures = f"{1e3 * seconds:7.0f} {20 * seconds / trips:17.1f}"
+        figures = f"{1e3 * seconds:7.0f} {TRIPS * seconds / trips:17.1f}"
         print(f"  {prior:33} {figures} " + "{:7.2f} {:6.2f} {:12.2f}".format(*scores))
     calls = [partial(ppd.deblur, observed, KERNEL, prior=name) for name in ("learned", "frame")]
     learned, frame = clock.medians(*calls, rounds=9)
@@ -176,6 +174,41 @@ def host(observed: Tensor, clock: Clock) -> None:
     print(f"Solving thread, with the plan made ahead: {1e3 * seconds / 32:.2f} ms an image")
 
 
+def blind(observed: Tensor, clock: Clock) -> None:
+    """The unit is the round trip of this picture, times the ratio of the areas."""
+    scene, size = skimage.data.astronaut(), (3000, 4000)
+    torch.manual_seed(0)
+    ppd.deblur(mirrored_under(scene, shake_of(15), (256, 256)).to(clock.device))  # A warm-up.
+    print("Told nothing, 12 megapixels     s   FFT round trips   of which the plan   found")
+    for name, kernel in (("a shake of 35 pixels", shake_of(35)), ("sharp", torch.ones(1, 1))):
+        image = mirrored_under(scene, kernel, size).to(clock.device)
+        (before,), start = clock.medians(partial(round_trips, observed)), clock.now()
+        plan, planned = ppd.plan(image), clock.now() - start
+        (found,), whole = plan.run(return_info=True)[1].blur, clock.now() - start
+        (after,) = clock.medians(partial(round_trips, observed))
+        unit = (before + after) / 2 / TRIPS * image.numel() / observed.numel()
+        figures = f"{whole:9.1f} {whole / unit:17.1f} {planned / unit:19.1f}"
+        print(f"  {name:21} {figures}   {found.kind}, {found.size:.0f} pixels")
+
+
+def busy(observed: Tensor, clock: Clock) -> None:
+    """Means, since a median would hide the calls in which a thread is kept waiting."""
+
+    def mean_time() -> float:
+        return clock.once(lambda: [ppd.deblur(observed, KERNEL) for _ in range(30)]) / 30
+
+    ppd.deblur(observed, KERNEL)
+    quiet, cores = mean_time(), len(getattr(os, "sched_getaffinity", lambda _: [])(0))
+    with ExitStack() as others:
+        for _ in range(cores or os.cpu_count() or 1):
+            spinner = others.enter_context(subprocess.Popen([sys.executable, "-c", SPINNING]))
+            others.callback(spinner.kill)
+        time.sleep(0.5)
+        first, later = mean_time(), mean_time()
+    print(f"deblur on a quiet machine: {1e3 * quiet:.0f} ms. With a busy process for each core:")
+    print(f"  {first / quiet:.1f} times as long in the first 30 calls, then {later / quiet:.1f}")
+
+
 def mosaic(picture: Tensor, count: int, side: int) -> Tensor:
     """Pictures of another size, cut from mirrored copies of this one."""
     per_side = round(count**0.5)
@@ -229,6 +262,10 @@ def main() -> None:
         sizes(observed, clock)
     if "host" in parts:
         host(observed, clock)
+    if "blind" in parts:
+        blind(observed, clock)
+    if "busy" in parts:
+        busy(observed, clock)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ppd_torch.operators import Blur, gaussian_kernel
+import ppd_torch as ppd
+from ppd_torch.functions import L1, LeastSquares
+from ppd_torch.operators import Blur, WaveletTransform, gaussian_kernel
 
 KERNEL = gaussian_kernel(4.0, 9).float()
 NOISE = 0.01
@@ -22,6 +24,13 @@ def photographed(scene: Tensor) -> tuple[Tensor, Tensor]:
     noise = torch.randn(blurred.shape, generator=torch.Generator().manual_seed(0)).to(scene)
     observed = ((blurred + NOISE * noise).clamp(0, 1) * 255).round() / 255
     return scene[..., reach:-reach, reach:-reach], observed.contiguous()
+
+
+def published(observed: Tensor, wavelet: str, updates: int) -> Tensor:
+    """The paper's iteration, on its third experiment."""
+    F, g = LeastSquares(Blur(KERNEL.to(observed)), observed), L1(3e-3).conjugate()
+    problem = ppd.SaddleProblem(WaveletTransform(wavelet, 3), F=F, g=g)
+    return ppd.solve(problem, ppd.PPD("a"), x0=observed, max_iter=updates, tol=0).x
 
 
 def made_periodic(picture: Tensor, margin: int = 16) -> Tensor:
