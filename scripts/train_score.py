@@ -2,6 +2,7 @@
 
 It learns to pick the true kernel of a window from a bank of about 1,000. The chance of drawing each
 is added to its score, so the network itself gives a likelihood, which holds for any other bank.
+It also learns whether that kernel acted on light or on the stored values.
 """
 
 import argparse
@@ -12,7 +13,8 @@ import torch
 from blind.photographs import Scenes, photo_paths
 from blind.windows import SIDE, Bank, labelled
 from torch import Tensor
-from torch.nn.functional import cross_entropy
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
+from torch.utils.data import default_collate
 from training.soap import Soap
 
 from ppd_torch.core.allocation import keep_freed_memory
@@ -20,7 +22,7 @@ from ppd_torch.datasets import atomic_file
 from ppd_torch.estimate.blur._score import FORMAT, WEIGHTS, WINDOW, ScoreNetwork, signatures
 
 BATCH = 64
-FRESH, KEPT = 6, 30_000  # Simulating costs more than learning, so each picture is used again.
+FRESH, KEPT = 7, 40_000  # Simulating costs more than learning, so each picture is used again.
 
 
 def turned(planes: Tensor, way: int) -> Tensor:
@@ -64,17 +66,19 @@ def main() -> None:
         optimizer.param_groups[0]["lr"] = args.lr * min(step / 50, 1, 1.5 * (1 - step / args.steps))
         pictures = pictures[-KEPT:] + [labelled(scenes, bank) for _ in range(FRESH)]
         picks = torch.randint(len(pictures), (BATCH,)).tolist()
-        pixels, labels = zip(*(pictures[pick] for pick in picks), strict=True)
-        scores = network(windows_of(torch.stack(pixels), step % 4)) @ known[step % 4].T
-        loss = cross_entropy(scores + bank.chances.log(), torch.tensor(labels))
+        pixels, labels, is_light = default_collate([pictures[pick] for pick in picks])
+        rows = network(windows_of(pixels, step % 4))
+        of_kernel = cross_entropy(rows[:, :-1] @ known[step % 4].T + bank.chances.log(), labels)
+        of_light = binary_cross_entropy_with_logits(rows[:, -1], is_light.float(), labels.sign())
+        loss = of_kernel + 2 * of_light
         optimizer.zero_grad()
         loss.backward()
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 2.0).isfinite():
             optimizer.step()
-        losses.append(loss.item())
+        losses.append([of_kernel.item(), of_light.item()])
         if step % 200 == 0 or step == args.steps:
-            mean = sum(losses[-200:]) / len(losses[-200:])
-            print(f"step {step}, {time.process_time():.0f} s, loss {mean:.3f}", flush=True)
+            means = (f"{own:.3f}" for own in torch.tensor(losses[-200:]).mean(0))
+            print(f"step {step}, {time.process_time():.0f} s, losses", *means, flush=True)
             with atomic_file(args.out) as file:
                 torch.save({"format": FORMAT, "weights": network.state_dict()}, file)
 

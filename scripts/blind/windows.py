@@ -12,7 +12,7 @@ from training.kernels import chance, log_uniform, mismeasure, uniform
 
 from blind.blurs import RandomBlur, convolved, random_blur
 from blind.patterns import outline, patterned
-from blind.photographs import Scenes, photograph
+from blind.photographs import Photograph, Scenes, photograph
 from ppd_torch.core.fourier import fourier_multiply
 from ppd_torch.estimate.blur._kernels import spread
 from ppd_torch.operators import gaussian_kernel, transfer_function
@@ -84,40 +84,40 @@ def _dots() -> RandomBlur:
     return RandomBlur("shake", path, torch.rand(count) + 0.3)
 
 
-def labelled(scenes: Scenes, bank: Bank) -> tuple[Tensor, int]:
-    """A square of uint8 pixels, and its kernel."""
+def labelled(scenes: Scenes, bank: Bank) -> tuple[Tensor, int, bool]:
+    """A square of uint8 pixels, its kernel, and whether that acted on light."""
     label = bank.draw()
-    observed = _layer(scenes, bank.kernels[label])
+    _, observed, is_light = _layer(scenes, bank.kernels[label])
     if chance(0.25):
         # Something at another depth, or that moves by itself, covers a part of the scene.
         front = bank.draw()
         cover = fourier_multiply(
             outline(_SCENE).float(), transfer_function(bank.kernels[front], (_SCENE, _SCENE))
         )[TAPS // 2 : -(TAPS // 2), TAPS // 2 : -(TAPS // 2)]
-        observed = observed.lerp(_layer(scenes, bank.kernels[front]), cover)
+        near = _layer(scenes, bank.kernels[front])
+        observed = observed.lerp(near.observed, cover)
         # Undoing too much blur does the greater harm, so a small sharper part decides.
         share = float(cover[SIDE // 4 : -SIDE // 4, SIDE // 4 : -SIDE // 4].mean())
-        label = (
-            front
-            if share > (0.25 if bank.spreads[front] < bank.spreads[label] else 0.75)
-            else label
-        )
+        if share > (0.25 if bank.spreads[front] < bank.spreads[label] else 0.75):
+            label, is_light = front, near.in_linear_light
     if chance(0.02):
         # No kernel undoes the comb of interlaced video.
         observed[::2], label = observed[::2].roll(round(log_uniform(2, 16)), 1), 0
+    if chance(0.12):
+        observed = _dim(observed)
     if chance(0.25):
         observed = _processed(observed)
-    return (255 * observed).round().clamp(0, 255).byte(), label
+    return (255 * observed).round().clamp(0, 255).byte(), label, is_light
 
 
-def _layer(scenes: Scenes, kernel: Tensor) -> Tensor:
+def _layer(scenes: Scenes, kernel: Tensor) -> Photograph:
     scene = _sharp_crop(scenes)
     scene = patterned(scene) if chance(0.14) else scene
     if chance(0.3):  # Haze, shadow or night.
         scene = scene.lerp(scene.mean() * uniform(0, 1), uniform(0, 0.85))
     # A camera that turns, or a slanted surface, changes the blur within a window.
     right = mismeasure(kernel) if chance(0.35) and kernel.max() < 0.5 else None
-    return photograph(scene, kernel, 0.05 if chance(0.15) else 0.01, right).observed
+    return photograph(scene, kernel, 0.05 if chance(0.15) else 0.01, right)
 
 
 def _sharp_crop(scenes: Scenes) -> Tensor:
@@ -132,6 +132,13 @@ def _sharp_crop(scenes: Scenes) -> Tensor:
         )
         if near > 0.13 * far or chance(0.05):
             return scene
+
+
+def _dim(pixels: Tensor) -> Tensor:
+    """Few photons arrive at night, and the picture is often left dark."""
+    photons = log_uniform(20, 2000)
+    light = torch.poisson(photons * pixels.clamp(min=0) ** 2.2) / photons
+    return uniform(0.2, 1) * light ** (1 / 2.2)
 
 
 def _processed(pixels: Tensor) -> Tensor:

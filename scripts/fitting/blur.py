@@ -1,4 +1,4 @@
-"""Fit the constants with which an estimated kernel is polished, chosen and trusted.
+"""Fit the constants with which an estimated kernel is polished and trusted.
 
 Each is chosen from a short list, in turn, for the PSNR that `deblur` gains on simulated
 photographs. These are made from the photographs that the network was not trained on.
@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from itertools import cycle, islice
+from itertools import cycle, islice, starmap
 from pathlib import Path
 from statistics import fmean
 
@@ -21,11 +21,13 @@ from training.kernels import log_uniform, uniform
 import ppd_torch as ppd
 from ppd_torch.core.constants import fitted, store
 from ppd_torch.estimate.blur import BlurEstimate
-from ppd_torch.estimate.blur._candidates import candidates, noise_to_contrast
+from ppd_torch.estimate.blur._candidates import best_candidate
+from ppd_torch.estimate.blur._cells import Cells
+from ppd_torch.estimate.blur._estimate import LONGEST, merit
+from ppd_torch.estimate.blur._picture import Picture
 from ppd_torch.estimate.blur._pyramid import Pyramid
 from ppd_torch.estimate.blur._regions import Regions, read_regions
 from ppd_torch.estimate.blur._shapes import shake
-from ppd_torch.estimate.blur._verdict import LONGEST, verdict
 
 SIDE, MARGIN = 320, 20
 HARM = 3.0  # A decibel that is lost counts this many times as much as one that is gained.
@@ -35,13 +37,7 @@ POLISH = {
     "polish_weight_per_noise": (1.0, 3.0),
     "polish_ridge_per_noise": (0.1, 0.3),
 }
-VERDICT = {
-    "phase_weight": (2.0, 4.0, 8.0),
-    "shape_share": (0.0, 0.1, 0.2, 0.35),
-    "shape_bonus": (0.03, 0.1, 0.3),
-    "like_misfit": (0.003, 0.006, 0.012),
-    "least_confidence": (0.01, 0.02, 0.035),
-    "least_phase": (-0.09, -0.13, -0.2),
+STRENGTH = {
     "shake_error": (0.04, 0.08, 0.14),
     "shape_error": (0.02, 0.05, 0.1),
     "error_per_phase": (4.0, 8.0, 14.0),
@@ -115,38 +111,32 @@ def fit_polish(photos: Path) -> None:
     choose(POLISH, score)
 
 
-def fit_verdict(photos: Path) -> None:
-    kinds = ["shake", "defocus", "none", "shake", "gaussian", "motion", "shake", "none"]
+def fit_strength(photos: Path) -> None:
     cases = []
-    for case in simulated(photos, kinds, 56):
-        regions = regions_of(case)
-        noise = cache(partial(noise_to_contrast, regions))
-        cases.append((case, candidates(regions, "auto", LONGEST), noise))
-    gains: dict[tuple[object, ...], float] = {}
+    for case in simulated(photos, ["shake", "defocus", "shake", "gaussian", "motion"], 40):
+        weigh = partial(merit, cells=Cells(Picture.of(case.observed[None], None)))
+        if best := best_candidate(regions_of(case), "auto", SIDE / 3, weigh):
+            cases.append((case, best))
 
-    def worth(case: Photograph, estimate: BlurEstimate) -> float:
-        if estimate.kind == "none":
-            return 0.0
-        # Strengths are rounded, so that most restorations can be looked up.
-        key = estimate.kernel, 1.6 ** round(math.log(estimate.strength, 1.6))
-        if key not in gains:
-            gains[key] = gain(case, replace(estimate, strength=key[1]))
-        return min(gains[key], HARM * gains[key])
+    @cache
+    def worth(index: int, steps: int) -> float:
+        case, best = cases[index]
+        own = gain(case, replace(best.estimate(), strength=1.6**steps))
+        return min(own, HARM * own)
 
     def score() -> float:
-        return fmean(worth(case, verdict(weighed, noise)) for case, weighed, noise in cases)
+        # Strengths are rounded, so that most restorations can be looked up.
+        steps = (round(math.log(best.estimate().strength, 1.6)) for _, best in cases)
+        return fmean(starmap(worth, enumerate(steps)))
 
-    choose(VERDICT, score)
-    for kind in dict.fromkeys(kinds):
-        own = [(c, verdict(*rest)) for (c, *rest), true in zip(cases, cycle(kinds)) if true == kind]
-        print(kind, *(f"{found.kind} {worth(case, found):.1f}" for case, found in own), sep=", ")
+    choose(STRENGTH, score)
 
 
 def fit(photos: Path) -> None:
     """Write the section "blur" of the constants."""
     torch.manual_seed(0)
-    fitted("blur").update({name: own[len(own) // 2] for name, own in (POLISH | VERDICT).items()})
+    fitted("blur").update({name: own[len(own) // 2] for name, own in (POLISH | STRENGTH).items()})
     with torch.no_grad():
         fit_polish(photos)
-        fit_verdict(photos)
+        fit_strength(photos)
     store("blur", dict(fitted("blur")))

@@ -5,7 +5,6 @@ photographs with depth, rotation and things that move. These are made from the s
 photographs that the networks were not trained on.
 """
 
-import math
 from itertools import cycle
 from pathlib import Path
 from statistics import fmean
@@ -19,7 +18,7 @@ from torch.nn.functional import avg_pool2d
 from fitting.blur import HARM, choose, gain
 from ppd_torch.core.constants import fitted, store
 from ppd_torch.estimate.blur._cells import Cells
-from ppd_torch.estimate.blur._estimate import searched, varying_blur, with_local_kernels
+from ppd_torch.estimate.blur._estimate import LONGEST, searched, varying_blur, with_local_kernels
 from ppd_torch.estimate.blur._picture import Picture
 
 SIDE, CASES = 320, 12
@@ -61,7 +60,7 @@ def fit(photos: Path) -> None:
     for scene, kind in zip(scenes(photos), cycle(KINDS)):
         case = varying_photograph(scene, kind)
         picture = Picture.of(case.observed[None], None)
-        trial = searched(picture, Cells(picture), math.inf)
+        trial = searched(picture, Cells(picture), LONGEST)
         cases.append((case, trial, with_local_kernels(trial), kind in ("depth", "lens")))
 
     def score() -> float:

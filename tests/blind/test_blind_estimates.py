@@ -10,8 +10,6 @@ from skimage import data
 
 import ppd_torch as ppd
 from ppd_torch.estimate.blur import BlurEstimate, keep_sharp_parts
-from ppd_torch.estimate.blur._candidates import candidates
-from ppd_torch.estimate.blur._regions import read_regions
 from ppd_torch.operators import disk_kernel, gaussian_kernel, motion_kernel
 from ppd_torch.restore import estimate_blur
 
@@ -51,12 +49,11 @@ def test_a_long_shake_is_found():
     assert likeness(ppd.estimate_psf(image), kernel) > 0.8
 
 
-def test_the_trails_of_lamps_give_the_best_candidate():
+def test_the_trails_of_lamps_give_the_kernel():
     rng, light = np.random.default_rng(1), 0.01 * scene() ** 2.2
     light[tuple(rng.integers(20, 204, (2, 14)))] = rng.uniform(5, 80, 14)
     image = stored(blurred(light, hook(17))[0].clip(0, 1) ** (1 / 2.2), 0.008, quality=90)
-    weighed = candidates(read_regions([torch.from_numpy(image)[None]], [None]), "auto", 100)
-    assert likeness(max(weighed, key=lambda own: own.support.total).shape.kernel, hook(17)) > 0.85
+    assert likeness(ppd.estimate_psf(image), hook(17)) > 0.85
 
 
 def test_a_border_and_missing_pixels_do_not_hide_the_blur():

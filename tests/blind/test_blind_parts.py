@@ -13,13 +13,11 @@ from scipy import optimize
 
 from ppd_torch.estimate.blur import _least_squares
 from ppd_torch.estimate.blur._candidates import Candidate
-from ppd_torch.estimate.blur._evidence import Support
 from ppd_torch.estimate.blur._kernels import extent, pruned, zoomed
 from ppd_torch.estimate.blur._network import KernelRound
 from ppd_torch.estimate.blur._regions import read_regions
 from ppd_torch.estimate.blur._score import ScoreNetwork
 from ppd_torch.estimate.blur._shapes import ShapeFit, shake
-from ppd_torch.estimate.blur._verdict import verdict
 from ppd_torch.operators import disk_kernel, gaussian_kernel, motion_kernel
 
 
@@ -72,17 +70,12 @@ def test_pruning_keeps_a_faint_arm_and_drops_a_speck():
     assert torch.equal(pruned(kernel) > 0, (kernel > 0) & (torch.arange(9)[:, None] == 4))
 
 
-def test_weaker_evidence_gives_a_gentler_restoration_and_then_none():
+def test_a_doubtful_phase_gives_a_gentler_restoration_and_a_warning():
     shape = shake(torch.from_numpy(hook()).float())
-    sure, unsure, refused = (
-        verdict([Candidate(shape, Support(*own, 0.8), 0, 0)], lambda _: 0.3)
-        for own in ((0, 1), (0, 0.15), (-0.3, 1))
-    )
+    sure, unsure = (Candidate(shape, phase, 0, 0.3).estimate() for phase in (0, -0.1))
     assert (sure.kind, sure.notes) == ("shake", ())
     assert unsure.strength > sure.strength
-    assert refused.kind == "none"
     assert unsure.notes[0].is_warning
-    assert refused.notes[0].is_warning
 
 
 def test_a_large_image_is_read_where_it_has_detail():

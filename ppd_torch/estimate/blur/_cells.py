@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ppd_torch.core.batching import on_device
 from ppd_torch.core.constants import fitted
-from ppd_torch.estimate.blur._dictionary import Dictionary
+from ppd_torch.estimate.blur._dictionary import LEAST_SPREAD, TAPS, Dictionary, simple_blurs
 from ppd_torch.estimate.blur._picture import Picture
 from ppd_torch.estimate.blur._score import WINDOW, trained_score
 
 _SPACING = 32  # pixels between nodes, unless there would be too many
-_MOST_NODES = 1200
+_MOST_NODES, FEW = 1200, 40  # A few are enough for a first look.
 _AT_ONCE = 32  # windows, which then fit the cache
 _LEAST_REFUSAL = 2.0
 _LEAST_DETAIL = 0.002
@@ -27,8 +27,8 @@ class Cells:
     The nodes are those of `VaryingBlur`: the outermost lie on the picture's first and last pixels.
 
     Attributes:
-        corners: Of the windows, as (rows × columns, 2).
         readings: Their product with a kernel's signature is its score.
+        light: The log odds that the blur acted on light, before a tone curve.
         detail: The root mean square of the gradient, with white at 1.
         grain: That of the finest diagonal detail, which is the noise where there is nothing else.
     """
@@ -43,10 +43,9 @@ class Cells:
             _read(picture, corners[at : at + _AT_ONCE]) for at in range(0, len(corners), _AT_ONCE)
         ]
         order = down[:, None] * len(columns) + across
-        self.readings, self.detail, self.grain = (
-            torch.cat(own)[order] for own in zip(*parts, strict=True)
-        )
-        self.picture, self.corners = picture, torch.cartesian_prod(tops, lefts)
+        rows, self.detail, self.grain = (torch.cat(own)[order] for own in zip(*parts, strict=True))
+        self.readings, self.light = rows[..., :-1], rows[..., -1]
+        self.picture = picture
 
     @cached_property
     def weights(self) -> Tensor:
@@ -63,9 +62,23 @@ class Cells:
         """The log likelihood of each blur in each window, up to a constant for the window."""
         return self.readings @ blurs.signatures.T
 
-    def lone_chances(self, blurs: Dictionary) -> Tensor:
-        """The chance of each blur in each window, given that window alone."""
-        return (self.scores(blurs) + blurs.chances.log()).softmax(-1)
+    @cached_property
+    def alone(self) -> Tensor:
+        """The log chance of each simple blur and each window by itself, up to a constant."""
+        return self.scores(simple_blurs()) + simple_blurs().chances.log()
+
+    @cached_property
+    def sharpness(self) -> Tensor:
+        """The chance that each window is sharp, given that window alone."""
+        return self.alone.softmax(-1) @ (simple_blurs().spreads < LEAST_SPREAD).float()
+
+    @cached_property
+    def halved(self) -> "Cells":
+        return Cells(self.picture.halved, self.detail.numel() // 4 + FEW)
+
+    def holding(self, size: float) -> "Cells":
+        """Those of the largest copy in which a blur of this size in the original fits a window."""
+        return self if size / self.picture.factor <= TAPS - 4 else self.halved.holding(size)
 
     def chances(self, blurs: Dictionary, penalty: Tensor | float = 0.0) -> Tensor:
         """The chance of each blur at each node, given its window and those around it.
@@ -104,7 +117,7 @@ def _read(picture: Picture, corners: list[tuple[int, int]]) -> tuple[Tensor, Ten
     )
     detail = (down.square() + across.square()).mean((1, 2)).sqrt() * trust
     grain = planes.diff(2, 2).diff(2, 3).square().mean((1, 2, 3)).sqrt() / 6
-    return readings.cpu(), detail.cpu(), grain.cpu()
+    return readings, detail, grain
 
 
 def _scored(windows: Tensor) -> tuple[Tensor]:

@@ -13,6 +13,7 @@ from ppd_torch.estimate.blur._score import signatures
 from ppd_torch.estimate.blur._shapes import Shape, defocus, gaussian, motion
 
 TAPS = 37  # The local score was trained on kernels up to this size.
+LEAST_SPREAD = 1.2  # A kernel of a smaller root mean square radius is any lens's softness.
 _RADII = [1.4 * 1.12**step for step in range(20)]
 _SIGMAS = [0.8 * 1.2**step for step in range(9)]
 _LENGTHS = (3, 4, 5.3, 7, 9, 11, 13, 15.5, 18, 21, 24.5, 28.5)
@@ -42,19 +43,12 @@ class Dictionary(NamedTuple):
 
     @classmethod
     def of(cls, shapes: Sequence[Shape], chances: Sequence[float]) -> "Dictionary":
-        kernels = [on_support(shape.kernel.cpu().float(), (TAPS, TAPS)) for shape in shapes]
-        numbers = (
-            chances,
-            [own.size for own in shapes],
-            [*map(spread, kernels)],
-            [*map(roundness, kernels)],
-        )
-        return cls(
-            torch.stack(kernels),
-            signatures(kernels),
-            *torch.tensor(numbers, dtype=torch.float32, device="cpu"),
-            torch.tensor([own.kind in _LENS for own in shapes], device="cpu"),
-        )
+        kernels = [on_support(shape.kernel.float(), (TAPS, TAPS)) for shape in shapes]
+        sizes = [own.size for own in shapes]
+        numbers = chances, sizes, [*map(spread, kernels)], [*map(roundness, kernels)]
+        columns = torch.tensor(numbers, dtype=torch.float32, device="cpu")
+        is_lens = torch.tensor([own.kind in _LENS for own in shapes], device="cpu")
+        return cls._make([torch.stack(kernels), signatures(kernels), *columns, is_lens])
 
     def up_to(self, size: float) -> "Dictionary":
         """Those that are not clearly larger than this."""

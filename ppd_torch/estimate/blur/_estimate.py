@@ -1,59 +1,67 @@
 """Decide whether a picture has no blur, one kernel or a field of them, and which of it to undo."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad, softplus
 
 from ppd_torch.core.allocation import keep_freed_memory
 from ppd_torch.core.notes import Note
+from ppd_torch.core.pixels import mask_in
+from ppd_torch.estimate.blur._candidates import best_candidate
 from ppd_torch.estimate.blur._cells import Cells
-from ppd_torch.estimate.blur._dictionary import TAPS, Dictionary, simple_blurs
+from ppd_torch.estimate.blur._dictionary import LEAST_SPREAD, Dictionary, simple_blurs
 from ppd_torch.estimate.blur._field import (
-    LEAST_SPREAD,
     channels_differ,
     field_estimate,
-    is_plainly_sharp,
     local_kernels,
     visible_scale,
 )
 from ppd_torch.estimate.blur._kernels import extent, zoomed
 from ppd_torch.estimate.blur._picture import Picture
-from ppd_torch.estimate.blur._regions import SMALLEST_SIDE, read_regions
+from ppd_torch.estimate.blur._regions import SMALLEST_SIDE, Regions, read_regions
 from ppd_torch.estimate.blur._result import BlurEstimate, no_blur
 from ppd_torch.estimate.blur._shapes import Shape
-from ppd_torch.estimate.blur._verdict import (
-    LEFT,
-    NONE_FOUND,
-    UNSUPPORTED,
-    is_too_steep,
-    kernels_by_merit,
-)
 
+LONGEST = 160  # pixels, unless the caller gives another bound
+_SHAPE_BONUS = 1.0  # on the log likelihood of a window
 _ZOOMS = (0.5, 0.7, 1.4)  # of the kernel that was found, for things nearer or farther away
 _FOUND_CHANCE, _ZOOMED_CHANCE, _LOCAL_CHANCE = 1.0, 0.05, 0.2
 # One kernel serves if it is the likeliest in this share of the picture, and the blurs of the
 # windows outscore it by no more than this. Under a uniform blur they lead by about 0.1.
 _LEAST_SHARE, _MOST_LEAD = 0.5, 0.6
-_DOUBT_OF_MOVEMENT = 1.0  # that is taken from its score in a picture that is wholly still
+# These are taken from the score of movement in a picture that is wholly still. It takes more
+# evidence to believe that anything moved than to say how far that part reaches.
+_DOUBT_OF_MOVEMENT, _DOUBT_OF_ANY = 1.0, 4.0
 _CLEAR_SPREAD = 2.2  # Hair, wood and a soft lens can pass for a blur that is narrower.
+_GLANCE = 128  # pixels along the shorter side, at least
 _SEARCHED_PIXELS = 500_000  # The search needs this many in a reduced copy.
+# No one kernel fits a picture if these shares of its detail and of its area look sharp.
+_MOSTLY_SHARP, _SHARP_AREA = 0.75, 0.5
 _SURE, _NO_SPREAD = 0.8, 1.05
 _ROUND = 0.25  # A kernel that is rounder may be a lens's, whatever the search called it.
-_LEAST_SUBJECT = 0.008  # of the picture
+_LEAST_PART = 0.008  # of the picture's detail, for a sharp subject or a blurred one
 _NOTICED = 0.2  # A blur in a smaller share of the picture is not worth a word.
 _LEAST_CELLS = 6  # A blurred part that is smaller is not believed.
 
+_LEFT = "so the image is left as it was."
+_NONE_FOUND = Note(f"No blur was found, {_LEFT}")
+_UNSUPPORTED = Note(
+    f"The image may be blurred, but no kernel explains it well enough to be undone safely, {_LEFT}",
+    is_warning=True,
+    topic="unclear",
+)
 _TOO_PLAIN = Note(
-    f"A blur cannot be estimated without detail and {SMALLEST_SIDE} pixels each way, {LEFT}",
+    f"A blur cannot be estimated without detail and {SMALLEST_SIDE} pixels each way, {_LEFT}",
     topic="unclear",
 )
 _FOR_EVERY_PART = 'To sharpen every part, use psf="field" or --blur field.'
 _MEANT = Note(
-    f"Part of the image is sharp and the blur of the rest may be meant, {LEFT} {_FOR_EVERY_PART}",
+    f"Part of the image is sharp and the blur of the rest may be meant, {_LEFT} {_FOR_EVERY_PART}",
     topic="meant",
 )
 
@@ -85,59 +93,123 @@ def find_blur(
     Only the kinds "auto" and "field" can give a field, for one image that `may_vary`.
     """
     keep_freed_memory()
-    regions = read_regions(images, masks)
-    if regions is None or regions.information.amax() <= 1e-5:
-        return no_blur(_TOO_PLAIN).to(images[0].device)
-    limit = max_size or math.inf
+    limit = max_size or LONGEST
     if may_vary and kind in ("auto", "field"):
-        estimate = _any_blur(Picture.of(images[0], masks[0]), limit, kind == "field")
+        # A large picture that turns out to be sharp is never read for the search.
+        step = max(min(images[0].shape[1:]) // _GLANCE, 1)
+        glance = np.s_[:, ::step, ::step]
+        if _is_plain(read_regions([images[0][glance]], [mask_in(masks[0], glance)])):
+            return no_blur(_TOO_PLAIN)
+        picture = Picture.of(images[0], masks[0])
+        estimate = _any_blur(picture, limit, kind == "field")
     else:
+        regions = read_regions(images, masks)
+        if regions is None or _is_plain(regions):
+            return no_blur(_TOO_PLAIN)
         # The regions hold the best parts of every image, so side by side they stand for all.
-        sample = Picture.of(
-            torch.cat(list(regions.grey), 1)[None], torch.cat(list(regions.missing), 1)[None] < 0.5
-        )
-        trial = _best_trial(kernels_by_merit(regions, kind, limit), Cells(sample), limit)
-        is_borne_out = trial.share > _LEAST_SHARE
-        estimate = trial.found if is_borne_out else _why_none(trial)
-    if is_too_steep(regions.grey, estimate.kernel):
-        estimate = no_blur(NONE_FOUND)
-    return estimate.to(images[0].device)
+        grey, missing = (torch.cat(list(own), 1)[None] for own in (regions.grey, regions.missing))
+        picture = Picture.of(grey, missing < 0.5)
+        trial = _search(regions, 1, Cells(picture), kind, limit)
+        estimate = trial.found if trial.share > _LEAST_SHARE else _why_none(trial)
+    is_refuted = estimate.kind != "none" and _is_too_steep(picture.glimpses(), estimate.kernel)
+    return no_blur(_NONE_FOUND) if is_refuted else estimate
 
 
-def tried(found: BlurEstimate, cells: Cells, max_size: float) -> Trial:
-    """A kernel that is too large for a window is tried on a smaller copy of the picture."""
-    picture = cells.picture
-    while extent(found.kernel) / picture.factor > TAPS - 4:
-        picture = picture.halved
-    cells = cells if picture is cells.picture else Cells(picture)
-    blurs = simple_blurs().up_to(max_size / picture.factor)
-    if found.kind == "none":
-        return Trial(found, cells, blurs, cells.chances(blurs), 0.0)
+def _is_plain(regions: Regions | None) -> bool:
+    return regions is None or bool(regions.information.amax() <= 1e-5)
 
-    def copy(zoom: float) -> Shape:
-        zoom /= picture.factor
-        return Shape(zoomed(found.kernel.cpu(), zoom), found.kind, zoom * found.size)
 
-    blurs = blurs.joined([copy(zoom) for zoom in _ZOOMS], _ZOOMED_CHANCE)
-    blurs = blurs.joined([copy(1)], _FOUND_CHANCE)
-    chances = cells.chances(blurs)
-    return Trial(found, cells, blurs, chances, float(cells.mean(chances[..., -1])))
+def _is_too_steep(grey: Tensor, kernel: Tensor) -> bool:
+    """Whether most edges are steeper than any that the kernel leaves, as in a chessboard.
+
+    The gaps in the spectrum of such a pattern fool the score. But a step from black to white
+    changes by at most half of ‖k - shifted k‖₁ between neighbours. Lamps are brighter than white
+    and break this bound, so a dark image is not judged.
+    """
+    kernel, shares = pad(kernel, (1, 1, 1, 1)), []
+    for shift in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        bound = float((kernel - kernel.roll(shift, (0, 1))).abs().sum()) / 2
+        squares = (grey - grey.roll(shift, (1, 2)))[:, 1:, 1:-1].square()
+        shares.append((squares * (squares > (2 * bound) ** 2)).sum() / (squares.sum() + 1e-12))
+    return bool(grey.mean() > 0.2 and max(shares) > 0.6)
 
 
 def _any_blur(picture: Picture, max_size: float, every_part: bool) -> BlurEstimate:
     visible = visible_scale(picture)
-    cells = Cells(visible)
     if channels_differ(visible):
-        blurs = simple_blurs().up_to(max_size / visible.factor)
-        channels = [Cells(own) for own in visible.channels()]
-        undone = [_to_undo(own, blurs, every_part) for own in channels]
-        softest = min(zip(channels, undone, strict=True), key=lambda pair: pair[1][..., 0].sum())
-        return field_estimate(softest[0], blurs, undone)
+        trials = [tried(Cells(own), max_size) for own in visible.channels()]
+        undone = [_to_undo(own.cells, own.blurs, every_part) for own in trials]
+        softest = min(zip(trials, undone, strict=True), key=lambda pair: pair[1][..., 0].sum())[0]
+        if _is_believed(softest, every_part):
+            return field_estimate(softest.cells, softest.blurs, undone)
 
-    trial = searched(picture, cells, max_size)
+    trial = searched(picture, Cells(visible), max_size)
+    is_lens = trial.blurs.roundness[-1] > _ROUND and trial.blurs.spreads[-1] > _CLEAR_SPREAD
+    is_meant = is_lens and trial.found.kind != "shake" and _has_subject(trial.cells)
+    may_serve = trial.share > _LEAST_SHARE and not (every_part or is_meant)
+    if not (may_serve or _is_believed(trial, every_part)):
+        return _why_none(trial)
     richer = with_local_kernels(trial)
-    is_uniform = trial.share > _LEAST_SHARE and _lead(richer, trial) < _MOST_LEAD
-    return trial.found if is_uniform and not every_part else varying_blur(trial, richer, every_part)
+    if may_serve and _lead(richer, trial) < _MOST_LEAD:
+        return trial.found
+    return varying_blur(trial, richer, every_part)
+
+
+def searched(picture: Picture, cells: Cells, max_size: float) -> Trial:
+    """Search at full size, which is the most exact, and if that fails on a reduced copy."""
+    # The trails of lamps look sharp too, but the dark around them does not.
+    is_sharp = cells.mean(cells.sharpness) > _MOSTLY_SHARP and cells.sharpness.mean() > _SHARP_AREA
+    largest = 2 ** int(math.log(max(math.prod(picture.shape) / _SEARCHED_PIXELS, 1), 4))
+    trials = []
+    for factor in [] if is_sharp else sorted({1, min(cells.picture.factor, largest)}):
+        trials.append(_search(picture.reduced(factor).regions(), factor, cells, "auto", max_size))
+        if trials[-1].share > (1 + _LEAST_SHARE) / 2:
+            break
+    return max(trials or [tried(cells, max_size)], key=lambda own: own.share)
+
+
+def _search(
+    regions: Regions | None, factor: int, cells: Cells, kind: str, max_size: float
+) -> Trial:
+    """Try the best kernel of regions that are this many times smaller than the original."""
+    best = regions and best_candidate(
+        regions, kind, max_size / factor, lambda own: merit(_zoomed(own, factor), cells)
+    )
+    if not best:
+        return tried(cells, max_size)
+    trial = tried(cells, max_size, best._replace(shape=_zoomed(best.shape, factor)).estimate())
+    # A kernel that fits only a part must not draw the field to a smaller copy.
+    return trial if trial.cells is cells or trial.share > _LEAST_SHARE else tried(cells, max_size)
+
+
+def merit(shape: Shape, cells: Cells) -> float:
+    """By how much the log likelihood of a window rises if this kernel joins the simple blurs.
+
+    A free kernel also fits the scene's accidents, so a simple shape gets a bonus.
+    """
+    cells = cells.holding(extent(shape.kernel))
+    scores = cells.scores(Dictionary.of([_zoomed(shape, 1 / cells.picture.factor)], [1]))[..., 0]
+    bonus = _SHAPE_BONUS * (shape.kind != "shake")
+    return float(cells.mean(softplus(scores + bonus - cells.alone.logsumexp(-1))))
+
+
+def tried(cells: Cells, max_size: float, found: BlurEstimate | None = None) -> Trial:
+    """A kernel that is too large for a window is tried on a smaller copy of the picture."""
+    found = found or no_blur(_NONE_FOUND)
+    cells = cells.holding(extent(found.kernel))
+    factor = cells.picture.factor
+    blurs = simple_blurs().up_to(max_size / factor)
+    if found.kind == "none":
+        return Trial(found, cells, blurs, cells.chances(blurs), 0.0)
+    shape = Shape(found.kernel, found.kind, found.size)
+    blurs = blurs.joined([_zoomed(shape, zoom / factor) for zoom in _ZOOMS], _ZOOMED_CHANCE)
+    blurs = blurs.joined([_zoomed(shape, 1 / factor)], _FOUND_CHANCE)
+    chances = cells.chances(blurs)
+    return Trial(found, cells, blurs, chances, float(cells.mean(chances[..., -1])))
+
+
+def _zoomed(shape: Shape, zoom: float) -> Shape:
+    return Shape(zoomed(shape.kernel, zoom), shape.kind, zoom * shape.size)
 
 
 def with_local_kernels(trial: Trial) -> Dictionary:
@@ -147,12 +219,18 @@ def with_local_kernels(trial: Trial) -> Dictionary:
 
 def varying_blur(trial: Trial, blurs: Dictionary, every_part: bool) -> BlurEstimate:
     """The field of what is to be undone, or no blur if that is too little to be believed."""
-    # The local kernels were fitted to the very windows that judge them, so they have no vote here.
-    is_clear = trial.blurs.spreads > (_NO_SPREAD if every_part else _CLEAR_SPREAD)
-    believed = _to_undo(trial.cells, trial.blurs, every_part) @ is_clear.float() > 0.9
-    if believed.sum() < _LEAST_CELLS:
+    if not _is_believed(trial, every_part):
         return _why_none(trial)
     return field_estimate(trial.cells, blurs, [_to_undo(trial.cells, blurs, every_part)])
+
+
+def _is_believed(trial: Trial, every_part: bool) -> bool:
+    """Local kernels are fitted to the very windows that judge them, so they have no vote here."""
+    is_clear = trial.blurs.spreads > (_NO_SPREAD if every_part else _CLEAR_SPREAD)
+    believed = (
+        _to_undo(trial.cells, trial.blurs, every_part, _DOUBT_OF_ANY) @ is_clear.float() > 0.9
+    )
+    return bool(believed.sum() >= _LEAST_CELLS and trial.cells.mean(believed.float()) > _LEAST_PART)
 
 
 def _lead(blurs: Dictionary, trial: Trial) -> float:
@@ -162,45 +240,25 @@ def _lead(blurs: Dictionary, trial: Trial) -> float:
     return float(cells.mean(own - cells.scores(trial.blurs)[..., -1]))
 
 
-def searched(picture: Picture, cells: Cells, max_size: float) -> Trial:
-    """Search at full size, which is the most exact, and if that fails on a reduced copy."""
-    largest = 2 ** int(math.log(max(math.prod(picture.shape) / _SEARCHED_PIXELS, 1), 4))
-    factors = [] if is_plainly_sharp(cells) else sorted({1, min(cells.picture.factor, largest)})
-    found = (
-        replace(own, kernel=zoomed(own.kernel, factor), size=factor * own.size)
-        for factor in factors
-        for regions in filter(None, [picture.reduced(factor).regions()])
-        for own in kernels_by_merit(regions, "auto", max_size / factor)
-    )
-    return _best_trial(found, cells, max_size)
-
-
-def _best_trial(found: Iterable[BlurEstimate], cells: Cells, max_size: float) -> Trial:
-    """The first kernel that fits nearly everywhere, or else the one that fits the most."""
-    trials = [tried(no_blur(NONE_FOUND), cells, max_size)]
-    for own in found:
-        if own.kind != "none":
-            trials.append(tried(own, cells, max_size))
-        if trials[-1].share > (1 + _LEAST_SHARE) / 2:
-            break
-    # A kernel that fits only a part must not draw the field to a smaller copy.
-    return max(trials, key=lambda own: own.share - _LEAST_SHARE * (own.cells is not cells))
-
-
 def _why_none(trial: Trial) -> BlurEstimate:
     """Say whether the image is sharp, has a sharp part, or has a blur that was not found."""
-    blurs, cells = trial.blurs, trial.cells
-    is_blurred = cells.mean(trial.chances) @ (blurs.spreads > 2 * LEAST_SPREAD).float() > _NOTICED
-    return no_blur((_MEANT if _has_subject(cells) else UNSUPPORTED) if is_blurred else NONE_FOUND)
+    cells, is_wide = trial.cells, (trial.blurs.spreads > 2 * LEAST_SPREAD).float()
+    if _has_subject(cells):
+        # A soft background has little detail, so it is measured by its area.
+        return no_blur(
+            _MEANT if (cells.sharpness < 0.02).float().mean() > _NOTICED else _NONE_FOUND
+        )
+    return no_blur(_UNSUPPORTED if cells.mean(trial.chances) @ is_wide > _NOTICED else _NONE_FOUND)
 
 
 def _has_subject(cells: Cells) -> bool:
     """Whether a part is sharp. A small one may fill only one window, so each speaks for itself."""
-    lone = cells.lone_chances(simple_blurs()) @ (simple_blurs().spreads < LEAST_SPREAD).float()
-    return bool(cells.mean((lone > _SURE).float()) > _LEAST_SUBJECT)
+    return bool(cells.mean((cells.sharpness > _SURE).float()) > _LEAST_PART)
 
 
-def _to_undo(cells: Cells, blurs: Dictionary, every_part: bool) -> Tensor:
+def _to_undo(
+    cells: Cells, blurs: Dictionary, every_part: bool, doubt: float = _DOUBT_OF_MOVEMENT
+) -> Tensor:
     """The chances of the blurs, in which whatever is to stay counts as no blur.
 
     A lens's blur was an accident only if no part is sharp. Movement always was, but it needs more
@@ -209,7 +267,7 @@ def _to_undo(cells: Cells, blurs: Dictionary, every_part: bool) -> Tensor:
     is_sharp = blurs.spreads < LEAST_SPREAD
     is_movement = (blurs.roundness < _ROUND) & ~is_sharp
     still = 1 - cells.mean(cells.chances(blurs)) @ is_movement.float()
-    chances = cells.chances(blurs, _DOUBT_OF_MOVEMENT * still * is_movement)
+    chances = cells.chances(blurs, doubt * still * is_movement)
     has_subject = _has_subject(cells) and not every_part
     is_undone = is_movement & (blurs.spreads > _CLEAR_SPREAD)
     stays = ~is_undone & has_subject | (blurs.spreads < _NO_SPREAD)

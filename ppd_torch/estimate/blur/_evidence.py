@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn.functional import avg_pool2d, interpolate
 
-from ppd_torch.core.constants import fitted
 from ppd_torch.core.fourier import fast_length
 from ppd_torch.estimate._regions import dilated
 from ppd_torch.estimate.blur._canvas import differences, roughness, squared_modulus
@@ -23,10 +22,10 @@ from ppd_torch.estimate.blur._regions import Regions
 from ppd_torch.operators import transfer_function
 
 _SIDE, _WINDOWS, _PHASE_WINDOWS = 400, 6, 2
-_WIENER_WEIGHT = 0.03
+_WIENER_WEIGHT, _PHASE_WEIGHT = 0.03, 8.0
 DOUBTFUL_PHASE = -0.03
 LIGHT_MARGIN = 0.03  # Weaker evidence for or against linear light may be chance.
-MOST_DEPTH = 1.7  # Notches much deeper than predicted have some other cause than the kernel.
+_MOST_DEPTH = 1.7  # Notches much deeper than predicted have some other cause than the kernel.
 _CHANCE_PER_TAP = 12.0  # over the number of pixels
 
 
@@ -46,12 +45,12 @@ class Support(NamedTuple):
     @property
     def is_doubtful(self) -> bool:
         """Whether the phase seems wrong, or the image lacks far more than the kernel removes."""
-        return self.phase < DOUBTFUL_PHASE or (self.depth > MOST_DEPTH and self.notches > 0.1)
+        return self.phase < DOUBTFUL_PHASE or (self.depth > _MOST_DEPTH and self.notches > 0.1)
 
     @property
     def total(self) -> float:
         """The phase only scales the evidence, as a nearly right kernel may fail its test."""
-        return self.notches * math.exp(fitted("blur")["phase_weight"] * self.phase)
+        return self.notches * math.exp(_PHASE_WEIGHT * self.phase)
 
 
 class Evidence:
@@ -78,7 +77,7 @@ class Evidence:
     @cached_property
     def spectrum(self) -> Spectrum:
         power = squared_modulus(self.gradients).sum(1)
-        power = (power / (power.mean((1, 2), keepdim=True).sqrt() + 1e-20)).sum(0).cpu()
+        power = (power / (power.mean((1, 2), keepdim=True).sqrt() + 1e-20)).sum(0)
         power = power / (power.mean() + 1e-20) + 1e-9
         lowest = (2 * math.pi / self.shape[0]) ** 2
         return Spectrum(power / roughness(self.shape, power).clamp(min=lowest))
@@ -93,7 +92,7 @@ class Evidence:
     def phase(self, kernel: Tensor) -> float:
         """Compare a Wiener filter's result with that of the same filter without its phase."""
         gradients = self.gradients[:_PHASE_WINDOWS]
-        transfer = transfer_function(kernel.to(gradients.device), self.shape)
+        transfer = transfer_function(kernel, self.shape)
         passed = squared_modulus(transfer)
         inverse = (passed + _WIENER_WEIGHT * roughness(self.shape, passed)).reciprocal()
         spreads = []

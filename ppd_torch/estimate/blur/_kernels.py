@@ -115,17 +115,10 @@ def extent(kernel: Tensor) -> float:
     return float((last - first).max()) + 1
 
 
-def speckled_share(kernel: Tensor) -> float:
-    """The share of one kernel's mass that lies in tiny separate parts, as no real blur's does."""
-    labels, _ = connected_parts(kernel > 0)
-    masses = torch.bincount(labels.flatten(), kernel.flatten())
-    return float(masses[masses < _LIGHTEST / 5].sum())
-
-
 def pruned(kernel: Tensor, faintest: float = 0.01) -> Tensor:
     """One kernel without its specks: taps below a share of the peak, and small separate parts."""
     kernel = kernel * (kernel > faintest * kernel.amax()) / kernel.sum()
-    labels, _ = connected_parts(dilated(kernel > 0, 1).cpu())  # A path may have small gaps.
-    masses = torch.bincount(labels.flatten(), kernel.flatten().cpu())
-    kernel = kernel * (masses >= masses.amax().clamp(max=_LIGHTEST))[labels].to(kernel)
+    labels, _ = connected_parts(dilated(kernel > 0, 1))  # A path may have small gaps.
+    masses = torch.bincount(labels.flatten(), kernel.flatten())
+    kernel = kernel * (masses >= masses.amax().clamp(max=_LIGHTEST))[labels]
     return kernel / kernel.sum()

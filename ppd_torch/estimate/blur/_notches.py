@@ -50,7 +50,7 @@ class Spectrum:
         return self._agreements[kernel]
 
     def _regression(self, kernel: Tensor) -> tuple[float, float]:
-        passed = squared_modulus(transfer_function(kernel.cpu().float(), self.shape))
+        passed = squared_modulus(transfer_function(kernel.float(), self.shape))
         frequency = self.frequency.clamp(min=1 / len(self.power))
         expected = (passed + _NOTCH_FLOOR * self._smoothed(passed, 3.0).relu()) / frequency**2
         # The scene's level comes from low frequencies, and the noise's from the weakest ones.

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from ppd_torch.core.pixels import as_floats, mask_in
+from ppd_torch.core.pixels import as_floats, mask_in, masked
 from ppd_torch.estimate._extremes import extremes
 from ppd_torch.estimate.blur._regions import (
     Regions,
@@ -20,7 +21,9 @@ from ppd_torch.estimate.blur._regions import (
 from ppd_torch.estimate.blur._score import WINDOW
 from ppd_torch.imaging import fill_holes
 
-_STRIP = 2**20  # pixels
+_STRIP, _SAMPLED_SIDE = 2**20, 128  # pixels
+_WHITE_PER_MEAN = 8.0
+_GLIMPSES = 8  # along each axis
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,14 @@ class Picture:
 
     @classmethod
     def of(cls, pixels: Tensor, mask: Tensor | None) -> "Picture":
-        return cls(pixels, mask, *black_and_white(extremes(pixels, mask)), inside_frame(pixels))
+        black, white = black_and_white(extremes(pixels, mask))
+        if (black, white) != (0, 1):
+            # A lamp that no sensor clipped would leave all else black, so expose as a camera does.
+            step = max(min(pixels.shape[1:]) // _SAMPLED_SIDE, 1)
+            sample = (..., slice(None, None, step), slice(None, None, step))
+            mean = masked(as_floats(pixels[sample]), mask_in(mask, sample), torch.nan).nanmean()
+            white = min(white, black + _WHITE_PER_MEAN * (float(mean) - black or white - black))
+        return cls(pixels, mask, black, white, inside_frame(pixels))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -71,6 +81,14 @@ class Picture:
         """What the search for a kernel reads of this part."""
         part = (..., *box)
         return read_regions([self.pixels[part]], [mask_in(self.mask, part)])
+
+    def glimpses(self) -> Tensor:
+        """Grey windows from all over the picture, as (N, 73, 73)."""
+        tops, lefts = (
+            torch.linspace(own.start, max(own.stop - WINDOW, own.start), _GLIMPSES).long().tolist()
+            for own in self.inside
+        )
+        return self.windows(list(product(tops, lefts)))[0].mean(1)
 
     def windows(self, corners: Sequence[tuple[int, int]]) -> tuple[Tensor, Tensor]:
         """The (N, C, 73, 73) windows at these corners, and the share of each that is there."""

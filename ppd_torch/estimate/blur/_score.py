@@ -21,12 +21,11 @@ from ppd_torch.estimate.blur._network import with_weights
 from ppd_torch.operators import transfer_function
 
 WEIGHTS = Path(__file__).with_name("score.pt")
-FORMAT = 1
+FORMAT = 2
 WINDOW = 73  # pixels, between which lie 72 differences
 _SIDE, _HALF, _COARSE = 72, 36, 4
 _NOTCH_FLOOR = 0.002
 _TREND_LAGS = 2.0
-_CLEAR_BAND = 0.3  # cycles per pixel, above which noise fills the notches
 _FINE, _MIDDLE, _WIDE, _WHOLE = 8, 16, 32, 96  # channels
 
 
@@ -73,24 +72,11 @@ def signatures(kernels: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.flatten(1) for part in parts], 1)
 
 
-def notch_depth(windows: Tensor, signatures: Tensor) -> float:
-    """How deep the notches of a kernel are in its window, as a share of what they should be.
-
-    It is the slope of one regression over all (N, 73, 73) windows, each with its own signature.
-    """
-    ripples = signatures[:, : _SIDE * _HALF].view(-1, _SIDE, _HALF).to(windows)
-    frequency = _frequency(windows)
-    weight = (frequency < _CLEAR_BAND) / (frequency + 0.03)
-    logs = periodograms(windows)[:, 0]
-    logs = logs - (logs * weight).sum((1, 2), keepdim=True) / weight.sum()
-    seen, expected = (
-        float((weight * ripples * own).mean() / weight.mean()) for own in (logs, ripples)
-    )
-    return seen / (expected + 1e-12)
-
-
 class ScoreNetwork(nn.Module):
-    """Turns (N, 73, 73) windows into rows whose product with a signature is a log likelihood."""
+    """Turns (N, 73, 73) windows into rows whose product with a signature is a log likelihood.
+
+    Each row has one more entry: the log odds that the blur acted on light, before a tone curve.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -112,7 +98,7 @@ class ScoreNetwork(nn.Module):
         self.scatter, self.shift = nn.Linear(_WHOLE, 2 * cells), nn.Linear(_WHOLE, _WIDE)
         self.spread = nn.Conv2d(2, _WIDE, 1)
         self.trend, self.context = nn.Conv2d(_WIDE, 2, 1), nn.Conv2d(_WIDE, _FINE, 1)
-        self.ripples = nn.Conv2d(_FINE, 3, 1)
+        self.ripples, self.light = nn.Conv2d(_FINE, 3, 1), nn.Linear(_WHOLE + _WIDE, 1)
 
     def forward(self, windows: Tensor) -> Tensor:
         logs = periodograms(windows)
@@ -130,7 +116,8 @@ class ScoreNetwork(nn.Module):
         seen, gate, weight = self.ripples((fine + context).relu()).unbind(1)
         level, firmness = self.trend(coarse).unbind(1)
         parts = 0.03 * seen * gate.sigmoid(), 0.01 * softplus(weight), 0.1 * level, 0.03 * firmness
-        return torch.cat([part.flatten(1) for part in parts], 1)
+        light = self.light(torch.cat([whole, coarse.mean((2, 3))], 1))
+        return torch.cat([part.flatten(1) for part in (*parts, light)], 1)
 
 
 @lru_cache

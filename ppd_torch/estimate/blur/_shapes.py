@@ -25,7 +25,7 @@ class Shape(NamedTuple):
 
 
 def shake(kernel: Tensor) -> Shape:
-    kernel = trimmed(kernel).cpu()
+    kernel = trimmed(kernel)
     return Shape(kernel, "shake", extent(kernel))
 
 

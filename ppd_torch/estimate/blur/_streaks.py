@@ -14,7 +14,7 @@ _SHORTEST, _MOST_TRAILS = 9, 8
 
 def light_streaks(regions: Regions, max_size: float) -> list[Tensor]:
     """The brightest thin, separate shapes on a dark ground in the first region, as kernels."""
-    light = regions.values(linear=True)[0].cpu()
+    light = regions.values(linear=True)[0]
     background = dilated(eroded(light, _THICKEST), _THICKEST)
     excess = light - background
     bright = (excess > _CONTRAST * background) & (excess > 0.02 * light.amax())

@@ -32,9 +32,12 @@ class FieldSolver(NormalisedSolver):
         return boundary == "unknown"
 
     def tiles(self, size: Sequence[int], model: ImageModel) -> list[list[TileSpan]]:
-        # So few updates carry the effect of a cut only half as far as a full solve does.
-        reach = [side // 2 for side in model.forward.kernel.shape[2:]]
-        return tiling(size, reach, model.settings.tile, "unknown")
+        forward = model.forward
+        # So few updates carry the effect of a cut only half as far as a full solve does. A
+        # reduced copy can afford the whole overlap, and larger tiles.
+        is_reduced = isinstance(forward, EstimatedField) and forward.field.factor > 1
+        reach = [side // (2 - is_reduced) for side in forward.kernel.shape[2:]]
+        return tiling(size, reach, model.settings.tile, "unknown", 1 - 0.25 * is_reduced)
 
     def restore(self, tiles: Tiles) -> Restored:
         forward, (values, mask) = tiles.forward, tiles.pixels[:2]
