@@ -45,14 +45,16 @@ def without_highlights(pixels: Pixels, tiles: Tiles) -> tuple[Pixels, Highlights
     sharp, blurred, rest = _split(light, near, forward)
 
     # Where the excess outshines the rest, its errors drown it, so the rest is guessed from around.
-    is_clear = (blurred - rest).mean(1, keepdim=True) < _FAINT
+    # A channel that clipped by itself, as in a blue sky, takes nothing from the others.
+    spill = blurred * (~clipped | ((blurred > _FAINT).float().mean(1, keepdim=True) > 0.5))
+    is_clear = (spill - rest).mean(1, keepdim=True) < _FAINT
     rest = fill_holes(rest, both(is_clear, pixels.mask))
     # The fit breaks a large lamp into specks and rings, but all that they enclose is white.
     is_core = closed(sharp.amax(1, keepdim=True) > 0, 2) & clipped & ~is_clear
     sharp = sharp.maximum(is_core.to(sharp))
 
     noise = max(sensor.noise * sensor.noise_gain / (white - dark), 1e-4)
-    error = (_ERROR * smoothed(blurred.mean(1, keepdim=True).clamp(0, 1), 1) / noise) ** _POWER
+    error = (_ERROR * smoothed(spill.mean(1, keepdim=True).clamp(0, 1), 1) / noise) ** _POWER
     pixels = pixels._replace(
         values=dark + (white - dark) * rest,
         clipped=clipped & is_clear,
