@@ -147,6 +147,8 @@ def _any_blur(picture: Picture, max_size: float, every_part: bool) -> BlurEstima
     is_lens = trial.blurs.roundness[-1] > _ROUND and trial.blurs.spreads[-1] > _CLEAR_SPREAD
     is_meant = is_lens and trial.found.kind != "shake" and _has_subject(trial.cells)
     may_serve = trial.share > _LEAST_SHARE and not (every_part or is_meant)
+    if may_serve and _is_too_steep(picture.glimpses(), trial.found.kernel):
+        return no_blur(_MEANT if _has_subject(trial.cells) else _NONE_FOUND)
     if not (may_serve or _is_believed(trial, every_part)):
         return _why_none(trial)
     richer = with_local_kernels(trial)

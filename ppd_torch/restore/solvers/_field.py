@@ -40,10 +40,9 @@ class FieldSolver(NormalisedSolver):
         return tiling(size, reach, model.settings.tile, "unknown", 1 - 0.25 * is_reduced)
 
     def restore(self, tiles: Tiles) -> Restored:
-        forward, (values, mask) = tiles.forward, tiles.pixels[:2]
-        factor = 1
+        forward, factor, (values, mask) = tiles.forward, 1, tiles.pixels[:2]
         if isinstance(forward, EstimatedField):
-            forward, factor = forward.reduced, forward.field.factor
+            factor, forward = forward.field.factor, forward.reduced
         values = fill_holes(values, mask)
 
         def reduced(planes: Tensor) -> Tensor:
