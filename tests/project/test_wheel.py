@@ -11,8 +11,9 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 SOURCES = ["ppd_torch", "operators", "datasets", "scripts", "tests"]
-OPTIONAL = ["pkg_resources", "pytorch_wavelets", "matplotlib", "scipy", "skimage", "deepinv"]
+OPTIONAL = ["pkg_resources", "pytorch_wavelets", "matplotlib", "skimage", "deepinv"]
 OPTIONAL += ["astropy", "pillow_heif", "rawpy", "onnx", "onnxscript", "napari", "qtpy"]
+OPTIONAL += ["dask", "distributed", "zarr", "nd2", "czifile", "liffile", "mrc", "photutils"]
 
 
 @pytest.fixture(scope="module")

@@ -12,11 +12,11 @@ from skimage import data
 import ppd_torch as ppd
 from ppd_torch.operators import Blur, VaryingBlur, gaussian_kernel
 
-SIGMA, SHAPE = 1.8, (96, 128)
+SIGMA, SHAPE = 1.8, (60, 256)
 
 
 def smoothing(image, sigma):
-    width = min(30 * sigma, 1.0)
+    width = min(30 * sigma, 0.7)
     return torch.from_numpy(ndimage.gaussian_filter(image.numpy(), (0, 0, width, width)))
 
 
@@ -24,7 +24,7 @@ def scene(kind, scale):
     """Grey levels up to 1, or photons."""
     height, width = (scale * side for side in SHAPE)
     if kind == "photograph":
-        return torch.tensor(0.05 + 0.6 * data.camera()[70:, 150:][:height, :width] / 255)
+        return torch.tensor(0.05 + 0.6 * data.camera()[90:][:height, :width] / 255)
     sky, rng = np.full((height, width), 200.0), np.random.default_rng(0)
     places = rng.integers(8 * scale, [height - 8 * scale, width - 8 * scale], (14, 2))
     sky[tuple(places.T)] += scale**2 * np.geomspace(5e3, 1e5, 14)
@@ -58,7 +58,7 @@ def cells():
         is_refused |= prior == "learned" and (likelihood != "auto" or forward == "enlarged")
         # Each cell has one kind of image and of tiling. They alternate, so that every prior,
         # likelihood and forward model meets both.
-        kind, tile = ("photograph", "stars")[number % 2], (0, 64)[number // 2 % 2]
+        kind, tile = ("photograph", "stars")[number % 2], (0, 128)[number // 2 % 2]
         name = f"{getattr(prior, '__name__', prior)}-{likelihood}-{forward}-{kind}-tile {tile}"
         yield pytest.param(*cell, kind, tile, is_refused, id=name)
 
@@ -74,14 +74,16 @@ def test_each_cell_survives_hot_pixels_and_warns_of_a_kernel_twice_too_wide(
             ppd.plan(clean, blur(forward), **options)
         return
     spotted = clean.copy()
-    spotted[[20, 50, 75], [100, 30, 70]] = 1.5 * clean.max()
+    spotted[[15, 30, 45], [200, 30, 127]] = 1.5 * clean.max()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        result, info = ppd.deblur(spotted, blur(forward), return_info=True, **options)
-        by_hand = ppd.deblur(clean, blur(forward), mask=spotted == clean, **options)
+        plan = ppd.plan(spotted, blur(forward), **options)
+        result, info = plan.run(return_info=True)
+        unspotted = ppd.deblur(clean, blur(forward), **options)
+    assert ("1 × 1 tiles" in str(plan)) == (tile == 0)
     spots = np.kron(spotted != clean, np.ones((scale, scale), bool))
     around = ndimage.binary_dilation(spots, iterations=6 * scale) & ~spots
-    assert np.abs(result - by_hand)[around].max() < 0.05 * np.ptp(by_hand)
+    assert np.abs(result - unspotted)[around].max() < 0.05 * np.ptp(unspotted)
     assert 0.3 < info.misfit < 3
     with pytest.warns(UserWarning, match="try a smaller or another kernel"):
         ppd.plan(clean, blur(forward, 2), **options).run()
