@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from ppd_torch.datasets._listing import NO_IMAGES, list_folder
     from ppd_torch.datasets._pages import DecodedFile, Page
     from ppd_torch.datasets._pairs import BlurredPairs, add_noise, pad_collate
-    from ppd_torch.datasets._results import back_to_counts, prepare_result, store_result
+    from ppd_torch.datasets._results import back_to_counts, keep_pages, prepare_result, store_result
     from ppd_torch.datasets._samples import rescale, white
     from ppd_torch.datasets._series import Region, Series
     from ppd_torch.datasets._sipi import SIPI
@@ -66,7 +66,7 @@ _NAMES = {
     "_listing": "NO_IMAGES list_folder",
     "_pages": "DecodedFile Page",
     "_pairs": "BlurredPairs add_noise pad_collate",
-    "_results": "back_to_counts prepare_result store_result",
+    "_results": "back_to_counts keep_pages prepare_result store_result",
     "_samples": "rescale white",
     "_series": "Region Series",
     "_sipi": "SIPI",

@@ -15,6 +15,7 @@ from ppd_torch.datasets._tone import srgb_from_linear
 from ppd_torch.datasets.formats.registry import (
     DEPTHS,
     FORMATS,
+    format_module,
     format_of_name,
     full_suffix,
     missing_library,
@@ -201,6 +202,18 @@ def store_result(page: Page, pixels: np.ndarray, scale: int = 1) -> None:
         if ((page.pixels < low) | (page.pixels > high)).any():
             page.stored_range = None
             destination.note("the result outgrows its scaled integers, and is stored as floats")
+
+
+def keep_pages(decoded: DecodedFile, pages: list[Page]) -> None:
+    """Cut a file of several frames down to the pages of one, without what describes the stack."""
+    if decoded.format == "fits":
+        decoded.native = format_module("fits").units_of(pages[0], decoded)
+    elif decoded.format == "tiff":
+        for page in pages:
+            page.native = None
+        if decoded.extras:
+            decoded.note(f"the result lacks the stack's {', '.join(decoded.extras)}")
+    decoded.pages = pages
 
 
 def back_to_counts(decoded: DecodedFile, dtype: str) -> None:

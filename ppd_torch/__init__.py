@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         deblur,
         estimate_noise,
         estimate_psf,
+        merge,
         plan,
         reconstruct,
     )
@@ -60,6 +61,7 @@ __all__ = [
     "deblur",
     "estimate_noise",
     "estimate_psf",
+    "merge",
     "plan",
     "plot_history",
     "reconstruct",
@@ -68,7 +70,7 @@ __all__ = [
 
 _RESTORING = (
     *("DeblurInfo", "Plan", "Prior", "deblur", "estimate_noise", "estimate_psf", "plan"),
-    "reconstruct",
+    *("merge", "reconstruct"),
 )
 _SUBPACKAGES = ("datasets", "functions", "nn", "operators")
 

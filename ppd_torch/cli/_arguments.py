@@ -16,6 +16,7 @@ BLUR_KINDS = ("shake", "motion", "defocus", "gaussian")
 _COMMANDS = {
     "demo": "blur a built-in image, find the blur and undo it",
     "deblur": "undo a known or unknown blur in an image or a folder",
+    "merge": "make one sharp picture of a burst or of dithered exposures",
     "denoise": "remove noise from an image or a folder",
     "degrade": "blur an image or a folder and add noise, to make test data",
 }
@@ -195,6 +196,21 @@ def _restoration(parser: _Parser) -> None:
     add("--save-residual", "FOLDER", text, type=values.path)
 
 
+def _merging(parser: _Parser) -> None:
+    parser.add_argument("input", metavar="IN", help="a folder of frames, or a file of several")
+    parser.add_argument("output", metavar="OUT", help="the result, on the first frame's grid")
+    add = _group(parser, "restoration")
+    add("--scale", "N", "enlarge N times, with the detail that shifts reveal", type=values.scale)
+    add("--strength", "K", "smooth K times as much as is automatic", type=values.factor)
+    add("--mask", "FILE", "an image that is black where pixels are dead", type=values.path)
+    add("--psf", "FILE", "the kernel of all frames (default: each is found)", type=values.path)
+    parser.set_defaults(device="auto", max_megapixels=Limits.megapixels, max_pages=Limits.pages)
+    add = _group(parser, "resources")
+    add("--device", "D", "cpu, cuda or cuda:N (default: a GPU if there is one)", type=values.device)
+    add("--max-megapixels", "N", "refuse a file with more", type=values.positive)
+    add("--max-pages", "N", "refuse a file with more", type=values.count)
+
+
 def _degradation(parser: _Parser) -> None:
     add = _group(parser, "degradation")
     known = (*(name for name in BOUNDARIES if name != "unknown"), "valid")
@@ -230,6 +246,7 @@ def _resources(parser: _Parser) -> None:
 _FLAG_GROUPS = {
     "demo": [_demo],
     "deblur": [_paths, _unknown_blur, _known_blur, _restoration, _files, _resources],
+    "merge": [_merging, _files],
     "denoise": [_paths, _restoration, _files, _resources],
     "degrade": [_paths, _known_blur, _degradation, _files, _resources],
 }

@@ -1,4 +1,4 @@
-"""The start of deblur, denoise and degrade: all that can be checked and read without torch.
+"""The start of each command that takes files: all that can be checked and read without torch.
 
 Importing torch takes seconds, and a mistyped command should not wait for that.
 """
@@ -55,6 +55,10 @@ def run(options: Namespace) -> int:
     )
     check_access(listed, options, files.settings)
     _import_torch()
+    if options.command == "merge":
+        from ppd_torch.cli import _merge
+
+        return _merge.run(listed, kernel, options, files, remarks)
     from ppd_torch.cli._run import Run
 
     return Run(options, files, remarks).start(listed, kernel)

@@ -125,6 +125,24 @@ class Restore:
             result.facts["noise"] /= units
         return restored if units == 1 else restored.div_(units), results
 
+    def merge(self, items: Sequence[WorkItem], device: torch.device, progress: Progress) -> None:
+        """Give the first item the result of all, which are frames of one scene."""
+        first, psf = items[0], self._psf(items[0].traits)
+        frames = [torch.from_numpy(item.pixels).movedim(-1, 0).to(device) for item in items]
+        is_folder = first.file_name != items[-1].file_name
+        arguments = self._arguments(first) | {
+            "psf": "auto" if isinstance(psf, BlurSearch) else psf,
+            "mask": [item.usable for item in items],
+        }
+        names = [item.file_name if is_folder else item.label for item in items]
+        try:
+            plan, used = restore.merge_plan(frames, arguments, names)
+        except ValueError as error:
+            raise ValueError(with_flags(str(error))) from None
+        merged, info, _ = restore.execute(plan, progress)
+        first.fetch, (first.result,) = merged.cpu().numpy, item_results(info, None)
+        first.result.frames = used
+
     def for_chunks(self, traits: Traits, dtype: np.dtype) -> tuple[Callable[..., Any], float]:
         """For images that are read in parts: what makes the `Chunking` of one from it and its mask,
         and the factor by which its samples are to be multiplied."""

@@ -1,6 +1,8 @@
 """What is measured from an image before it is restored. Nothing here is public."""
 
 from ppd_torch.estimate._aliasing import noise_beyond_texture as noise_beyond_texture
+from ppd_torch.estimate._alignment import align as align
+from ppd_torch.estimate._alignment import enlarged as enlarged
 from ppd_torch.estimate._beads import distil_beads as distil_beads
 from ppd_torch.estimate._beads import is_bead_field as is_bead_field
 from ppd_torch.estimate._extremes import Extremes as Extremes
@@ -34,6 +36,7 @@ from ppd_torch.estimate.pixels._faults import SUSPECT as SUSPECT
 from ppd_torch.estimate.pixels._faults import UNTOUCHED as UNTOUCHED
 from ppd_torch.estimate.pixels._faults import Faults as Faults
 from ppd_torch.estimate.pixels._faults import find_faults as find_faults
+from ppd_torch.estimate.pixels._intruders import without_intruders as without_intruders
 from ppd_torch.estimate.sensor._doubts import Doubts as Doubts
 from ppd_torch.estimate.sensor._genre import is_everyday_photograph as is_everyday_photograph
 from ppd_torch.estimate.sensor._noise import is_dithered as is_dithered

@@ -26,6 +26,11 @@ from ppd_torch.imaging._parameters import Units as Units
 from ppd_torch.imaging._photons import AdaptiveSmoothness as AdaptiveSmoothness
 from ppd_torch.imaging._photons import PhotonLikelihood as PhotonLikelihood
 from ppd_torch.imaging._photons import SmoothnessWeights as SmoothnessWeights
+from ppd_torch.imaging._pooling import Exposure as Exposure
+from ppd_torch.imaging._pooling import Pool as Pool
+from ppd_torch.imaging._pooling import pooled_kernel as pooled_kernel
+from ppd_torch.imaging._pooling import pooled_noise as pooled_noise
+from ppd_torch.imaging._pooling import shifting as shifting
 from ppd_torch.imaging._priors import BuiltInPrior as BuiltInPrior
 from ppd_torch.imaging._priors import FramePrior as FramePrior
 from ppd_torch.imaging._priors import Prior as Prior

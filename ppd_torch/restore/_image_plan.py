@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ppd_torch.core.notes import Note
 from ppd_torch.core.pixels import as_bits, mask_in, masked
 from ppd_torch.estimate import NoiseMap
 from ppd_torch.estimate.blur import keep_sharp_parts
 from ppd_torch.restore._arguments import checked_settings, is_left_open
-from ppd_torch.restore._blurs import known_blurs
+from ppd_torch.restore._blurs import KnownBlur, known_blurs
 from ppd_torch.restore._calls import plain_torch
 from ppd_torch.restore._choice import choose_model
 from ppd_torch.restore._info import DeblurInfo
@@ -56,8 +57,8 @@ class ImagePlan(Plan):
             else:  # The host's cores would otherwise idle while the device waits for them.
                 with ThreadPoolExecutor(torch.get_num_threads(), "plan") as threads:
                     models = list(threads.map(choose_model, images, each))
-        notes = tuple(layout_notes(image, each[0].ndim))
-        self.models = [replace(model, notes=(*notes, *model.notes)) for model in models]
+        self.models = models
+        self.add_notes([*layout_notes(image, each[0].ndim)])
 
     @classmethod
     def joined(cls, plans: Sequence["ImagePlan"], images: Tensor, mask: Tensor | None) -> "Plan":
@@ -66,6 +67,29 @@ class ImagePlan(Plan):
         plan.pixels, plan.mask, plan._rebuild = images, mask, lambda restored: restored
         plan.models = [model for own in plans for model in own.models]
         return plan
+
+    @classmethod
+    def under(
+        cls,
+        blur: KnownBlur,
+        image: Tensor,
+        arguments: Mapping[str, Any],
+        rebuild: Callable[[Tensor], Any],
+    ) -> "ImagePlan":
+        """The plan for one image whose blur needs no check, and stands in for `psf`.
+
+        Args:
+            rebuild: Makes the result from the restored batch.
+        """
+        plan = cls(
+            image, arguments, {("blur", is_verbatim): [blur] for is_verbatim in (False, True)}
+        )
+        plan._rebuild = rebuild
+        return plan
+
+    def add_notes(self, notes: Sequence[Note]) -> None:
+        """Put notes on the input before those of each image."""
+        self.models = [replace(model, notes=(*notes, *model.notes)) for model in self.models]
 
     def _measurements(self, settings: Settings) -> list[Measurements]:
         psf, count = self._arguments["psf"], len(self.pixels)

@@ -35,6 +35,7 @@ class ItemResult:
     notes: list[Any] = field(default_factory=list)  # Of the type `Note`.
     estimate: dict[str, Any] | None = None  # The blur that was found, as a record stores it.
     psf_width: float | None = None  # The FWHM of the kernel that was used, in pixels.
+    frames: int = 1  # How many went into it.
     residual: np.ndarray | None = None  # Shaped as the item's pixels, if it was asked for.
 
 

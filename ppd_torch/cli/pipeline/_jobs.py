@@ -1,6 +1,7 @@
 """Which file becomes which. This is settled before any image is read or written."""
 
 import os
+import re
 from argparse import Namespace
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -8,7 +9,7 @@ from pathlib import Path
 
 from ppd_torch.cli._console import Remarks, UsageError, explain
 from ppd_torch.cli.pipeline._passed_over import earlier_results, without_library
-from ppd_torch.cli.pipeline._records import is_own
+from ppd_torch.cli.pipeline._records import is_own, origin_of
 from ppd_torch.datasets import (
     FORMATS,
     NO_IMAGES,
@@ -48,7 +49,9 @@ def list_jobs(options: Namespace, remarks: Remarks) -> JobList:
     # With only --preview there is no OUT, and the jobs serve to name the images.
     target = None if options.output is None else Path(options.output).expanduser()
     is_folder = source.is_dir() and not is_zarr(source)
-    if is_folder:
+    if is_folder and options.command == "merge":
+        listed, is_folder = _frame_jobs(source, target, options, remarks), False
+    elif is_folder:
         listed = _folder_jobs(source, target, options, remarks)
     else:
         listed = JobList([_file_job(source, target, options)])
@@ -141,6 +144,26 @@ def _folder_jobs(
     for path, error in listing.unreadable:
         jobs.append(FileJob(path.as_posix(), source / path, target / path, obstacle=explain(error)))
     return JobList(jobs, [path.as_posix() for path in sorted({*listing.others, *unsupported})])
+
+
+def _frame_jobs(source: Path, target: Path | None, options: Namespace, remarks: Remarks) -> JobList:
+    """A job for each image that lies directly in the folder. All have the first one's target."""
+    listing = list_folder(source, lambda folder: format_of_name(folder) != "zarr")
+    unsupported = without_library(source, listing.images, remarks)
+    frames = [source / path for path in listing.images if path not in unsupported]
+    # An earlier result would count twice what it was merged from.
+    frames = [path for path in frames if not _is_merged(path)]
+    if not frames:
+        raise UsageError(f"{source} {NO_IMAGES}")
+    frames.sort(key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), path.name))
+    first = _file_job(frames[0], target, options)
+    jobs = [replace(first, name=path.name, source=path) for path in frames]
+    return JobList(jobs, [path.as_posix() for path in sorted({*listing.others, *unsupported})])
+
+
+def _is_merged(path: Path) -> bool:
+    origin = origin_of(path)
+    return bool(origin and origin.settings.get("command") == "merge" and is_own(path))
 
 
 def _is_preview(path: Path, preview: Path | None) -> bool:

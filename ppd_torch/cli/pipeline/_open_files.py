@@ -30,6 +30,7 @@ from ppd_torch.datasets import (
     format_module,
     full_suffix,
     interpret,
+    keep_pages,
     note_resizing,
     prepare_result,
     store_result,
@@ -120,6 +121,12 @@ class OpenFile:
             self._decoded = prepare_result(decoded, job.target, job.format, depth, options.scale)
             self._losses = len(self._decoded.notes)  # The notes so far do not hold for a copy.
             self.items = options.items(self._decoded, job.name)
+
+    def keep_only(self, items: list[WorkItem]) -> None:
+        """Leave the pages of all other items out of the result."""
+        if len(items) < len(self.items):
+            keep_pages(self._decoded, [*dict.fromkeys(item.pages[0] for item in items)])
+            self.items, self._may_be_copied = items, False
 
     def close(self) -> None:
         """Write the result, or raise what went wrong with one of the items."""

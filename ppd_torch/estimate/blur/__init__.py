@@ -2,6 +2,7 @@
 
 from ppd_torch.estimate.blur._estimate import find_blur as find_blur
 from ppd_torch.estimate.blur._kernels import zoomed as zoomed
+from ppd_torch.estimate.blur._refit import RestoredScene as RestoredScene
 from ppd_torch.estimate.blur._result import KINDS as KINDS
 from ppd_torch.estimate.blur._result import BlurEstimate as BlurEstimate
 from ppd_torch.estimate.blur._result import KernelField as KernelField
