@@ -53,7 +53,8 @@ def align(reference: Tensor, frame: Tensor, kernels: tuple[Tensor, Tensor]) -> A
     matrix, likeness = _refined(*details[-1], _searched(*details[-1]))
     for planes in details[-2::-1]:
         matrix, _ = _refined(*planes, enlarged(matrix, 2))
-    return Alignment(matrix, *_exposure(pair, matrix), likeness)
+    gain, offset = _exposure(pair, matrix)
+    return Alignment(matrix, gain, offset, likeness)
 
 
 def enlarged(matrix: NDArray, factor: float) -> NDArray:
@@ -133,22 +134,35 @@ def _refined(reference: NDArray, frame: NDArray, matrix: NDArray) -> tuple[NDArr
     return matrix, float(likeness * (inside.mean() > 0.25))
 
 
-def _exposure(pair: Tensor, matrix: NDArray) -> tuple[NDArray, NDArray]:
-    """The gain and the offset of each channel, by medians."""
-    block = min(_BLOCK, max(min(pair.shape[2:]) // 16, 1))
-    gains, offsets = [], []
+def _exposure(pair: Tensor, matrix: NDArray) -> tuple[NDArray, ...]:
+    """The gain and the offset of each channel."""
+    block = min(_BLOCK, max(min(pair.shape[2:]) // 40, 1))
+    lines = []
     for reference, frame in avg_pool2d(pair, block).transpose(0, 1).double().numpy():
         # Smoothing first keeps the interpolation from dimming the stars of one frame alone.
         reference, frame = (ndimage.gaussian_filter(own, 1.5) for own in (reference, frame))
         moved = enlarged(matrix, 1 / block)
         seen = ndimage.affine_transform(np.ones_like(frame), moved, order=0) > 0
+        seen = ndimage.binary_erosion(seen, iterations=3)  # Smoothing has tainted both rims.
         seen |= not seen.any()
         first, second = reference[seen], ndimage.affine_transform(frame, moved, mode="mirror")[seen]
-        above, also = first - np.median(first), second - np.median(second)
-        # The appended ratio of 1 decides where the images have no contrast at all.
-        agrees = above * also > 0
-        ratios = np.append(above[agrees] / also[agrees], 1)
-        weights = np.append(np.sqrt((above * also)[agrees]), 0)[ratios.argsort()].cumsum()
-        gains.append(np.sort(ratios)[np.searchsorted(weights, weights[-1] / 2)])
-        offsets.append(np.median(first - gains[-1] * second))
-    return np.array(gains), np.array(offsets)
+        lines.append(_line(first, second))
+    return tuple(np.array(lines).T)
+
+
+def _line(first: NDArray, second: NDArray) -> tuple[float, float]:
+    """The slope and the intercept of `first` over `second`. Medians let go of what one alone shows.
+
+    The slope is that of the rays from a point on the line, and so the two are found in turn.
+    """
+    middle, gain = np.median(second), 1.0
+    run, level = second - middle, np.median(first)
+    for _ in range(4):
+        rise = first - level
+        agrees = rise * run > 0
+        # The appended slope of 1 decides where the images have no contrast at all.
+        slopes = np.append(rise[agrees] / run[agrees], 1)
+        weights = np.append(np.sqrt((rise * run)[agrees]), 0)[slopes.argsort()].cumsum()
+        gain = np.sort(slopes)[np.searchsorted(weights, weights[-1] / 2)]
+        level = np.median(first - gain * run)
+    return gain, level - gain * middle

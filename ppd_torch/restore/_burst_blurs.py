@@ -34,7 +34,7 @@ def refitted(frames: Sequence[Frame], restore: Restore) -> list[Frame]:
     ]
     window = _busiest(frames[0], max(_LEAST_WINDOW, 2 * _KERNELS_PER_WINDOW * max(reach)))
     planes, masks = zip(*(own.read(window) for own in frames), strict=True)
-    greys = [plane.mean(0, keepdim=True) for plane in planes]
+    greys = [plane.mean(0, keepdim=True).float() for plane in planes]
 
     def fitted(exposures: list[Exposure], numbers: Iterable[int]) -> tuple[list[Exposure], float]:
         """All the exposures and their error, fitted to the scene that some frames give."""

@@ -20,6 +20,7 @@ from ppd_torch.restore._tiles import tiling
 _LARGEST_COMPARED = 1536  # Frames are aligned on copies with at most this many pixels a side.
 _LEAST_LIKENESS = 0.6
 _SPLINE_REACH = 6
+_POOLED_PIXELS = 2e6  # in the tiles of all the frames together
 
 
 @dataclass(frozen=True)
@@ -119,12 +120,11 @@ def pooled_image(
     exposures, (channels, *size) = [own.exposure(scale) for own in frames], frames[0].pixels.shape
     kernel = pooled_kernel(exposures)
     reach = [side // scale + 1 for side in kernel.shape[1:]]
-    image = (
-        as_floats(frames[0].pixels[:, :1, :1])
-        .to(device)
-        .new_empty(channels, *(scale * n for n in size))
-    )
-    for spans in product(*tiling(size, reach, None, "unknown", scale)):
+    dtype = as_floats(frames[0].pixels[:, :1, :1]).dtype
+    image = torch.empty(channels, *(scale * n for n in size), dtype=dtype, device=device)
+    # The more frames there are, the smaller are the tiles, so that the work takes level memory.
+    side = max(int((_POOLED_PIXELS / len(frames)) ** 0.5) // scale, 6 * max(reach) + 128)
+    for spans in product(*tiling(size, reach, side, "unknown", scale)):
         read = [own.read([span.read for span in spans]) for own in frames]
         values, seen = ([part[n].to(device) for part in read] for n in (0, 1))
         without_intruders(pool := Pool(values, seen, exposures, scale))

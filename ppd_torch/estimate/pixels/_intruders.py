@@ -7,49 +7,53 @@ from torch.nn.functional import avg_pool2d
 from ppd_torch.estimate._regions import closed, dilated, eroded
 from ppd_torch.imaging import Pool
 
-_MOST_ROUNDS = 4
+_ROUNDS = 3
 _DEVIATIONS, _NORMAL_MEDIAN = 6.0, 0.6745
 # For single pixels and for the means of patches: the radius, and the share of the contrast nearby
 # that an error of the kernel or of the alignment may leave.
 _SCALES = ((0, 0.3), (2, 0.08))
 _SHOT_NOISE = 0.02  # of the light above the darkest part
-_FIRST_FRAME = 0.7  # Where two frames disagree, the first is believed.
 
 
 def without_intruders(pool: Pool) -> None:
     """Fit the pool, and hide in each frame what the others contradict.
 
-    An intruder draws the estimate towards itself, so at first every frame seems wrong there. Each
-    round therefore hides only the frame that is most wrong at a pixel, and fits again.
+    An intruder draws the estimate towards itself, so at first every frame seems wrong there. What
+    counts is therefore how far a frame's residual is from the median of all. Each round decides
+    afresh, with an estimate that is less tainted.
     """
+    given = torch.stack(pool.seen)
     pool.fit()
-    for _ in range(min(len(pool.frames) - 1, _MOST_ROUNDS)):
-        worst = torch.ones_like(pool.frames[0][:1])
-        culprit = torch.full_like(worst, -1, dtype=torch.long)
-        for number in range(len(pool.frames)):
-            surprise = _surprise(pool, number) * _FIRST_FRAME ** (number == 0)
-            worst, culprit = worst.maximum(surprise), culprit.masked_fill(surprise > worst, number)
-        if not (culprit >= 0).any():
+    for _ in range(_ROUNDS * (len(given) > 1)):
+        surprise = _surprise(pool, given)
+        is_odd = (surprise > 1) & (surprise > surprise.amax(0) / 2)
+        seen = given & ~dilated(closed(is_odd, 3), 2)
+        # Where all are in doubt, the first frame is believed.
+        seen[0] |= given[0] & ~seen.any(0)
+        if seen.equal(torch.stack(pool.seen)):
             break
-        witnesses = torch.stack(pool.seen).sum(0)
-        for number, seen in enumerate(pool.seen):
-            hidden = dilated(closed(culprit == number, 3), 2) & seen & (witnesses > 1)
-            pool.seen[number], witnesses = seen & ~hidden, witnesses - hidden.long()
+        pool.seen = [*seen]
         pool.fit()
 
 
-def _surprise(pool: Pool, number: int) -> Tensor:
-    """The residual of a frame as (1, H, W), over the most that noise and small errors explain."""
-    predicted, seen = pool.predicted(number), pool.seen[number]
-    residual = (pool.frames[number] - predicted) * seen
-    light = predicted - predicted.amin((1, 2), keepdim=True)
-    surprise = torch.zeros_like(residual[:1])
-    for radius, share in _SCALES:
-        side = 2 * radius + 1
-        error = avg_pool2d(residual, side, 1, radius).abs()
-        measured = error[:, ::3, ::3].median() / _NORMAL_MEDIAN
-        noise = measured.clamp(min=pool.exposures[number].noise / side)
-        contrast = dilated(predicted, side) - eroded(predicted, side)
-        allowed = _DEVIATIONS * noise + share * contrast + _SHOT_NOISE * light
-        surprise = surprise.maximum((error / allowed).amax(0, keepdim=True))
-    return surprise * seen
+def _surprise(pool: Pool, seen: Tensor) -> Tensor:
+    """Each frame's residual as (n, 1, H, W), over the most that noise and small errors explain."""
+    surprise = torch.zeros_like(seen, dtype=pool.frames[0].dtype)
+    predicted = torch.stack([pool.predicted(number) for number in range(len(seen))])
+    noise = predicted.new_tensor([own.noise for own in pool.exposures]).view(-1, 1, 1, 1)
+    for channel, wanted in enumerate(predicted.split(1, 1)):
+        shown = torch.stack([frame[channel, None] for frame in pool.frames])
+        residuals = (shown - wanted).where(seen, torch.nan)
+        # Between two middle values, the one that is nearer to the first frame's is taken.
+        low, high = residuals.nanmedian(0).values, -(-residuals).nanmedian(0).values
+        residuals = (residuals - residuals[0].nan_to_num().clamp(low, high)).nan_to_num()
+        shot_noise = _SHOT_NOISE * (wanted - wanted.amin())
+        for radius, share in _SCALES:
+            side = 2 * radius + 1
+            error = avg_pool2d(residuals, side, 1, radius).abs()
+            # The frame that gives the median has no error, so all frames together set the scale.
+            measured = error[..., ::3, ::3].mean(0).median() / _NORMAL_MEDIAN
+            contrast = dilated(wanted, side) - eroded(wanted, side)
+            allowed = _DEVIATIONS * measured.maximum(noise / side) + share * contrast + shot_noise
+            surprise = surprise.maximum(error / allowed)
+    return surprise
