@@ -25,6 +25,8 @@ _COARSEST = 160  # pixels along the longer side
 _TURNS = np.add.outer([0, 180], [0, -3, 3, -6, 6, -9, 9, -12, 12]).ravel()
 _POINTS, _STEPS, _SETTLED = 20_000, 12, 0.01
 _SHADING = 6.0  # What is smoother than a Gaussian of this many pixels is not compared.
+# The correlation of unrelated photographs stays below this, at its best alignment.
+_CHANCE, _CHANCE_PER_SIDE = 0.35, 15.0
 _BLOCK = 8  # Exposures are compared on the means of blocks of this side.
 
 
@@ -34,13 +36,13 @@ class Alignment(NamedTuple):
     Attributes:
         matrix: (3, 3). It takes (row, column, 1) of the reference to that place in the frame.
         gain, offset: (C,), such that gain · frame + offset is as bright as the reference.
-        likeness: The correlation of their details once aligned, which is near 0 for another scene.
+        matches: Whether their details are more alike than those of two scenes can be by chance.
     """
 
     matrix: NDArray
     gain: NDArray
     offset: NDArray
-    likeness: float
+    matches: bool
 
 
 def align(reference: Tensor, frame: Tensor, kernels: tuple[Tensor, Tensor]) -> Alignment:
@@ -54,7 +56,8 @@ def align(reference: Tensor, frame: Tensor, kernels: tuple[Tensor, Tensor]) -> A
     for planes in details[-2::-1]:
         matrix, _ = _refined(*planes, enlarged(matrix, 2))
     gain, offset = _exposure(pair, matrix)
-    return Alignment(matrix, gain, offset, likeness)
+    chance = _CHANCE + _CHANCE_PER_SIDE / details[-1][0].size ** 0.5
+    return Alignment(matrix, gain, offset, likeness > chance)
 
 
 def enlarged(matrix: NDArray, factor: float) -> NDArray:

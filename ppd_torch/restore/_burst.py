@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from inspect import signature
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -144,31 +145,32 @@ def _pooled_plan(
     arguments: Mapping[str, Any],
 ) -> ImagePlan:
     scale, device, dtype = arguments["scale"], first.pixels.device, first.pixels.dtype
-    kinds = {model.estimate.kind for model in models if model.estimate}
+    estimates = [model.estimate for model in models if model.estimate]
+    kinds = [own.kind for own in estimates]
     votes = sum(model.likelihood.counts_photons for model in models)
     counts_photons = "stars" in kinds or 2 * votes > len(models)
     if counts_photons and "none" in kinds:
         frames = _under_one_psf(frames, device)
     # The shifts of frames that are sharp and aliased would pass for blur.
-    elif kinds and not counts_photons and (scale == 1 or kinds != {"none"}):
+    elif kinds and not counts_photons and (scale == 1 or {*kinds} != {"none"}):
         frames = refitted(frames, _plain_scene)
     image, kernel = pooled_image(frames, scale, device)
+    if not dtype.is_floating_point:
+        image.clamp_(-dtype.is_signed, 1)
+        # Only eight bits are too coarse for pooled frames. Others keep the warning of a cut peak.
+        image = _stored(image, dtype) if dtype.itemsize > 1 else image
 
+    blur = KnownBlur(UniformBlur(kernel[None].double()), remedy=_REMEDY)
     chosen = {"psf": None, "mask": None, "scale": 1, "linear_light": frames[0].tone.is_curved}
     is_free = is_left_open(arguments["prior"]) and is_left_open(arguments["likelihood"])
     # No instrument shakes in most of its frames, so such a burst is a camera's, even in grey.
-    shaken = sum(own.estimate.kind in ("shake", "motion") for own in models if own.estimate)
-    is_photograph = 2 * shaken >= len(models) or is_everyday_photograph(first.pixels[0].cpu(), None)
+    is_shaken = 2 * sum(kind in ("shake", "motion") for kind in kinds) >= len(models)
     if is_free and counts_photons:
         chosen["likelihood"] = "photons"
-    elif is_free and arguments["strength"] and kinds and is_photograph:
-        chosen["prior"] = "learned"
-    if not dtype.is_floating_point:
-        image.clamp_(-dtype.is_signed, 1)
-    if dtype.itemsize > 1 and not dtype.is_floating_point:
-        # Only eight bits are too coarse for pooled frames. Others keep the warning of a cut peak.
-        image = _stored(image, dtype)
-    blur = KnownBlur(UniformBlur(kernel[None].double()), remedy=_REMEDY)
+    elif kinds and (is_shaken or is_everyday_photograph(frames[0].pixels, frames[0].mask)):
+        size = fmean(own.size for own in estimates)
+        blur = replace(blur, estimate=BlurEstimate(kernel.mean(0), "shake", size))
+        chosen |= {"prior": "learned"} if is_free and arguments["strength"] else {}
     return ImagePlan.under(
         blur, image, {**arguments, **chosen}, lambda result: first.rebuild(_stored(result, dtype))
     )

@@ -18,7 +18,6 @@ from ppd_torch.imaging import Exposure, Pool, ToneCurve, fill_holes, pooled_kern
 from ppd_torch.restore._tiles import tiling
 
 _LARGEST_COMPARED = 1536  # Frames are aligned on copies with at most this many pixels a side.
-_LEAST_LIKENESS = 0.6
 _SPLINE_REACH = 6
 _POOLED_PIXELS = 2e6  # in the tiles of all the frames together
 
@@ -95,7 +94,7 @@ class Frame:
             resampled(o.kernel, np.eye(2) * o.zoom * factor).mean(0) for o in (self, first)
         )
         found = align(images[0], images[1], (theirs, mine))
-        if found.likeness < _LEAST_LIKENESS:
+        if not found.matches:
             return None
         matrix = enlarged(found.matrix, factor)
         kernel = resampled(self.kernel, matrix[:2, :2])

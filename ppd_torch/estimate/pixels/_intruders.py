@@ -7,7 +7,7 @@ from torch.nn.functional import avg_pool2d
 from ppd_torch.estimate._regions import closed, dilated, eroded
 from ppd_torch.imaging import Pool
 
-_ROUNDS = 3
+_ROUNDS, _SETTLED = 3, 0.05
 _DEVIATIONS, _NORMAL_MEDIAN = 6.0, 0.6745
 # For single pixels and for the means of patches: the radius, and the share of the contrast nearby
 # that an error of the kernel or of the alignment may leave.
@@ -30,7 +30,7 @@ def without_intruders(pool: Pool) -> None:
         seen = given & ~dilated(closed(is_odd, 3), 2)
         # Where all are in doubt, the first frame is believed.
         seen[0] |= given[0] & ~seen.any(0)
-        if seen.equal(torch.stack(pool.seen)):
+        if (seen != torch.stack(pool.seen)).sum() <= _SETTLED * (seen != given).sum():
             break
         pool.seen = [*seen]
         pool.fit()
