@@ -39,39 +39,37 @@ nav:
   - Start: index.md
   - Tutorials:
       - tutorials/photograph.md
+      - tutorials/burst.md
       - tutorials/stack.md
       - tutorials/stars.md
       - tutorials/problem.md
       - tutorials/layer.md
-  - Restoring:
+  - Guides:
       - restoring.md
-      - choices.md
       - blind.md
+      - merging.md
       - microscopy.md
-      - napari.md
       - astronomy.md
       - reconstructing.md
-      - model-card.md
-  - Files:
       - command.md
-      - formats.md
+      - napari.md
       - datasets.md
-  - Solvers and layers:
       - solvers.md
       - operators.md
       - layers.md
       - extending.md
       - paper.md
-  - Measurements:
+  - Reference:
+      - choices.md
+      - formats.md
+      - model-card.md
       - quality.md
       - benchmarks.md
-  - Reference:
       - reference/restoring.md
       - reference/solvers.md
       - reference/functions.md
       - reference/operators.md
       - reference/layers.md
       - reference/datasets.md
-  - Developing:
       - architecture.md
       - fast-paths.md

@@ -35,7 +35,7 @@ def run(
     with closing(Display(1, True, remarks)) as display:
         try:
             claim(culprit.target, files.overwrite)
-            opened = []
+            opened: list[OpenFile] = []
             for culprit in listed.jobs:
                 opened.append(OpenFile(Outcome(culprit) if opened else outcome, files))
             culprit, bursts = outcome.job, _bursts(opened)

@@ -25,8 +25,8 @@ _COARSEST = 160  # pixels along the longer side
 _TURNS = np.add.outer([0, 180], [0, -3, 3, -6, 6, -9, 9, -12, 12]).ravel()
 _POINTS, _STEPS, _SETTLED = 20_000, 12, 0.01
 _SHADING = 6.0  # What is smoother than a Gaussian of this many pixels is not compared.
-# The correlation of unrelated photographs stays below this, at its best alignment.
-_CHANCE, _CHANCE_PER_SIDE = 0.35, 15.0
+# Details that correlate this well match. Noisy frames stay far below it, and must only beat chance.
+_SURE, _LEAD = 0.75, 0.3
 _BLOCK = 8  # Exposures are compared on the means of blocks of this side.
 
 
@@ -51,13 +51,18 @@ def align(reference: Tensor, frame: Tensor, kernels: tuple[Tensor, Tensor]) -> A
     levels = [pair.mean(1)]
     while max(levels[-1].shape[1:]) > _COARSEST and min(levels[-1].shape[1:]) >= 32:
         levels.append(avg_pool2d(levels[-1], 2))
-    details = [[_details(plane) for plane in level.numpy()] for level in levels]
+    details = [(_details(first.numpy()), _details(second.numpy())) for first, second in levels]
     matrix, likeness = _refined(*details[-1], _searched(*details[-1]))
     for planes in details[-2::-1]:
         matrix, _ = _refined(*planes, enlarged(matrix, 2))
     gain, offset = _exposure(pair, matrix)
-    chance = _CHANCE + _CHANCE_PER_SIDE / details[-1][0].size ** 0.5
-    return Alignment(matrix, gain, offset, likeness > chance)
+    return Alignment(matrix, gain, offset, likeness > _SURE or likeness > _chance(*details[-1]))
+
+
+def _chance(reference: NDArray, frame: NDArray) -> float:
+    """The likeness that another scene could reach. The mirrored frame stands for one."""
+    mirrored = frame[:, ::-1]
+    return _LEAD + _refined(reference, mirrored, _searched(reference, mirrored))[1]
 
 
 def enlarged(matrix: NDArray, factor: float) -> NDArray:

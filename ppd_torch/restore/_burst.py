@@ -161,7 +161,8 @@ def _pooled_plan(
         image = _stored(image, dtype) if dtype.itemsize > 1 else image
 
     blur = KnownBlur(UniformBlur(kernel[None].double()), remedy=_REMEDY)
-    chosen = {"psf": None, "mask": None, "scale": 1, "linear_light": frames[0].tone.is_curved}
+    chosen: dict[str, Any] = {"psf": None, "mask": None, "scale": 1}
+    chosen["linear_light"] = frames[0].tone.is_curved
     is_free = is_left_open(arguments["prior"]) and is_left_open(arguments["likelihood"])
     # No instrument shakes in most of its frames, so such a burst is a camera's, even in grey.
     is_shaken = 2 * sum(kind in ("shake", "motion") for kind in kinds) >= len(models)
