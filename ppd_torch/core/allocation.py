@@ -1,5 +1,7 @@
-"""A hint to the C library's allocator."""
+"""Hints to the C library's allocator."""
 
+import ctypes
+import sys
 from functools import cache
 
 import numpy as np
@@ -16,3 +18,9 @@ def keep_freed_memory() -> None:
     never touched raises that mark at no cost, and has no effect with other allocators.
     """
     np.empty(_LARGEST_RECYCLED_BLOCK, np.uint8)
+
+
+def return_freed_memory() -> None:
+    """Hand back the gaps in glibc's heap, which would add to the peak of whatever comes next."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))

@@ -164,11 +164,12 @@ def _iterate(
         penalty, carry, gains, offsets = setting.split([3, 1, width, width], 1)
         penalty = 8 * noise**1.6 * (2 * penalty[:, :channels]).exp()
         z = v + data.data_step(v - u * (carry - 1).sigmoid(), penalty)
-        details = [_in_blocks(x / unit) for x in (w - smooth, coordinates.view(z) - w)]
-        change, memory = prox(stage, torch.cat(details, 1), memory, gains.exp(), 0.3 * offsets)
+        details = torch.cat([_in_blocks(w - smooth), _in_blocks(coordinates.view(z) - w)], 1) / unit
+        change, memory = prox(stage, details, memory, gains.exp(), 0.3 * offsets)
         w = w.addcmul(_from_blocks(change[:, : 4 * channels]), 0.25 * unit)
         v = coordinates.unview(w)
         u = z - v
+        del z, details, change  # They would live on through the next data step.
     return v
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ppd_torch.core.allocation import return_freed_memory
 from ppd_torch.core.items import item_sum, last_axes
 from ppd_torch.core.notes import Note
 from ppd_torch.core.openmp import stop_spinning_if_busy
@@ -27,6 +28,7 @@ from ppd_torch.solvers import Status, worst_status
 Progress = Callable[[int, int], object]
 
 STEPS_PER_TILE = 100  # Progress is counted in these, so that it can move within one large tile.
+_LARGE = 2**24  # samples, beside whose restoration touching fresh memory takes no time
 _LEAST_LOSS = 0.01  # The share of a photograph's light that may be cut off without a note.
 _MOST_GRAIN = 0.015  # of the range; a larger residual is a misfit, or noise that is better gone.
 _MOST_TOLERANCE = 0.03  # of the range, for a suspect pixel
@@ -79,6 +81,8 @@ def run_models(
     records = torch.zeros(len(items), 8, dtype=torch.float32, device=pixels.device)
     total, done = STEPS_PER_TILE * len(items), 0
     progress(done, total)
+    tidy = return_freed_memory if pixels.numel() > _LARGE else lambda: None
+    tidy()
     for pieces, rows in zip(batches, records.split([len(each) for each in batches]), strict=True):
         own, region = [models[piece.item] for piece in pieces], pieces[0].region
         steps = STEPS_PER_TILE * len(pieces)
@@ -121,6 +125,7 @@ def run_models(
         report(1.0)
         done += steps
 
+    tidy()
     records, owners = records.cpu(), torch.tensor(items)
     return restored, [_ending(records[owners == n], model) for n, model in enumerate(models)]
 

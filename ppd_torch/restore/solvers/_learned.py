@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MULTIPLE = 4  # The network halves the sides twice, so only such sides can wrap around.
 _MOST_EXCESS = 20.0
 _MOST_UPDATES = 48
-_SHRINK = 1.4  # A pixel takes twice the memory that it does under the frame prior.
+_SHRINK = 1.8  # A pixel takes three times the memory that it does under the frame prior.
 
 
 class LearnedPrior(BuiltInPrior, NormalisedSolver):
@@ -53,8 +53,8 @@ class LearnedPrior(BuiltInPrior, NormalisedSolver):
         return boundary == "unknown" or (boundary == "circular" and can_wrap)
 
     def tiles(self, size: Sequence[int], model: ImageModel) -> list[list[TileSpan]]:
-        # Its few updates carry the effect of a cut less far than a full solve does.
-        reach = [2 * side // 3 for side in model.forward.kernel.shape[2:]]
+        # Its few updates carry the effect of a cut only half as far as a full solve does.
+        reach = [side // 2 for side in model.forward.kernel.shape[2:]]
         return tiling(size, reach, model.settings.tile, model.settings.boundary, _SHRINK)
 
     def batch_key(self, model: ImageModel, region: Sequence[range]) -> object:
