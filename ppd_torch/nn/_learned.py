@@ -160,11 +160,14 @@ def restore(network: LearnedDeblur, evidence: Evidence, wraps: bool) -> Tensor:
 
 
 def restore_and_blur(
-    network: LearnedDeblur, evidence: Evidence, wraps: bool, most_updates: int
+    network: LearnedDeblur, evidence: Evidence, wraps: bool, updates: int
 ) -> tuple[Tensor, Tensor]:
-    """As `restore`, for the second design and kernels of sum 1, with the result blurred again."""
+    """As `restore`, for the second design and kernels of sum 1, with the result blurred again.
+
+    Its classical start takes this many quick updates.
+    """
     scene, data = _stages.restore_scene(
-        network.prox, network.settings, evidence.in_colour_or_grey(), wraps, most_updates
+        network.prox, network.settings, evidence.in_colour_or_grey(), wraps, updates
     )
     blurred, shape = fused_multiply(scene, data.spectrum), evidence.observed.shape
     return data.crop(scene).reshape(shape), data.crop(blurred).reshape(shape)

@@ -80,19 +80,19 @@ def restore(prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool) ->
 
 
 def restore_scene(
-    prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool, most_updates: int = 48
+    prox: UNet, settings: nn.Module, evidence: Evidence, wraps: bool, quick_updates: int = 0
 ) -> tuple[Tensor, PeriodicObservation]:
     """The scene under the kernel of sum 1, margins included, and the observation on its grid.
 
-    `most_updates` can cut the classical start short.
+    With `quick_updates`, the classical start takes that many, with penalties that suit so few.
     """
     observed, kernel = evidence[:2]
     kernel, channels = kernel / kernel.sum((-2, -1), keepdim=True), observed.shape[1]
     coordinates, centred, weights, noise = prepared(evidence)
     data = PeriodicObservation.around(centred, kernel, weights, wraps)
     # What lies past the frame settles last, and later under a larger kernel.
-    updates = min(8 + max(kernel.shape[-2:]) * any(data.margins), most_updates)
-    v = warm_start(data, kernel, start_weight(noise, channels), updates)
+    updates = quick_updates or 8 + min(max(kernel.shape[-2:]), 40) * any(data.margins)
+    v = warm_start(data, kernel, start_weight(noise, channels), updates, bool(quick_updates))
     noise = _gain(channels) * noise
     chosen = settings(_conditions(evidence, data, noise))
     marks = _marks(evidence, data)

@@ -25,14 +25,22 @@ from ppd_torch.solvers import (
 
 RELAXATION = 1.7
 DATA_PENALTY, PRIOR_PENALTY = 0.3, 20.0  # The prior's penalty is in units of the weight.
+# These reach the same start in a third of the updates, since unseen pixels move more freely. The
+# layer keeps the first pair, so that stored networks compute exactly what they did.
+_QUICK_PENALTIES = 0.1, 10.0
 LEVEL_SHARES = [1.0, 0.3]
 CHANNEL_GAINS = [1.0, 2.0, 2.0]  # The prior is twice as hard on chrominance.
 
 
 def warm_start(
-    observation: PeriodicObservation, kernel: Tensor, weight: Tensor, updates: int
+    observation: PeriodicObservation,
+    kernel: Tensor,
+    weight: Tensor,
+    updates: int,
+    is_quick: bool = False,
 ) -> Tensor:
     """Run this many ADMM updates on the data term plus `weight` (B,) times the frame."""
+    data_penalty, prior_penalty = _QUICK_PENALTIES if is_quick else (DATA_PENALTY, PRIOR_PENALTY)
     b = observation.observed
     gains = b.new_tensor(CHANNEL_GAINS[: b.shape[1]])[:, None, None]
     radii = weight[:, None] * b.new_tensor(LEVEL_SHARES)
@@ -46,7 +54,7 @@ def warm_start(
     )
     stack = Stack([blur, HaarDetails(levels=2)], b.shape[1:])
     problem = frozen(SaddleProblem(stack, g=[data.conjugate(), prior.conjugate()]))
-    x, delta = b * gains, (1 / DATA_PENALTY, 1 / (PRIOR_PENALTY * weight))
+    x, delta = b * gains, (1 / data_penalty, 1 / (prior_penalty * weight))
     c = Coefficients(FourierAlpha(problem, delta, x), delta, 0.0, 2.0, RELAXATION)
     step: Step = Splitting(problem)
     if is_exporting:

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 _MULTIPLE = 4  # The network halves the sides twice, so only such sides can wrap around.
 _MOST_EXCESS = 20.0
-_MOST_UPDATES = 48
-_SHRINK = 1.8  # A pixel takes three times the memory that it does under the frame prior.
+_MOST_UPDATES = 32
+_SHRINK = 1.75  # A pixel takes three times the memory that it does under the frame prior.
 
 
 class LearnedPrior(BuiltInPrior, NormalisedSolver):
@@ -53,12 +53,10 @@ class LearnedPrior(BuiltInPrior, NormalisedSolver):
         return boundary == "unknown" or (boundary == "circular" and can_wrap)
 
     def tiles(self, size: Sequence[int], model: ImageModel) -> list[list[TileSpan]]:
-        # Its few updates carry the effect of a cut only half as far as a full solve does.
-        reach = [side // 2 for side in model.forward.kernel.shape[2:]]
+        # Its few updates carry the effect of a cut less far than a full solve does. With half of
+        # the kernel, a strong edge beside a cut leaves ghosts that can be seen.
+        reach = [2 * side // 3 for side in model.forward.kernel.shape[2:]]
         return tiling(size, reach, model.settings.tile, model.settings.boundary, _SHRINK)
-
-    def batch_key(self, model: ImageModel, region: Sequence[range]) -> object:
-        return super().batch_key(model, region), _start_updates(model, [*map(len, region)])
 
     def solve(self, tiles: Tiles) -> Restored:
         from ppd_torch.nn import restore_and_blur
@@ -69,23 +67,12 @@ class LearnedPrior(BuiltInPrior, NormalisedSolver):
         # An image without any variation has nothing to restore.
         varies = tiles.column(lambda model: model.sensor.limits.low != model.sensor.limits.high)
         has_holes = tiles.pixels.mask is not None and not model.masks_only_paint
-        updates = _MOST_UPDATES if has_holes else _start_updates(model, values.shape[2:])
+        # What lies past the frame or in a hole settles last, and later under a larger kernel.
+        updates = min(7 + max(evidence.kernel.shape[2:]) // 4 + 8 * has_holes, _MOST_UPDATES)
         parts = restore_and_blur(network, evidence, tiles.boundary == "circular", updates)
         images, predicted = (((part - offset) / gain).to(values) * varies for part in parts)
         status = torch.full((len(values),), Status.CONVERGED, device=values.device)
         return Restored.after(network.stages, images, predicted, status)
-
-
-def _start_updates(model: ImageModel, size: Sequence[int]) -> int:
-    """How many updates the network's classical start needs in a tile without holes.
-
-    Inside the tile that depends on the area that the kernel covers, which for a shake is small.
-    Its rim takes longer, but matters less the smaller a part of the tile it is.
-    """
-    kernel = model.forward.kernel
-    width, length = float(kernel.square().sum((2, 3)).min()) ** -0.5, max(kernel.shape[2:])
-    rim = min(8 * length / min(size), 1)
-    return min(8 + round(max(0.3 * width, rim**2 * min(length, 40))), _MOST_UPDATES)
 
 
 def evidence_of(tiles: Tiles) -> tuple["Evidence", Tensor, Tensor]:
