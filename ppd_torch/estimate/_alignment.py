@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
@@ -21,12 +21,15 @@ from ppd_torch.imaging import Grid
 from ppd_torch.operators import transfer_function
 
 _COARSEST = 160  # pixels along the longer side
-# Degrees. A hand turns a camera a little, and a telescope's mount turns it over at the meridian.
-_TURNS = np.add.outer([0, 180], [0, -3, 3, -6, 6, -9, 9, -12, 12]).ravel()
+# A hand turns a camera by a few degrees, and a telescope's mount by any angle. Where several turns
+# fit a symmetric scene, the least is taken.
+_TURNS, _DOUBT_PER_DEGREE = sorted(range(-174, 181, 6), key=abs), 5e-4
 _POINTS, _STEPS, _SETTLED = 20_000, 12, 0.01
 _SHADING = 6.0  # What is smoother than a Gaussian of this many pixels is not compared.
 # Details that correlate this well match. Noisy frames stay far below it, and must only beat chance.
 _SURE, _LEAD = 0.75, 0.3
+_MOST_STRETCH = 1.06  # A map that is further from a turn and a zoom was forced on the frame.
+_SAME_EXPOSURE, _MOST_CLIPPED = 0.1, 0.02
 _BLOCK = 8  # Exposures are compared on the means of blocks of this side.
 
 
@@ -47,7 +50,21 @@ class Alignment(NamedTuple):
 
 def align(reference: Tensor, frame: Tensor, kernels: tuple[Tensor, Tensor]) -> Alignment:
     """Align two (C, H, W) images on the CPU, which have these (h, w) blurs."""
-    pair = _equally_blurred(torch.stack([reference, frame]), kernels)
+    images = torch.stack([reference, frame])
+    found = _aligned(images, kernels)
+    if np.allclose(found.gain, 1, atol=_SAME_EXPOSURE):
+        return found
+    # The brighter frame has clipped what the other still shows, which would pass for a movement.
+    gain, offset = (torch.from_numpy(own).to(frame)[:, None, None] for own in found[1:3])
+    images[1] = offset.addcmul(frame, gain)
+    again = _aligned(images.minimum(images.amax((2, 3), keepdim=True).amin(0)), kernels)
+    return again._replace(
+        gain=again.gain * found.gain, offset=again.gain * found.offset + again.offset
+    )
+
+
+def _aligned(images: Tensor, kernels: tuple[Tensor, Tensor]) -> Alignment:
+    pair = _equally_blurred(images, kernels)
     levels = [pair.mean(1)]
     while max(levels[-1].shape[1:]) > _COARSEST and min(levels[-1].shape[1:]) >= 32:
         levels.append(avg_pool2d(levels[-1], 2))
@@ -55,8 +72,10 @@ def align(reference: Tensor, frame: Tensor, kernels: tuple[Tensor, Tensor]) -> A
     matrix, likeness = _refined(*details[-1], _searched(*details[-1]))
     for planes in details[-2::-1]:
         matrix, _ = _refined(*planes, enlarged(matrix, 2))
-    gain, offset = _exposure(pair, matrix)
-    return Alignment(matrix, gain, offset, likeness > _SURE or likeness > _chance(*details[-1]))
+    most, least = np.linalg.svd(matrix[:2, :2], compute_uv=False)
+    is_alike = likeness > _SURE or likeness > _chance(*details[-1])
+    gain, offset = _exposure(pair, images >= images.amax((2, 3), keepdim=True), matrix)
+    return Alignment(matrix, gain, offset, is_alike and most < _MOST_STRETCH * least)
 
 
 def _chance(reference: NDArray, frame: NDArray) -> float:
@@ -96,16 +115,16 @@ def _turn(degrees: float, shape: tuple[int, ...]) -> NDArray:
 def _searched(reference: NDArray, frame: NDArray) -> NDArray:
     """The turn and the whole shift under which the planes correlate best."""
     # The limit keeps one bright thing, such as a cosmic ray, from deciding alone.
-    reference, frame = reference.clip(-2, 2), frame.clip(-2, 2)
-    found = []
+    reference, frame = (own.clip(-2, 2).astype(np.float32) for own in (reference, frame))
+    shape = np.array([fft.next_fast_len(side + side // 2, real=True) for side in frame.shape])
+    wanted, found = fft.rfft2(reference, shape).conj(), []
     for degrees in _TURNS:
         matrix = _turn(degrees, frame.shape)
-        scores = signal.correlate(
-            ndimage.affine_transform(frame, matrix, order=1), reference, method="fft"
-        )
-        shift = np.array(np.unravel_index(scores.argmax(), scores.shape)) - frame.shape + 1
+        turned = ndimage.affine_transform(frame, matrix, order=1)
+        scores = fft.irfft2(fft.rfft2(turned, shape) * wanted, shape)
+        shift = (np.unravel_index(scores.argmax(), scores.shape) + shape // 2) % shape - shape // 2
         matrix[:2, 2] += matrix[:2, :2] @ shift
-        found.append((scores.max(), matrix))
+        found.append((scores.max() * (1 - _DOUBT_PER_DEGREE * abs(degrees)), matrix))
     return max(found, key=lambda own: own[0])[1]
 
 
@@ -142,19 +161,21 @@ def _refined(reference: NDArray, frame: NDArray, matrix: NDArray) -> tuple[NDArr
     return matrix, float(likeness * (inside.mean() > 0.25))
 
 
-def _exposure(pair: Tensor, matrix: NDArray) -> tuple[NDArray, ...]:
+def _exposure(pair: Tensor, clipped: Tensor, matrix: NDArray) -> tuple[NDArray, ...]:
     """The gain and the offset of each channel."""
     block = min(_BLOCK, max(min(pair.shape[2:]) // 40, 1))
-    lines = []
-    for reference, frame in avg_pool2d(pair, block).transpose(0, 1).double().numpy():
-        # Smoothing first keeps the interpolation from dimming the stars of one frame alone.
-        reference, frame = (ndimage.gaussian_filter(own, 1.5) for own in (reference, frame))
-        moved = enlarged(matrix, 1 / block)
-        seen = ndimage.affine_transform(np.ones_like(frame), moved, order=0) > 0
+    moved, lines = enlarged(matrix, 1 / block), []
+    # Smoothing first keeps the interpolation from dimming the stars of one frame alone.
+    means = avg_pool2d(torch.cat([pair, clipped.to(pair)]), block).transpose(0, 1).double()
+    for first, second, cut, also_cut in ndimage.gaussian_filter(means, (0, 0, 1.5, 1.5)):
+        second, also_cut = (
+            ndimage.affine_transform(x, moved, mode="mirror") for x in (second, also_cut)
+        )
+        seen = ndimage.affine_transform(np.ones_like(first), moved, order=0) > 0
         seen = ndimage.binary_erosion(seen, iterations=3)  # Smoothing has tainted both rims.
+        seen &= cut + also_cut < _MOST_CLIPPED
         seen |= not seen.any()
-        first, second = reference[seen], ndimage.affine_transform(frame, moved, mode="mirror")[seen]
-        lines.append(_line(first, second))
+        lines.append(_line(first[seen], second[seen]))
     return tuple(np.array(lines).T)
 
 

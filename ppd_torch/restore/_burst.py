@@ -127,7 +127,8 @@ def _measured(batch: ImageBatch, arguments: Mapping[str, Any]) -> tuple[Frame, I
     if sensor.channels and sensor.kinds is not None:  # Other frames fill in a cosmic ray's place.
         mask = both(mask, (sensor.kinds < SUSPECT).all(0, keepdim=True))
     noise = max(sensor.deviation, _LEAST_NOISE * sensor.span)
-    frame = Frame(pixels[0], mask, model.forward.psf[0].float(), zoom, noise, sensor.tone)
+    white = sensor.limits.high if sensor.limits.share_high else torch.inf
+    frame = Frame(pixels[0], mask, model.forward.psf[0].float(), zoom, noise, sensor.tone, white)
     return frame, replace(model, estimate=estimate, sensor=replace(sensor, kinds=None))
 
 

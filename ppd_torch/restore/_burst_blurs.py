@@ -19,6 +19,7 @@ Restore = Callable[[Tensor, Tensor], Tensor]  # From a (C, H, W) image and its k
 _ROUNDS = 8
 _LEAST_WINDOW, _KERNELS_PER_WINDOW = 400, 6
 _MOST_ANCHORS = 4
+_POINTED = 0.4  # The share of a kernel in one tap that still counts as no blur.
 _ROOM, _LEAST_REACH = 2, 7  # taps on each side, for a kernel to grow and to move
 
 
@@ -48,7 +49,9 @@ def refitted(frames: Sequence[Frame], restore: Restore) -> list[Frame]:
             scene.refitted(greys[n][0], seen.get(n, masks[n])[0], _on_support(own, reach))
             for n, own in enumerate(exposures)
         ]
-        return [own for own, _ in fits], sum(error for _, error in fits)
+        each = zip(exposures, fits, strict=True)
+        kept = [old if _stays_sharp(old, new) else new for old, (new, _) in each]
+        return kept, sum(error for _, error in fits)
 
     exposures = [replace(own, kernel=own.kernel.mean(0)[None]).exposure(1) for own in frames]
     anchors = sorted(range(len(frames)), key=lambda n: -_detail(greys[n]))[:_MOST_ANCHORS]
@@ -56,6 +59,11 @@ def refitted(frames: Sequence[Frame], restore: Restore) -> list[Frame]:
     for _ in range(_ROUNDS):
         exposures, _ = fitted(exposures, range(len(frames)))
     return [replace(own, kernel=new.kernel) for own, new in zip(frames, exposures, strict=True)]
+
+
+def _stays_sharp(old: Exposure, new: Exposure) -> bool:
+    """No tap may be negative, so the errors of a fit can only widen a point, and would add up."""
+    return bool(old.kernel.max() > 0.99 and new.kernel.max() > _POINTED)
 
 
 def _busiest(frame: Frame, side: int) -> list[range]:

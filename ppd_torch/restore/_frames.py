@@ -19,6 +19,7 @@ from ppd_torch.restore._tiles import tiling
 
 _LARGEST_COMPARED = 1536  # Frames are aligned on copies with at most this many pixels a side.
 _SPLINE_REACH = 6
+_BRIGHTER = 0.95
 _POOLED_PIXELS = 2e6  # in the tiles of all the frames together
 
 
@@ -31,6 +32,7 @@ class Frame:
         kernel: (C or 1, h, w), as the frame shows it once it lies on the first one's grid.
         zoom: How many times finer than the pixels the kernel's taps are.
         noise: Its standard deviation once the tone curve is undone, at its own exposure.
+        white: The value at which it is clipped, or infinity.
         matrix, gain, offset: As in `Alignment`.
     """
 
@@ -40,6 +42,7 @@ class Frame:
     zoom: int
     noise: float
     tone: ToneCurve
+    white: float
     matrix: NDArray = field(default_factory=lambda: np.eye(3))
     gain: NDArray = field(default_factory=lambda: np.ones(1))
     offset: NDArray = field(default_factory=lambda: np.zeros(1))
@@ -65,6 +68,8 @@ class Frame:
         box = (slice(None), *map(slice, low, high))
         values = self._light(box)
         usable = masked(torch.ones_like(values[:1]), mask_in(self.mask, box), 0.0)
+        if self.gain.mean() < _BRIGHTER:  # The first frame still shows what this one has clipped.
+            usable *= as_floats(self.pixels[box]).amax(0) < self.white
 
         def moved(planes: Tensor, order: int, mode: str) -> Tensor:
             each = [
