@@ -19,7 +19,7 @@ Restore = Callable[[Tensor, Tensor], Tensor]  # From a (C, H, W) image and its k
 _ROUNDS = 8
 _LEAST_WINDOW, _KERNELS_PER_WINDOW = 400, 6
 _MOST_ANCHORS = 4
-_POINTED = 0.4  # The share of a kernel in one tap that still counts as no blur.
+_POINTED = 0.55  # The share of a kernel in one tap that still counts as no blur.
 _ROOM, _LEAST_REACH = 2, 7  # taps on each side, for a kernel to grow and to move
 
 

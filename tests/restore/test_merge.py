@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from scipy import ndimage, signal
@@ -40,8 +40,8 @@ def psnr(image, truth=TRUTH):
     return peak_signal_noise_ratio(truth[8:-8, 8:-8], image[8:-8, 8:-8].astype(float), data_range=1)
 
 
-@settings(max_examples=8)
-@given(st.floats(-10, 10), st.floats(-15, 15), st.floats(-15, 15), st.floats(0.5, 2))
+@settings(max_examples=8, phases=[Phase.generate])
+@given(st.floats(-180, 180), st.floats(-15, 15), st.floats(-15, 15), st.floats(0.5, 2))
 def test_alignment_finds_the_turn_the_shift_and_the_exposure(turn, down, right, gain):
     frame = (moved(SCENE, turn, (down, right))[INNER] - 0.1) / gain
     point = torch.ones(1, 1)
@@ -95,6 +95,20 @@ def test_unknown_blurs_are_found_and_refitted():
         return max(psnr(moved(image / 255, 0, shift)) for shift in shifts)
 
     assert score(ppd.merge(frames)) > score(ppd.deblur(frames[0])) + 2
+
+
+def test_sharp_frames_are_not_sharpened():
+    shifts, spectrum = [(0, 0), (2.3, -4.1), (-3.5, 1.2), (5.5, 3.7)], np.fft.fft2(SCENE)
+    scenes = [np.fft.ifft2(ndimage.fourier_shift(spectrum, shift)).real for shift in shifts]
+    frames = [shot(scene, [[1]], n, 0.015) for n, scene in enumerate(scenes)]
+    assert psnr(ppd.merge(frames)) > psnr(frames[0]) + 2
+
+
+def test_what_a_brighter_frame_has_clipped_is_taken_from_the_others():
+    frames = [(gain * frame).clip(0, 1) for gain, frame in zip((1, 1.6, 2), burst(), strict=True)]
+    merged = ppd.merge(frames, LINES, linear_light=False)
+    assert psnr(merged) > psnr(ppd.deblur(frames[0], LINES[0])) - 0.2
+    assert merged[TRUTH > 0.7].mean() == pytest.approx(TRUTH[TRUTH > 0.7].mean(), rel=0.01)
 
 
 @pytest.mark.parametrize("culprit", [0, 2])
