@@ -32,13 +32,18 @@ class PeriodicObservation:
 
     @classmethod
     def around(
-        cls, observed: Tensor, kernel: Tensor, mask: Tensor, wraps: bool
+        cls, observed: Tensor, kernel: Tensor, mask: Tensor, wraps: bool, is_tight: bool = False
     ) -> "PeriodicObservation":
-        """Centre the image on a grid with room for all that the blur saw, unless it `wraps`."""
+        """Centre the image on a grid with room for all that the blur saw, unless it `wraps`.
+
+        A grid that `is_tight` may have sides with the factors 7 and 11 too, and so wastes less.
+        """
         height, width = observed.shape[-2:]
         margins = (0, 0, 0, 0)
         if not wraps or height % MULTIPLE or width % MULTIPLE:
-            margins = (*_margins(width, kernel.shape[-1]), *_margins(height, kernel.shape[-2]))
+            primes = (2, 3, 5, 7, 11) if is_tight else (2, 3, 5)
+            across, down = (_margins(observed.shape[n], kernel.shape[n], primes) for n in (-1, -2))
+            margins = (*across, *down)
             observed, mask = pad(observed, margins, "replicate"), pad(mask, margins)
         spectrum = transfer_function(kernel, observed.shape[-2:])
         return cls(observed, mask, spectrum, squared_modulus(spectrum), margins)
@@ -78,6 +83,6 @@ def turn(x: Tensor) -> Tensor:
     return x.flip(-2, -1).roll((1, 1), (-2, -1))
 
 
-def _margins(size: int, taps: int) -> tuple[int, int]:
-    extra = fast_length(size + taps + 3, step=MULTIPLE) - size
+def _margins(size: int, taps: int, primes: tuple[int, ...]) -> tuple[int, int]:
+    extra = fast_length(size + taps + 3, primes, MULTIPLE) - size
     return extra // 2, extra - extra // 2

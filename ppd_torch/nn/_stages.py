@@ -84,12 +84,12 @@ def restore_scene(
 ) -> tuple[Tensor, PeriodicObservation]:
     """The scene under the kernel of sum 1, margins included, and the observation on its grid.
 
-    With `quick_updates`, the classical start takes that many, with penalties that suit so few.
+    With `quick_updates`, the classical start takes that many, on the smallest grid that serves.
     """
     observed, kernel = evidence[:2]
     kernel, channels = kernel / kernel.sum((-2, -1), keepdim=True), observed.shape[1]
     coordinates, centred, weights, noise = prepared(evidence)
-    data = PeriodicObservation.around(centred, kernel, weights, wraps)
+    data = PeriodicObservation.around(centred, kernel, weights, wraps, bool(quick_updates))
     # What lies past the frame settles last, and later under a larger kernel.
     updates = quick_updates or 8 + min(max(kernel.shape[-2:]), 40) * any(data.margins)
     v = warm_start(data, kernel, start_weight(noise, channels), updates, bool(quick_updates))

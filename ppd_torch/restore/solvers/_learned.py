@@ -68,7 +68,7 @@ class LearnedPrior(BuiltInPrior, NormalisedSolver):
         varies = tiles.column(lambda model: model.sensor.limits.low != model.sensor.limits.high)
         has_holes = tiles.pixels.mask is not None and not model.masks_only_paint
         # What lies past the frame or in a hole settles last, and later under a larger kernel.
-        updates = min(7 + max(evidence.kernel.shape[2:]) // 4 + 8 * has_holes, _MOST_UPDATES)
+        updates = min(8 + max(evidence.kernel.shape[2:]) // 6 + 8 * has_holes, _MOST_UPDATES)
         parts = restore_and_blur(network, evidence, tiles.boundary == "circular", updates)
         images, predicted = (((part - offset) / gain).to(values) * varies for part in parts)
         status = torch.full((len(values),), Status.CONVERGED, device=values.device)
