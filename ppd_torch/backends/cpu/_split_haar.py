@@ -3,12 +3,13 @@
 The general stencil gives the same numbers in twice the time, since it cannot share sums.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 from ppd_torch.backends.cpu._compile import helper
 from ppd_torch.backends.cpu._pointers import Pointer
 from ppd_torch.backends.cpu._rows import wrap, wrap_ends
-from ppd_torch.backends.cpu._split_rows import SplitJob, Workspace, ball_scale, point
+from ppd_torch.backends.cpu._split_rows import MEASURE, SplitJob, Workspace, ball_scale, point
 from ppd_torch.backends.cpu._vectorised import vectorised
 from ppd_torch.backends.cpu._vectors import RowSlice, Vector
 
@@ -22,14 +23,17 @@ Rows = tuple[Pointer, ...]
 def advance(
     x: Pointer, radii: Pointer, job: SplitJob, i: int, channels: int, height: int, w: Workspace
 ) -> None:
-    """Update row i of u, from the planes x of one item."""
+    """Update or measure row i of u, from the planes x of one item."""
     for c in range(channels):
         lines, rows = w.lines + c * LINES * w.line, _rows(x + c * job.plane, i, 1, height, job)
         _analyse_columns(job.width, lines, w.line, rows, rows[3] + job.width)
         for n in range(LINES):
             wrap_ends(lines + n * w.line, job.width, 3)
     strides = w.line, LINES * w.line, BANDS * w.line, BANDS * job.plane
-    _project(job.width, w.lines, w.z, job, radii, channels, strides)
+    if job.task == MEASURE:
+        _measure(job.width, w.lines, w.z, job, radii, channels, strides)
+    else:
+        _project(job.width, w.lines, w.z, job, radii, channels, strides)
 
 
 @helper
@@ -70,6 +74,16 @@ def _analyse_columns(
             at[at.step(lines, 2 * level + high, line)] = value * gain
 
 
+def _bands(at: RowSlice, lines: Pointer, line: Any) -> Iterator[tuple[int, Vector]]:
+    """Each band of one channel, from the lines that `_analyse_columns` wrote."""
+    for level in range(len(GAINS)):
+        low, high = (
+            _filtered(at.window(at.step(lines, 2 * level + n, line), range(2 << level)))
+            for n in range(2)
+        )
+        yield from enumerate((high[0], low[1], high[1]), start=3 * level)
+
+
 @vectorised(registers=2)
 def _project(
     at: RowSlice,
@@ -87,23 +101,51 @@ def _project(
     for c in at.each(channels):
         own, kept = at.step(lines, c, lines_apart), at.step(stash, c, stashes_apart)
         channel = job._replace(u=at.step(job.u, c, bands_apart))
-        for level in range(len(GAINS)):
-            low, high = (
-                _filtered(at.window(at.step(own, 2 * level + n, line), range(2 << level)))
-                for n in range(2)
-            )
-            for band, z in enumerate((high[0], low[1], high[1]), start=3 * level):
-                u, ahead = at.step(channel.u, band, job.plane), point(at, channel, band, z)
-                at[u] -= relaxation * (ahead - z)
-                held[at.step(kept, band, line)] = ahead
-                squares[level].add(ahead * ahead)
-                at.prefetch(at.step(u, job.width))
+        for band, z in _bands(at, own, line):
+            u, ahead = at.step(channel.u, band, job.plane), point(at, channel, band, z)
+            at[u] -= relaxation * (ahead - z)
+            held[at.step(kept, band, line)] = ahead
+            squares[band // 3].add(ahead * ahead)
+            at.prefetch(at.step(u, job.width))
     balls = zip(at.numbers(radii, range(len(GAINS))), squares, strict=True)
     scales = [relaxation * ball_scale(at, radius, total.value) for radius, total in balls]
     for c in at.each(channels):
         u, kept = at.step(job.u, c, bands_apart), at.step(stash, c, stashes_apart)
         for band in range(BANDS):
             at[at.step(u, band, job.plane)] += scales[band // 3] * held[at.step(kept, band, line)]
+
+
+@vectorised()
+def _measure(
+    at: RowSlice,
+    lines: Pointer,
+    stash: Pointer,
+    job: SplitJob,
+    radii: Pointer,
+    channels: Any,
+    strides: Any,
+) -> None:
+    """Add to the sums of the squares of P(u + 2z) - z - u, of P(u + 2z) and of z."""
+    line, lines_apart, stashes_apart, bands_apart = strides
+    squares, sums, held = [at.total() for _ in GAINS], [at.total() for _ in range(3)], at.first()
+    for c in at.each(channels):
+        channel = job._replace(u=at.step(job.u, c, bands_apart))
+        for band, z in _bands(at, at.step(lines, c, lines_apart), line):
+            held[at.step(at.step(stash, c, stashes_apart), band, line)] = z
+            ahead = point(at, channel, band, z)
+            squares[band // 3].add(ahead * ahead)
+            at.prefetch(at.step(at.step(channel.u, band, job.plane), job.width))
+    balls = zip(at.numbers(radii, range(len(GAINS))), squares, strict=True)
+    scales = [ball_scale(at, radius, total.value) for radius, total in balls]
+    for c in at.each(channels):
+        for band in range(BANDS):
+            z = held[at.step(at.step(stash, c, stashes_apart), band, line)]
+            u = at[at.step(at.step(job.u, c, bands_apart), band, job.plane)]
+            projection = scales[band // 3] * (u + z * 2)
+            for total, value in zip(sums, (projection - z - u, projection, z), strict=True):
+                total.add(value * value)
+    for n, total in enumerate(sums):
+        at[at.step(job.sums, n, job.width)] += total.value
 
 
 @vectorised(registers=2)

@@ -11,7 +11,7 @@ from ppd_torch.backends.cpu import _split_rows as rows
 from ppd_torch.backends.cpu._compile import compiled, helper
 from ppd_torch.backends.cpu._pointers import pointers
 from ppd_torch.backends.cpu._rows import wrap, wrap_ends
-from ppd_torch.backends.cpu._split_rows import ADVANCE, SEAMS, Prox, SplitJob, Workspace
+from ppd_torch.backends.cpu._split_rows import ADVANCE, MEASURE, SEAMS, Prox, SplitJob, Workspace
 from ppd_torch.backends.cpu._stencil import Stencil
 
 
@@ -29,7 +29,7 @@ def sweep(
         job = SplitJob(
             u + at, out + at, w.sums + 3 * b * width, rules + 2 * b, task, start, plane, width
         )
-        if task == ADVANCE and p.is_haar:
+        if task in (ADVANCE, MEASURE) and p.is_haar:
             haar.advance(x + item * plane, p.scales + 2 * b, job, i, channels, height, w)
         elif task != SEAMS:
             for c in range(channels):
