@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ppd_torch.core.old_pickles import accept_old_module_paths
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 accept_old_module_paths()
 
