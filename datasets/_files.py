@@ -4,6 +4,7 @@ import io
 import math
 import os
 import secrets
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -90,7 +91,8 @@ def decoding() -> Iterator[None]:
     except (ImageFileError, MemoryError, PermissionError):
         raise
     except Exception as error:  # Decoders answer bad bytes with errors of every kind.
-        raise damaged(str(error).strip() or type(error).__name__) from error
+        # Some quote the bytes that they could not read.
+        raise damaged(textwrap.shorten(str(error), 100) or type(error).__name__) from error
 
 
 def interpret(decoded: DecodedFile, restoring: bool) -> DecodedFile:

@@ -19,11 +19,6 @@ class Volume:
     optics: Channel | None
     series: int
 
-    @property
-    def wavelength(self) -> float | None:
-        """That of the emitted light, in micrometres."""
-        return self.optics.emission if self.optics else None
-
     def pixels(self) -> np.ndarray:
         """Return a (C, Z, Y, X) copy. C exceeds 1 only if a page has several samples, as in RGB."""
         return np.stack([np.moveaxis(page.pixels, 2, 0) for page in self.pages], axis=1)
@@ -39,12 +34,8 @@ def volumes(decoded: DecodedFile) -> list[Volume]:
     for place, page in sorted(placed, key=lambda pair: pair[0][:4]):
         key = (place[:3], page.pixels.shape, page.pixels.dtype)
         groups.setdefault(key, []).append((place, page))
-    found = []
-    for group in groups.values():
-        first, pages = group[0][0], [page for _, page in group]
-        found.append(
-            Volume(
-                pages, first.channel, first.channels, first.voxel_size, first.optics, first.series
-            )
-        )
-    return found
+    stacks = ((group[0][0], [page for _, page in group]) for group in groups.values())
+    return [
+        Volume(pages, at.channel, at.channels, at.voxel_size, at.optics, at.series)
+        for at, pages in stacks
+    ]

@@ -144,7 +144,7 @@ def test_a_hyperstack_is_one_volume_for_each_channel_and_time(load, convert, dia
     assert [(v.channel, v.channels) for v in found] == [(0, 3), (1, 3), (2, 3)] * 2
     if dialect != "shaped":
         assert found[0].voxel_size == pytest.approx((0.3, 0.2, 0.1))
-        assert [v.wavelength for v in found] == pytest.approx([0.45, 0.52, 0.61] * 2)
+        assert [v.optics.emission for v in found] == pytest.approx([0.45, 0.52, 0.61] * 2)
         assert found[0].pages[0].tone_curve == "linear"
     convert("a.tif", "b.tif")
     with tifffile.TiffFile("a.tif") as before, tifffile.TiffFile("b.tif") as after:

@@ -13,16 +13,11 @@ def remade_level(level: Page) -> Page:
     full: Page = level.native.level_of
     sides = zip(full.pixels.shape, level.pixels.shape[:2], strict=False)
     rows, columns = (np.arange(count) * side // count for side, count in sides)
-    corners = np.ix_(rows, columns)
     if full.void() is not None:  # A mean would mix the marks of missing pixels into the others.
-        pixels = full.pixels[corners]
+        pixels = full.pixels[np.ix_(rows, columns)]
     else:
-        areas = np.outer(
-            *(
-                np.diff(a, append=n)
-                for a, n in zip((rows, columns), full.pixels.shape, strict=False)
-            )
-        )
+        height, width, _ = full.pixels.shape
+        areas = np.outer(np.diff(rows, append=height), np.diff(columns, append=width))
         sums = np.add.reduceat(np.add.reduceat(full.pixels, rows, 0, np.float64), columns, 1)
         means = sums / areas[..., None]
         pixels = (means if full.pixels.dtype.kind == "f" else means.round()).astype(
