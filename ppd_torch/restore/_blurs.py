@@ -85,7 +85,9 @@ def _given(psf: Any, pixels: Tensor, settings: Settings) -> list[KnownBlur]:
     parts = kernels.split(1) if kernels.ndim == pixels.ndim else [kernels]
     cleaned = [normalised_kernel(part, ndim, clean=not settings.is_verbatim) for part in parts]
     check_fit(stacked_kernels([kernel for kernel, _ in cleaned]), pixels, ndim)
-    blurs = [KnownBlur(UniformBlur(kernel), notes) for kernel, notes in cleaned]
+    # The blur of a volume cannot be estimated.
+    remedy = "check the optics and the voxel size" if ndim == 3 else KnownBlur.remedy
+    blurs = [KnownBlur(UniformBlur(kernel), notes, remedy=remedy) for kernel, notes in cleaned]
     return blurs * (len(pixels) // len(blurs))
 
 
