@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -14,6 +15,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("quick")
+
+# Tracing a layer makes millions of objects, and a full collection visits all of torch's as well.
+gc.set_threshold(50_000, 20, 100)
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

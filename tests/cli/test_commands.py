@@ -44,6 +44,7 @@ def test_no_flag_disappears():
     promised = {
         "demo": "overwrite",
         "deblur": f"{KERNEL_FLAGS} {RESTORING_FLAGS} {FILE_FLAGS}",
+        "merge": "scale strength mask psf format depth overwrite report device",
         "denoise": f"{RESTORING_FLAGS} {FILE_FLAGS}",
         "degrade": f"{KERNEL_FLAGS} noise boundary seed {FILE_FLAGS}",
     }

@@ -15,7 +15,6 @@ import tifffile
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import ppd_torch as ppd
@@ -82,8 +81,18 @@ class Literals(TorchFunctionMode):
 
 
 def wait():
-    frames = traceback.extract_stack()
-    WAITS.append([f"{Path(f.filename).name}:{f.name}" for f in frames if "ppd_torch" in f.filename])
+    codes = [frame.f_code for frame, _ in traceback.walk_stack(None)]
+    own = [code for code in reversed(codes) if "ppd_torch" in code.co_filename]
+    WAITS.append([f"{Path(code.co_filename).name}:{code.co_name}" for code in own])
+
+
+def mapped(change, value):
+    """Change each tensor among an operation's arguments or results, far sooner than a pytree."""
+    if isinstance(value, torch.Tensor):
+        return change(value)
+    if isinstance(value, (list, tuple)):
+        return type(value)([mapped(change, each) for each in value])
+    return value
 
 
 def is_blocking(operation, args, kwargs, tensors):
@@ -100,7 +109,13 @@ def is_blocking(operation, args, kwargs, tensors):
 
 
 def run(operation, args, kwargs):
-    tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+    tensors = []
+
+    def unwrap(x):
+        tensors.append(x)
+        return x.held if isinstance(x, Narrow) else x
+
+    held, named = mapped(unwrap, args), {name: mapped(unwrap, x) for name, x in kwargs.items()}
     is_here = any(isinstance(x, Narrow) for x in tensors)
     is_mixed = is_here and any(x.ndim and not isinstance(x, Narrow) for x in tensors)
     if is_mixed and operation.overloadpacket not in MAY_MIX:
@@ -108,15 +123,14 @@ def run(operation, args, kwargs):
     if is_blocking(operation, args, kwargs, tensors):
         wait()
     if kwargs.get("device") is not None:
-        is_here, kwargs = kwargs["device"].type == DEVICE.type, {**kwargs, "device": "cpu"}
-    args, kwargs = tree_map_only(Narrow, lambda x: x.held, (args, kwargs))
-    result = operation(*args, **kwargs)
+        is_here, named["device"] = kwargs["device"].type == DEVICE.type, "cpu"
+    result = operation(*held, **named)
     own = {id(x.held) if isinstance(x, Narrow) else id(x): x for x in tensors}
 
     def wrap(x):
         return own[id(x)] if id(x) in own else Narrow(x.resolve_conj().resolve_neg())
 
-    return tree_map_only(torch.Tensor, wrap, result) if is_here else result
+    return mapped(wrap, result) if is_here else result
 
 
 def restored(device, **options):

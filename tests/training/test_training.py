@@ -2,8 +2,11 @@ import os
 import runpy
 import shutil
 import signal
+import socket
 import subprocess
 import sys
+from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -124,18 +127,25 @@ def test_training_an_unrolled_network_improves_it(train):
     assert last > first + 1
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="torchrun's rendezvous varies by system")
-def test_two_processes_see_more_patches_than_one(train, photos, tmp_path):
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
-    loopback = ["--rdzv-backend", "c10d", "--rdzv-endpoint", "127.0.0.1:0"]
+@pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface's name varies")
+def test_two_processes_see_more_patches_than_one(train, monkeypatch, photos, tmp_path):
+    """This process is the first of the two. Both are told what torchrun would tell them."""
+    one = train("one", "--steps", 2)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("MASTER_PORT", str(probe.getsockname()[1]))
+    told = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "WORLD_SIZE": "2", "RANK": "0"}
+    for name, value in told.items():
+        monkeypatch.setenv(name, value)
+    join = partial(torch.distributed.init_process_group, timeout=timedelta(minutes=5))
+    monkeypatch.setattr(torch.distributed, "init_process_group", join)
     script = [ROOT / "scripts/train.py", photos, tmp_path / "two", *TINY, "--steps", "2"]
-    subprocess.run(
-        [*launcher, *loopback, "--local-addr", "127.0.0.1", *script],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
-        check=True,
-        timeout=600,
-    )
-    one, two = train("one", "--steps", 2), torch.load(tmp_path / "two/checkpoint.pt")
+    with subprocess.Popen([sys.executable, *script], env=os.environ | {"RANK": "1"}) as second:
+        try:
+            two = train("two", "--steps", 2)
+            assert second.wait(300) == 0
+        finally:
+            second.kill()
     # The first process starts as a lone one does, but the other's gradients join its own.
     assert two["history"]["losses"][0] == pytest.approx(one["history"]["losses"][0], abs=1e-4)
     tails = [run["weights"]["prox.tails.0.weight"] for run in (one, two)]
