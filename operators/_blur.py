@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.caching import frozen, hold
-from ppd_torch.core.checks import check_broadcast, check_choice, check_input, real_tensor
+from ppd_torch.core.checks import (
+    check_broadcast,
+    check_choice,
+    check_input,
+    check_ndim,
+    real_tensor,
+)
 from ppd_torch.core.complex import by_parts
 from ppd_torch.core.fourier import fast_length, fourier_multiply
 from ppd_torch.core.items import item_maxima, squared_modulus
@@ -17,7 +23,7 @@ from ppd_torch.core.precision import widened, widest_dtype
 from ppd_torch.core.torch_internals import is_readable
 from ppd_torch.operators._base import LinearOperator
 from ppd_torch.operators._convolution import Convolution, FourierConvolution, spatial_convolution
-from ppd_torch.operators._padding import check_spatial_axes, fold, pad
+from ppd_torch.operators._padding import fold, pad
 from ppd_torch.operators._psf import gaussian_kernel
 
 BOUNDARIES = ("circular", "reflect", "replicate", "zeros", "symmetric", "valid")
@@ -85,10 +91,9 @@ class Blur(LinearOperator):
     def __init__(self, kernel: Any, boundary: str = "circular", ndim: int = 2) -> None:
         super().__init__()
         check_choice(boundary, BOUNDARIES, "boundary")
-        check_spatial_axes(ndim)
         self.boundary = boundary
-        self.trailing_axes = self.fourier_ndim = ndim
-        hold(self, "kernel", kernel_tensor(kernel, ndim))
+        self.trailing_axes = self.fourier_ndim = check_ndim(ndim)
+        hold(self, "kernel", kernel_tensor(kernel, self.trailing_axes))
 
     @property
     def _axes(self) -> range:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.checks import check_choice, check_count, check_input
+from ppd_torch.core.items import total
 from ppd_torch.operators._base import LinearOperator
 from ppd_torch.operators._padding import pad
 
@@ -50,8 +51,7 @@ class Gradient(LinearOperator):
         if y.shape[-ndim - 1] != ndim:
             raise ValueError(f"expected {ndim} directions on axis {-ndim - 1} of {tuple(y.shape)}")
         parts = enumerate(y.unbind(-ndim - 1), start=-ndim)
-        terms = [self._backward_difference(part, dim) for dim, part in parts]
-        return -sum(terms[1:], terms[0])
+        return -total([self._backward_difference(part, dim) for dim, part in parts])
 
     def _backward_difference(self, y: Tensor, dim: int) -> Tensor:
         if self.boundary == "circular":
@@ -90,5 +90,4 @@ def axis_frequencies(like: Tensor, ndim: int) -> list[Tensor]:
 
 def laplacian_spectrum(like: Tensor, ndim: int) -> Tensor:
     """The eigenvalues of D*D for circular differences D along the last `ndim` axes."""
-    terms = [(2 * torch.sin(math.pi * f)) ** 2 for f in axis_frequencies(like, ndim)]
-    return sum(terms[1:], terms[0])
+    return total([(2 * torch.sin(math.pi * f)) ** 2 for f in axis_frequencies(like, ndim)])

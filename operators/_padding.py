@@ -4,11 +4,6 @@ import torch
 from torch import Tensor
 
 
-def check_spatial_axes(ndim: int) -> None:
-    if ndim not in (2, 3) or isinstance(ndim, float):
-        raise ValueError(f"ndim must be 2 for images or 3 for volumes, not {ndim!r}")
-
-
 def source_index(start: int, stop: int, size: int, boundary: str, device: torch.device) -> Tensor:
     """For each position from `start` to `stop`, the index of the sample that is copied there."""
     position = torch.arange(start, stop, device=device)

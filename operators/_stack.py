@@ -7,6 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from ppd_torch.core.items import total
 from ppd_torch.operators._algebra import Compound
 from ppd_torch.operators._base import LinearOperator
 
@@ -71,24 +72,24 @@ class Stack(Compound):
 
     def adjoint(self, y: Tensor) -> Tensor:
         pairs = zip(self.blocks(), self.split(y), strict=True)
-        return _sum([block.adjoint(part) for block, part in pairs])
+        return total([block.adjoint(part) for block, part in pairs])
 
     def gram(self, x: Tensor) -> Tensor:
-        return _sum([block.gram(x) for block in self.blocks()])
+        return total([block.gram(x) for block in self.blocks()])
 
     def gram_spectrum(self, like: Tensor) -> Tensor | None:
         spectra = [self._gram_spectrum_of(block, like) for block in self.blocks()]
         known = [spectrum for spectrum in spectra if spectrum is not None]
-        return _sum(known) if len(known) == len(spectra) else None
+        return total(known) if len(known) == len(spectra) else None
 
     def gram_ceiling(self, like: Tensor) -> Tensor:
-        return _sum([self._gram_ceiling_of(block, like) for block in self.blocks()])
+        return total([self._gram_ceiling_of(block, like) for block in self.blocks()])
 
     def magnitudes(self, x: Tensor, transposed: bool = False) -> Tensor:
         if not transposed:
             return self.join([block.magnitudes(x) for block in self.blocks()])
         pairs = zip(self.blocks(), self.split(x), strict=True)
-        return _sum([block.magnitudes(part, transposed=True) for block, part in pairs])
+        return total([block.magnitudes(part, transposed=True) for block, part in pairs])
 
     def dense_matrices(self, like: Tensor) -> Tensor:
         blocks = [block.dense_matrices(like) for block in self.blocks()]
@@ -99,7 +100,3 @@ class Stack(Compound):
         return *input_shape[: -self.trailing_axes], sum(
             math.prod(shape) for shape in self.block_shapes
         )
-
-
-def _sum(terms: list[Tensor]) -> Tensor:
-    return sum(terms[1:], terms[0])

@@ -6,10 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ppd_torch.core.checks import check_count, check_input
+from ppd_torch.core.checks import check_count, check_input, check_ndim
 from ppd_torch.operators._base import LinearOperator
 from ppd_torch.operators._filters import combine, merge_axes, shifted, split_axes, wavelet_filters
-from ppd_torch.operators._padding import check_spatial_axes
 
 
 class UndecimatedWavelet(LinearOperator):
@@ -38,9 +37,8 @@ class UndecimatedWavelet(LinearOperator):
     def __init__(self, wavelet: str = "haar", levels: int = 2, ndim: int = 2) -> None:
         super().__init__()
         check_count(levels, "levels")
-        check_spatial_axes(ndim)
         self.wavelet, self.levels = wavelet, levels
-        self.trailing_axes = self.fourier_ndim = ndim
+        self.trailing_axes = self.fourier_ndim = check_ndim(ndim)
         low, high = wavelet_filters(wavelet)
         self._low = [tap / math.sqrt(2) for tap in low]
         self._high = [tap / math.sqrt(2) for tap in high]

@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ppd_torch.core.checks import check_choice, check_count, check_input
+from ppd_torch.core.checks import check_choice, check_count, check_input, check_ndim
 from ppd_torch.operators._base import LinearOperator
 from ppd_torch.operators._filter_banks import BACKENDS
 from ppd_torch.operators._filters import merge_axes, split_axes
-from ppd_torch.operators._padding import check_spatial_axes
 
 
 class WaveletTransform(LinearOperator):
@@ -43,9 +42,8 @@ class WaveletTransform(LinearOperator):
         super().__init__()
         check_count(levels, "levels")
         check_choice(backend, BACKENDS, "backend")
-        check_spatial_axes(ndim)
         self.wavelet, self.levels, self.backend = wavelet, levels, backend
-        self.trailing_axes = self.fourier_ndim = ndim
+        self.trailing_axes = self.fourier_ndim = check_ndim(ndim)
         self._bank = BACKENDS[backend](wavelet)
 
     def extra_repr(self) -> str:

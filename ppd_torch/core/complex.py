@@ -1,6 +1,7 @@
 """Complex tensors, seen as real ones with twice as many entries."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,3 +30,18 @@ def to_pairs(z: Tensor) -> Tensor:
 def from_pairs(pairs: Tensor) -> Tensor:
     """The inverse of `to_pairs`."""
     return torch.complex(*pairs.unbind(1))
+
+
+class Layout(NamedTuple):
+    """The two conversions between a variable as it was posed and its real form."""
+
+    to_real: Callable[[Tensor], Tensor]
+    from_real: Callable[[Tensor], Tensor]
+
+
+PAIRS = Layout(to_pairs, from_pairs)
+UNCHANGED = Layout(lambda x: x, lambda x: x)
+# For networks: the real parts are the first half of the channels, and the imaginary the second.
+CHANNELS = Layout(
+    lambda z: torch.cat([z.real, z.imag], dim=1), lambda x: torch.complex(*x.chunk(2, dim=1))
+)

@@ -1,6 +1,6 @@
 """Arithmetic on batches. The first axis counts items, which never affect one another."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -16,6 +16,11 @@ def flat(x: Tensor) -> Tensor:
 
 def item_sum(x: Tensor) -> Tensor:
     return flat(x).sum(1)
+
+
+def total(terms: Sequence[Tensor]) -> Tensor:
+    """The sum of some tensors, without the pass in which `sum` adds the first to zero."""
+    return sum(terms[1:], terms[0])
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:

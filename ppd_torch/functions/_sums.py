@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ppd_torch.core.fourier import ceiling_on_grid, spectrum_on_grid
-from ppd_torch.core.items import Scalar, is_uniform, item_norm
+from ppd_torch.core.items import Scalar, is_uniform, item_norm, total
 from ppd_torch.core.momentum import extrapolate
 from ppd_torch.functions._base import Bounds, Function
 from ppd_torch.functions._constraints import Box
@@ -53,10 +53,10 @@ class Sum(Function):
         return all(h.is_finite_everywhere for h in self._terms)
 
     def value(self, x: Tensor) -> Tensor:
-        return _total([h.value(x) for h in self._terms])
+        return total([h.value(x) for h in self._terms])
 
     def gradient(self, x: Tensor) -> Tensor:
-        return _total([h.gradient(x) for h in self._terms])
+        return total([h.gradient(x) for h in self._terms])
 
     def prox(self, v: Tensor, step: Scalar) -> Tensor:
         return self._once("proximable", v, lambda: self._proximable(v)).prox(v, step)
@@ -84,13 +84,13 @@ class Sum(Function):
         return max(examples, key=torch.numel, default=None)
 
     def lipschitz_constants(self, like: Tensor) -> Tensor:
-        return _total([h.lipschitz_constants(like) for h in self._terms])
+        return total([h.lipschitz_constants(like) for h in self._terms])
 
     def hessian_product(self, v: Tensor) -> Tensor:
-        return _total([h.hessian_product(v) for h in self._terms])
+        return total([h.hessian_product(v) for h in self._terms])
 
     def hessian_matrices(self, like: Tensor) -> Tensor:
-        return _total([h.hessian_matrices(like) for h in self._terms])
+        return total([h.hessian_matrices(like) for h in self._terms])
 
     def hessian_spectrum(self, like: Tensor) -> Tensor | None:
         ndim = self.fourier_ndim
@@ -98,11 +98,11 @@ class Sum(Function):
             spectrum_on_grid(h.hessian_spectrum(like), h.fourier_ndim, ndim) for h in self._terms
         ]
         spectra = [spectrum for spectrum in found if spectrum is not None]
-        return _total(spectra) if len(spectra) == len(found) else None
+        return total(spectra) if len(spectra) == len(found) else None
 
     def hessian_ceiling(self, like: Tensor) -> Tensor:
         ndim = self.fourier_ndim
-        return _total(
+        return total(
             [ceiling_on_grid(h.hessian_ceiling(like), h.fourier_ndim, ndim) for h in self._terms]
         )
 
@@ -206,7 +206,3 @@ class _Dykstra(_Pair):
 
 def _intersection(first: Bounds, second: Bounds) -> Bounds:
     return torch.maximum(first[0], second[0]), torch.minimum(first[1], second[1])
-
-
-def _total(terms: list[Tensor]) -> Tensor:
-    return sum(terms[1:], terms[0])

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
 
-from ppd_torch.functions import mix
-from ppd_torch.imaging import opponent_basis
 from ppd_torch.nn._evidence import Evidence
-from ppd_torch.nn._levels import LEAST_NOISE, MOST_NOISE, with_noise_unclipped
 from ppd_torch.nn._periodic_observation import PeriodicObservation, turn
 from ppd_torch.nn._prox_network import ProxNetwork
+from ppd_torch.nn._stages import prepared, start_weight
 from ppd_torch.nn._unet import settings_perceptron
 from ppd_torch.nn._warm_start import warm_start
 
@@ -28,25 +26,17 @@ def build(stages: int, width: int) -> tuple[nn.Module, nn.Module]:
 
 def restore(prox: ProxNetwork, settings: nn.Module, evidence: Evidence, wraps: bool) -> Tensor:
     """Convert to the units and colours of training, run the stages, and convert back."""
-    observed, kernel, noise, mask = evidence[:4]
-    mass = kernel.sum((-2, -1), keepdim=True)
-    observed = with_noise_unclipped(observed, noise)
-    excess = (noise / MOST_NOISE).clamp_min(1)
-    noise = noise.clamp(LEAST_NOISE, MOST_NOISE)
-    basis = opponent_basis(observed.shape[1], observed)
-    gain = (3 / observed.shape[1]) ** 0.5  # Grey gets the luminance of its RGB copy.
-    centred = mix(basis, (observed - 0.5) * (gain / excess))
-    kernel = kernel / mass
-    data = PeriodicObservation.around(centred, kernel, mask, wraps)
+    mass, channels = evidence.kernel.sum((-2, -1), keepdim=True), evidence.observed.shape[1]
+    coordinates, centred, _, noise = prepared(evidence)
+    data = PeriodicObservation.around(centred, evidence.kernel / mass, evidence.mask, wraps)
     updates = _TRAINING_UPDATES if prox.training else _UPDATES
-    start = warm_start(data, kernel, gain * 1.6 * noise.flatten() ** 1.5, updates)
-    restored = _iterate(prox, settings, data, start, gain * noise)
+    start = warm_start(data, evidence.kernel / mass, start_weight(noise, channels), updates)
+    noise = (3 / channels) ** 0.5 * noise  # Grey has the luminance of its RGB copy.
+    restored = _iterate(prox, settings, data, start, noise)
     if not prox.training:
-        restored = (
-            restored + turn(_iterate(prox, settings, data.turned(), turn(start), gain * noise))
-        ) / 2
-    restored = data.crop(restored)
-    return (mix(basis.T, restored) * (excess / gain) + 0.5) / mass
+        other = _iterate(prox, settings, data.turned(), turn(start), noise)
+        restored = (restored + turn(other)) / 2
+    return coordinates.image(data.crop(restored)) / mass
 
 
 def _iterate(

@@ -1,7 +1,6 @@
 """A user's operator, as the layers see it: checked, and acting on real batches of channels."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,14 +10,14 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from ppd_torch.core.caching import frozen
-from ppd_torch.core.complex import from_pairs, to_pairs
-from ppd_torch.core.items import Scalar, broadcast_items, flat, uploaded
+from ppd_torch.core.complex import CHANNELS, PAIRS, UNCHANGED
+from ppd_torch.core.items import flat, uploaded
 from ppd_torch.core.torch_internals import is_readable, is_transformed
 from ppd_torch.estimate import check_linear_pair, white_noise
-from ppd_torch.functions import Function
 from ppd_torch.nn._arguments import without_autocast
 from ppd_torch.nn._line_gram import LineGram, find_line_gram
 from ppd_torch.operators import LinearOperator, check_operator
+from ppd_torch.solvers import RealOperator
 
 MANY_MEASUREMENTS = 4  # For each pixel. Only then is the operator dearer than a `LineGram`.
 
@@ -117,11 +116,11 @@ class ChannelOperator(LinearOperator):
 
     def channels(self, image: Tensor) -> Tensor:
         batch = image if image.ndim == 2 + self.fourier_ndim else image[:, None]
-        return as_channels(batch) if self.is_complex else batch
+        return CHANNELS.to_real(batch) if self.is_complex else batch
 
     def image(self, batch: Tensor) -> Tensor:
         """The inverse of `channels`."""
-        image = as_complex(batch) if self.is_complex else batch
+        image = CHANNELS.from_real(batch) if self.is_complex else batch
         return image if image.ndim == len(self.shape) else image[:, 0]
 
     def forward(self, x: Tensor) -> Tensor:
@@ -164,8 +163,9 @@ class ChannelOperator(LinearOperator):
         self.is_constant = not response.requires_grad and unpack_dual(response).tangent is None
         response, trial = response.detach(), _TRIALS.get(given)
         if trial is None or not _are_alike(response, trial.response):
+            output = PAIRS if self.measurements.is_complex() else UNCHANGED
             with torch.no_grad():
-                check_linear_pair(_WithRealOutput(self), like, self.name)
+                check_linear_pair(RealOperator(self, UNCHANGED, output), like, self.name)
             trial = _TRIALS[given] = _Trial(response, self.norm_bounds(like).tolist())
         if not self.is_constant:
             return
@@ -177,55 +177,9 @@ class ChannelOperator(LinearOperator):
         self._known_norms, self._line_gram = uploaded(trial.norms, like), trial.line_gram
 
 
-class _WithRealOutput(LinearOperator):
-    def __init__(self, operator: ChannelOperator) -> None:
-        super().__init__()
-        self.operator, self.is_complex = operator, operator.measurements.is_complex()
-
-    def forward(self, x: Tensor) -> Tensor:
-        return to_pairs(self.operator(x)) if self.is_complex else self.operator(x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator.adjoint(from_pairs(y) if self.is_complex else y)
-
-
 def _are_alike(first: Tensor, second: Tensor) -> bool:
     """Up to the rounding of sums that an accelerator takes in any order."""
     if (first.shape, first.dtype, first.device) != (second.shape, second.dtype, second.device):
         return False
     slack = 4 * torch.finfo(first.dtype).eps * flat(first).abs().amax(1)
     return bool((flat(first - second).abs().amax(1) <= slack).all())
-
-
-def as_channels(image: Tensor) -> Tensor:
-    return torch.cat([image.real, image.imag], dim=1)
-
-
-def as_complex(channels: Tensor) -> Tensor:
-    return torch.complex(*channels.chunk(2, dim=1))
-
-
-class OfComplex(Function):
-    """A function of complex values, given as channels. So a norm takes their moduli."""
-
-    def __init__(self, function: Function) -> None:
-        super().__init__()
-        self.function, self.is_bounded_below = function, function.is_bounded_below
-
-    @property
-    def is_finite_everywhere(self) -> bool:
-        return self.function.is_finite_everywhere
-
-    def value(self, x: Tensor) -> Tensor:
-        return self.function.value(as_complex(x))
-
-    def prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return _mapped(self.function.prox, v, step)
-
-    def conjugate_prox(self, v: Tensor, step: Scalar) -> Tensor:
-        return _mapped(self.function.conjugate_prox, v, step)
-
-
-def _mapped(prox: Callable[[Tensor, Scalar], Tensor], v: Tensor, step: Scalar) -> Tensor:
-    each = flat(step)[:, 0] if isinstance(step, Tensor) and step.ndim else step
-    return as_channels(prox(as_complex(v), broadcast_items(each, v)))

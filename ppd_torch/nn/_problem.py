@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ppd_torch.core import choices
+from ppd_torch.core.complex import CHANNELS
 from ppd_torch.core.items import per_item
 from ppd_torch.functions import LeastSquares
 from ppd_torch.imaging import (
@@ -16,8 +17,8 @@ from ppd_torch.imaging import (
     UniformBlur,
     state_problem,
 )
-from ppd_torch.nn._operators import ChannelOperator, OfComplex
-from ppd_torch.solvers import SaddleProblem
+from ppd_torch.nn._operators import ChannelOperator
+from ppd_torch.solvers import RealFunction, SaddleProblem
 
 # These are made once, here, because torch.compile cannot trace an import or the reading of a file.
 PRIORS = {name: choices.instantiate(choices.PRIORS, name) for name in ("frame", "tv", "wavelet")}
@@ -52,6 +53,6 @@ def operator_problem(
     grid = Grid.without_margin(start.shape[2:], boundary == "circular")
     W, norm, _ = PRIORS[prior].terms(ModelParameters(weight), grid)[0]
     if M.is_complex and not PRIORS[prior].couples_channels:
-        norm = OfComplex(norm)
+        norm = RealFunction(norm, CHANNELS)
     problem = SaddleProblem(W, F=LeastSquares(M, M.measurements), g=norm.conjugate())
     return LayerProblem(problem, start, grid, M.image, M.is_complex)

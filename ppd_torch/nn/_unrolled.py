@@ -10,7 +10,7 @@ from torch.autograd.forward_ad import unpack_dual
 from ppd_torch.core.caching import frozen
 from ppd_torch.core.checks import check_choice, check_count, check_input, check_ndim, check_positive
 from ppd_torch.core.choices import BOUNDARIES
-from ppd_torch.core.complex import matched
+from ppd_torch.core.complex import CHANNELS, matched
 from ppd_torch.core.items import Scalar
 from ppd_torch.core.precision import widened
 from ppd_torch.core.torch_internals import is_readable, is_transformed
@@ -25,7 +25,7 @@ from ppd_torch.nn._fast_terms import (
     ConstantFit,
     ConstantOperator,
 )
-from ppd_torch.nn._operators import ChannelOperator, OfComplex, is_operator
+from ppd_torch.nn._operators import ChannelOperator, is_operator
 from ppd_torch.nn._problem import PRIORS, LayerProblem, deblurring_problem, operator_problem
 from ppd_torch.nn._real_fourier import real_arithmetic_for_onnx
 from ppd_torch.operators import Identity, kernel_tensor
@@ -36,6 +36,7 @@ from ppd_torch.solvers import (
     InnerLimits,
     InnerLoop,
     LinearBeta,
+    RealFunction,
     SaddleProblem,
     Step,
     dual_like,
@@ -212,7 +213,7 @@ class UnrolledPPD(nn.Module):
             prior = PRIORS[str(self.prior)]
             penalties = [prior.terms(own, stated.grid)[0].function for own in numbers]
         if stated.is_complex:  # Networks, and norms over all channels, are content with the parts.
-            penalties = [OfComplex(h) if h.is_elementwise else h for h in penalties]
+            penalties = [RealFunction(h, CHANNELS) if h.is_elementwise else h for h in penalties]
         return penalties * (self.iterations // len(penalties))
 
     def _weights(self, like: Tensor) -> tuple[Tensor, ...]:

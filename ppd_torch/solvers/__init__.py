@@ -1,5 +1,7 @@
 """Saddle point problems, the methods that solve them, and the loop that runs those."""
 
+from ppd_torch.solvers._complex import RealFunction as RealFunction
+from ppd_torch.solvers._complex import RealOperator as RealOperator
 from ppd_torch.solvers._plot import plot_history
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers._residual import FLOOR as FLOOR

@@ -7,22 +7,11 @@ import torch
 from torch import Tensor
 
 from ppd_torch.core.caching import frozen
-from ppd_torch.core.complex import from_pairs, to_pairs
+from ppd_torch.core.complex import PAIRS, UNCHANGED, Layout, from_pairs, to_pairs
 from ppd_torch.core.items import Scalar, broadcast_items, flat
 from ppd_torch.functions import Function, Restated, Separable
 from ppd_torch.operators import Fourier, LinearOperator, Stack
 from ppd_torch.solvers._problem import SaddleProblem
-
-
-class Layout(NamedTuple):
-    """The two conversions between a variable as it was posed and its real form."""
-
-    to_real: Callable[[Tensor], Tensor]
-    from_real: Callable[[Tensor], Tensor]
-
-
-PAIRS = Layout(to_pairs, from_pairs)
-UNCHANGED = Layout(lambda x: x, lambda x: x)
 
 
 class RealForm(NamedTuple):
@@ -55,13 +44,13 @@ def real_form(problem: SaddleProblem, x: Tensor, y: Tensor | None) -> RealForm |
     g: Function
     if isinstance(A, Stack) and isinstance(problem.g, Separable) and y.ndim == 2 and dual is PAIRS:
         stack = Stack(
-            [_RealOperator(b, primal, dual) for b in A.blocks()], primal.to_real(x).shape[1:]
+            [RealOperator(b, primal, dual) for b in A.blocks()], primal.to_real(x).shape[1:]
         )
         g = Separable([_real_function(h, dual) for h in problem.g.blocks()], stack)
         operator: LinearOperator = stack
         dual = _blockwise(A, stack)
     else:
-        operator, g = _RealOperator(A, primal, dual), _real_function(problem.g, dual)
+        operator, g = RealOperator(A, primal, dual), _real_function(problem.g, dual)
     f, F = (_real_function(h, primal) for h in (problem.f, problem.F))
     real = SaddleProblem(
         None if problem.is_uncoupled else operator, f, F, g, _real_function(problem.G, dual)
@@ -96,7 +85,7 @@ def _real_like(layout: Layout, like: Tensor) -> Tensor:
     return like[:, 0] if layout is PAIRS else layout.from_real(like).real
 
 
-class _RealOperator(LinearOperator):
+class RealOperator(LinearOperator):
     """An operator between the real forms of its input and its output."""
 
     def __init__(self, operator: LinearOperator, primal: Layout, dual: Layout) -> None:
@@ -131,10 +120,10 @@ class _RealOperator(LinearOperator):
 
 
 def _real_function(function: Function, layout: Layout) -> Function:
-    return function if function.is_zero or layout is UNCHANGED else _RealFunction(function, layout)
+    return function if function.is_zero or layout is UNCHANGED else RealFunction(function, layout)
 
 
-class _RealFunction(Restated):
+class RealFunction(Restated):
     """A function of the real form of its argument. Its prox takes one step for each item."""
 
     def __init__(self, function: Function, layout: Layout) -> None:
@@ -155,7 +144,7 @@ class _RealFunction(Restated):
         return self._mapped(self.function.gradient, x)
 
     def conjugate(self) -> Function:
-        return _RealFunction(self.function.conjugate(), self.layout)
+        return RealFunction(self.function.conjugate(), self.layout)
 
     def project_to_domain(self, v: Tensor) -> Tensor:
         return self._mapped(self.function.project_to_domain, v)

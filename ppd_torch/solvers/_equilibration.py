@@ -43,7 +43,7 @@ class Entries(NamedTuple):
 
     def on_host(self) -> "Entries":
         """In float64 on the CPU."""
-        return Entries(self.rows.cpu(), self.columns.cpu(), self.values.detach().cpu().double())
+        return Entries(self.rows.cpu(), self.columns.cpu(), on_host(self.values))
 
 
 class Listed(LinearOperator):
@@ -91,6 +91,11 @@ class Hessian(LinearOperator):
 
     def output_shape_for(self, input_shape: tuple[int, ...]) -> tuple[int, ...]:
         return input_shape
+
+
+def on_host(values: Tensor) -> Tensor:
+    """In float64 on the CPU, as Clarabel takes them."""
+    return values.detach().cpu().double()
 
 
 def as_matrix(matrices: Tensor) -> Matrix:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ppd_torch.core.items import item_norm, per_item, safe_divide
+from ppd_torch.core.items import item_norm, per_item, safe_divide, total
 from ppd_torch.core.krylov import largest_eigenvalue
 from ppd_torch.functions import Function
 from ppd_torch.operators import Matrix
@@ -52,8 +52,8 @@ class Residual:
             Sizes(item_norm(x), item_norm(y), _largest(x_terms, f, x), _largest(y_terms, g, y))
         )
         return (
-            _natural(f, x, sum(x_terms[1:], x_terms[0]), sizes.x, sizes.x_force),
-            _natural(g, y, sum(y_terms[1:], y_terms[0]), sizes.y, sizes.y_force),
+            _natural(f, x, total(x_terms), sizes.x, sizes.x_force),
+            _natural(g, y, total(y_terms), sizes.y, sizes.y_force),
         )
 
     def floored_norms(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

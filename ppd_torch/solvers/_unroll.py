@@ -13,7 +13,6 @@ from ppd_torch.solvers.steps._step import Coefficients, State, Step, View
 def unroll(
     stages: Sequence[tuple[Step, Coefficients]],
     x: Tensor,
-    y: Tensor | None = None,
     *,
     checkpoint: bool = False,
 ) -> Run:
@@ -25,7 +24,7 @@ def unroll(
     Args:
         stages: The step and the coefficients of each update. Neighbours that have the same step
             object share its state; any other step starts from the current x and y.
-        x, y: The start. A missing y is zero.
+        x: The start. y starts at zero.
         checkpoint: Keep only the x and y that enter each stage, and recompute the rest in the
             backward pass. The steps must be plain ones, without relaxation.
     """
@@ -39,7 +38,7 @@ def unroll(
             yield coefficients
 
     first = stages[0][0]
-    run = Run(first.problem, first, x, y)
+    run = Run(first.problem, first, x, None)
     run.follow(rule(run))
     return run
 

@@ -11,6 +11,4 @@ def short_graphs(monkeypatch):
         return warm_start(observation, kernel, weight, 3, *more)
 
     monkeypatch.setattr("ppd_torch.nn._stages.warm_start", short_start)
-    monkeypatch.setattr("ppd_torch.nn._first_design._TRAINING_UPDATES", 2)
-    monkeypatch.setattr("ppd_torch.nn._first_design._UPDATES", 3)
     monkeypatch.setattr("ppd_torch.operators._blur.NORM_ITERATIONS", 0)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ppd_torch.solvers._equilibration import Entries, diagonal_entries, joined_entries
+from ppd_torch.solvers._equilibration import Entries, diagonal_entries, joined_entries, on_host
 from ppd_torch.solvers.programs._sparse_program import SparseProgram
 from ppd_torch.solvers.programs._units import program_units
 
@@ -40,10 +40,9 @@ class ClarabelSolver:
     """
 
     def __init__(self, program: SparseProgram) -> None:
-        P, A, q = program.P.on_host(), program.A.on_host(), _on_host(program.q)
+        P, A, q = program.P.on_host(), program.A.on_host(), on_host(program.q)
         lower, upper = (
-            _on_host(torch.cat(pair, 1))
-            for pair in zip(program.rows, program.unknowns, strict=True)
+            on_host(torch.cat(pair, 1)) for pair in zip(program.rows, program.unknowns, strict=True)
         )
         self.row_count = program.rows[0].shape[1]
         own = diagonal_entries(q.new_ones(1, q.shape[1]))
@@ -130,7 +129,3 @@ class ClarabelSolver:
         q = self.q[item].numpy()
         solver = clarabel.DefaultSolver(P.tocsc(), q, A.tocsc(), b * scale, cones, settings)
         return solver, rows, factors
-
-
-def _on_host(values: Tensor) -> Tensor:
-    return values.detach().cpu().double()

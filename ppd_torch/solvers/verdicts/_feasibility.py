@@ -10,7 +10,13 @@ from ppd_torch.core.items import flat, item_norm, or_one, per_item, select
 from ppd_torch.core.krylov import largest_eigenvalue
 from ppd_torch.core.momentum import extrapolate
 from ppd_torch.functions import Bounds, Box, Zero
-from ppd_torch.solvers._equilibration import Entries, Listed, diagonal_entries, find_entries
+from ppd_torch.solvers._equilibration import (
+    Entries,
+    Listed,
+    diagonal_entries,
+    find_entries,
+    on_host,
+)
 from ppd_torch.solvers._problem import SaddleProblem
 from ppd_torch.solvers.programs._clarabel import ClarabelSolver
 from ppd_torch.solvers.programs._sparse_program import SparseProgram
@@ -99,13 +105,9 @@ class _Search:
 def _flat_bounds(given: Constraints) -> tuple[Bounds, Bounds]:
     """Those of Ax and those of x."""
     assert given.rows.bounds is not None and given.unknowns.bounds is not None
-    lower, upper = (flat(_precise(bound) + _precise(given.offset)) for bound in given.rows.bounds)
-    least, most = (flat(_precise(bound)) for bound in given.unknowns.bounds)
+    lower, upper = (flat(on_host(bound) + on_host(given.offset)) for bound in given.rows.bounds)
+    least, most = (flat(on_host(bound)) for bound in given.unknowns.bounds)
     return (lower, upper), (least, most)
-
-
-def _precise(values: Tensor) -> Tensor:
-    return values.cpu().double()
 
 
 def _by_clarabel(given: Constraints, solver: ClarabelSolver, A: Entries) -> Finding:
