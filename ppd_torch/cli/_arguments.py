@@ -49,16 +49,12 @@ def parse(argv: Sequence[str]) -> Namespace:
     # Unlike the parser above it, a command's own parser lets OUT come after the flags.
     parser = commands[argv[0]]
     given = vars(parser.parse_intermixed_args(_without_separator(argv[1:])))
-    known = {name: None for each in commands.values() for name in _option_names(each)}
+    known = {action.dest: None for each in commands.values() for action in each._actions}
     chosen = {name: value for name, value in given.items() if value != _DEFAULTS.get(name)}
     options = Namespace(**known | chosen)
     if options.command != "demo":
         check_combination(options, parser.error)
     return options
-
-
-def _option_names(parser: ArgumentParser) -> list[str]:
-    return [action.dest for action in parser._actions]
 
 
 def _without_separator(words: Sequence[str]) -> list[str]:

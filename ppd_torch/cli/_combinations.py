@@ -3,7 +3,8 @@
 from argparse import Namespace
 from collections.abc import Callable
 from itertools import product
-from typing import NoReturn
+from pathlib import Path
+from typing import Any, NoReturn
 
 KERNEL_SIDE = 1024
 _OPTICS = ("widefield", "confocal")
@@ -25,6 +26,16 @@ _WIDTHS = {"gaussian": 6, "disk": 2, "motion": 1, "moffat": 16}
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def spelled(name: str, value: Any) -> list[str]:
+    """The words that give an option this value."""
+    if isinstance(value, bool):
+        return [flag(name if value else f"no_{name}")]
+    if isinstance(value, Path):
+        value = value.absolute()
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    return [f"{flag(name)}={text}"] if text.startswith("-") else [flag(name), text]
 
 
 def estimates_blur(options: Namespace) -> bool:

@@ -15,6 +15,7 @@ from torch import Tensor
 from ppd_torch import restore
 from ppd_torch.cli._combinations import flag
 from ppd_torch.cli._console import UsageError
+from ppd_torch.cli._device import placed
 from ppd_torch.cli.kernels._known import PsfSource, centred_on_pixels, within_reason
 from ppd_torch.cli.kernels._unknown import BlurSearch, as_record
 from ppd_torch.cli.pipeline._items import ItemResult, Traits, WorkItem
@@ -128,7 +129,7 @@ class Restore:
     def merge(self, items: Sequence[WorkItem], device: torch.device, progress: Progress) -> None:
         """Give the first item the result of all, which are frames of one scene."""
         first, psf = items[0], self._psf(items[0].traits)
-        frames = [torch.from_numpy(item.pixels).movedim(-1, 0).to(device) for item in items]
+        frames = [placed(item.pixels, device).movedim(-1, 0) for item in items]
         is_folder = first.file_name != items[-1].file_name
         arguments = self._arguments(first) | {
             "psf": "auto" if isinstance(psf, BlurSearch) else psf,

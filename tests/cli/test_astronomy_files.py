@@ -9,6 +9,7 @@ import pytest
 from scipy import signal
 
 from ppd_torch import __version__
+from ppd_torch.cli.views import _gallery
 from ppd_torch.datasets import Limits, decode, interpret, read_image, volumes
 from ppd_torch.operators import gaussian_kernel
 
@@ -248,3 +249,13 @@ def test_errors_that_are_larger_than_the_image_shows_are_believed(command):
     (facts,) = command(f"deblur a.fits b.fits {QUICK} --report report.json").files
     assert facts["noise"] == pytest.approx(30, rel=0.05)
     assert "this one did not" in command(f"deblur a.fits c.fits {QUICK} --prior tv").err
+
+
+def test_the_gallery_compares_a_colour_of_a_mosaic_with_the_same_colour(command, monkeypatch):
+    shown, display = [], _gallery.Display
+    monkeypatch.setattr(_gallery, "Display", lambda *views: shown.append(views) or display(*views))
+    mosaic = STARS * np.tile(np.float32([[1, 3], [3, 9]]), (24, 24))
+    fits.writeto("a.fits", mosaic, fits.Header({"BAYERPAT": "RGGB"}))
+    command(f"deblur a.fits b.fits {QUICK} --gallery a.html")
+    ((_, before, after),) = shown
+    assert np.median(before) == pytest.approx(np.median(after), rel=0.1)

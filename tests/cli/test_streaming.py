@@ -149,3 +149,9 @@ def test_what_cannot_stream_still_becomes_an_ome_zarr(command, stack):
     command("deblur a.zarr b.zarr --gaussian 1 --scale 2 --iterations 1")
     assert read_image("b.zarr", volume=1).shape == (1, 6, 32, 180)
     assert ".zarr" in command("deblur a.zarr b.tif --scheduler nowhere", status=2).err
+
+
+def test_a_blur_that_cannot_be_told_is_not_called_sharp(command):
+    zarr.create_array("a.zarr", data=np.full((20, 20), 90, np.uint8), dimension_names=[*"yx"])
+    for target in ("b.tif", "b.zarr"):
+        assert "1 left alone" in command(f"deblur a.zarr {target}").out

@@ -32,7 +32,8 @@ def known_blur(options: Namespace, file: KernelFile | None, remarks: Remarks) ->
     elif file:
         source = partial(_measured_kernel, _distilled(file, options, remarks), options, remarks)
     else:
-        source = partial(_same_for_all, formula_kernel(options))
+        kernel = formula_kernel(options)
+        return lambda traits: kernel
     return lru_cache(maxsize=8)(source)
 
 
@@ -50,10 +51,6 @@ def formula_kernel(options: Namespace) -> Tensor | None:
     if options.motion:
         return operators.motion_kernel(*options.motion)
     return operators.moffat_kernel(*options.moffat) if options.moffat else None
-
-
-def _same_for_all(kernel: Tensor | None, traits: Traits) -> Tensor | None:
-    return kernel
 
 
 def _pick_channels(kernels: Tensor, traits: Traits) -> Tensor:

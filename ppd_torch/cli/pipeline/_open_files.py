@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ppd_torch import __version__
-from ppd_torch.cli._combinations import flag
+from ppd_torch.cli._combinations import spelled
 from ppd_torch.cli.pipeline._history import record_history
 from ppd_torch.cli.pipeline._items import WorkItem, new_pixels, treated, work_items
 from ppd_torch.cli.pipeline._jobs import FileJob
@@ -50,6 +50,10 @@ class FileOptions:
     scale: int = 1
     optics: OpticsFlags | None = None
 
+    def decoded(self, path: Path) -> DecodedFile:
+        restoring = self.settings.get("command") != "degrade"
+        return interpret(decode(path, self.limits), restoring)
+
     def items(self, decoded: DecodedFile, name: str) -> list[WorkItem]:
         return work_items(decoded, name, self.as_volumes, self.mask, self.optics)
 
@@ -57,19 +61,13 @@ class FileOptions:
         """What was done, for a result to carry."""
         words = [f"ppd-torch {__version__} {self.settings.get('command')}"]
         for name, value in self.settings.items():
-            spelled = ",".join(map(str, value)) if isinstance(value, list) else str(value)
-            words += [] if name == "command" else [f"{flag(name)} {spelled}".removesuffix(" True")]
+            words += [] if name == "command" else spelled(name, value)
         return "\n".join([f"{' '.join(words)} (record format 1)", *notes])
-
-
-def _decoded(path: Path, options: FileOptions) -> DecodedFile:
-    restoring = options.settings.get("command") != "degrade"
-    return interpret(decode(path, options.limits), restoring)
 
 
 def read_items(path: Path, options: FileOptions) -> list[WorkItem]:
     """The items of a file that is only to be looked at, at its own depth."""
-    return options.items(_decoded(path, options), path.name)
+    return options.items(options.decoded(path), path.name)
 
 
 def _type_of_counts(decoded: DecodedFile, format: str | None, options: FileOptions) -> str | None:
@@ -114,7 +112,7 @@ class OpenFile:
         job = outcome.job
         with self._timed():
             self._source = Fingerprint.at(job.source)
-            decoded = _decoded(job.source, options)
+            decoded = options.decoded(job.source)
             self._counted_in = _type_of_counts(decoded, job.format, options)
             depth = "float" if self._counted_in else options.depth
             self._may_be_copied = _may_be_copied(decoded, job, options.depth)

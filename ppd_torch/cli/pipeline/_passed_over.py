@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ppd_torch.cli._console import Remarks
-from ppd_torch.cli.pipeline._records import FOLDER, Fingerprint, origin_of
+from ppd_torch.cli.pipeline._records import Fingerprint, origin_of
 from ppd_torch.datasets import format_of_name, missing_library
 
 
@@ -17,10 +17,10 @@ def earlier_results(root: Path, images: list[Path], remarks: Remarks) -> set[Pat
     others may have changed since.
     """
     recorded: dict[Path, dict[Path, Fingerprint]] = defaultdict(dict)
-    for folder, files in _by_folder(images).items():
-        for file in files if folder != Path() and (root / folder / FOLDER).is_dir() else ():
-            if (origin := origin_of(root / file)) and origin.input and origin.input.stamp:
-                recorded[folder][file] = origin.input
+    for file in images:
+        origin = origin_of(root / file) if file.parent != Path() else None
+        if origin and origin.input and origin.input.stamp:
+            recorded[file.parent][file] = origin.input
     if not recorded:
         return set()
 
@@ -57,13 +57,6 @@ def without_library(root: Path, images: list[Path], remarks: Remarks) -> set[Pat
             remarks.note(f"passed over {root / files[0]}{others}: {cause}")
             unreadable.update(files)
     return unreadable
-
-
-def _by_folder(images: list[Path]) -> dict[Path, list[Path]]:
-    folders = defaultdict(list)
-    for image in images:
-        folders[image.parent].append(image)
-    return folders
 
 
 def _stem(path: Path) -> str:

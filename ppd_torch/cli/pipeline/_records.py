@@ -17,7 +17,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ppd_torch.datasets import durable_file, format_of_name, is_zarr
+from ppd_torch.datasets import atomic_file, durable_file, format_of_name, is_zarr
 
 FOLDER = ".ppd-torch"
 _HEADER: dict[str, Any] = {"format": "ppd-torch record", "version": 1}
@@ -156,25 +156,25 @@ def publish_folder(target: Path, draft: Path, overwrite: bool, origin: Origin) -
 def _save(target: Path, output: Fingerprint, overwrite: bool, origin: Origin | None) -> None:
     record = _HEADER | {"name": target.name, "output": asdict(output)}
     record |= {"replaced": claim(target, overwrite), **asdict(origin or Origin())}
-    entry = _place(target).with_suffix(f".{secrets.token_hex(4)}.partial")
-    try:
-        with durable_file(entry) as file:
-            file.write(json.dumps(record).encode())
-        entry.replace(_place(target))
-    finally:
-        entry.unlink(missing_ok=True)
+    with atomic_file(_place(target)) as file:
+        file.write(json.dumps(record).encode())
 
 
 def sweep(targets: Iterable[Path]) -> None:
     """Remove what a killed run left of these targets. Where a run is writing, that must wait."""
-    stems = defaultdict(set)
+    keys = defaultdict(set)
     for place in map(_place, targets):
-        stems[place.parent].add(place.stem)
-    for folder, own in stems.items():
+        keys[place.parent].add(_key(place))
+    for folder, own in keys.items():
         with suppress(OSError), _locked(folder, alone=True):
             for path in folder.glob(".*.partial"):
-                if path.name.rsplit(".", 2)[0] in own:
+                if _key(path) in own:
                     path.unlink()
+
+
+def _key(path: Path) -> str:
+    """The hash in the name of a record, and in those of its unfinished files."""
+    return path.name.lstrip(".").partition(".")[0]
 
 
 @contextmanager

@@ -96,9 +96,9 @@ def _effect(results: list[ItemResult], is_changed: bool) -> str:
     if is_changed and kinds != {"none"}:  # Filling in masked pixels sharpens nothing.
         return "changed"
     notes = [Note(*note) for own in results for note in (own.estimate or {}).get("notes", ())]
-    notes += [
-        note for own in results if own.estimate for note in own.notes if note.topic == "misfit"
-    ]
+    # The receipt of a chunk keeps no estimate, so its doubts are known only by their topics.
+    searched = [own for own in results if own.facts.get("blur")]
+    notes += [n for own in searched for n in own.notes if n.topic in ("misfit", "unclear", "stars")]
     if any(note.is_warning or note.topic == "unclear" for note in notes):
         return "in_doubt"
     return "already_sharp" if kinds == {"none"} else "unchanged"

@@ -86,7 +86,8 @@ class Scheduler:
             while upcoming or self._reading:
                 group = self._next_group()
                 while upcoming and self._has_room(upcoming, group):
-                    self._start_reading(upcoming)
+                    upcoming.future = self._readers.submit(self._read, upcoming.outcome)
+                    self._reading.append(upcoming)
                     upcoming = next(waiting, None)
                 self._solve(group)
                 self._collect(at_least=0 if group or self._reading else 1)
@@ -115,10 +116,6 @@ class Scheduler:
                         samples = count_samples(job.source, self._options.limits)
             if outcome.status == "pending":
                 yield _FileInProgress(outcome, samples)
-
-    def _start_reading(self, file: _FileInProgress) -> None:
-        file.future = self._readers.submit(self._read, file.outcome)
-        self._reading.append(file)
 
     def _read(self, outcome: Outcome) -> OpenFile:
         opened = OpenFile(outcome, self._options)

@@ -271,13 +271,11 @@ def _collected(
                 for note in result.notes:  # Those that differ only in their numbers count as one.
                     notes.setdefault(kind := re.sub(r"[\d.,]+", "", note), note)
                     counts[kind] += 1
-            merged = [
-                note
-                if counts[kind] == len(facts) and note.topic not in ("faults", "cut")
-                else Note(f"{note} (as in {counts[kind]} of {len(facts)} chunks)", note.is_warning)
-                for kind, note in notes.items()
-            ]
+            for kind, note in notes.items():
+                if counts[kind] != len(facts) or note.topic in ("faults", "cut"):
+                    text = f"{note} (as in {counts[kind]} of {len(facts)} chunks)"
+                    notes[kind] = Note(text, note.is_warning, note.topic)
             label = f"series {index + 1} " * (len(found) > 1) + f"channel {channel + 1}"
-            parts.append(_Part(label, ItemResult(combined_facts(facts), merged)))
+            parts.append(_Part(label, ItemResult(combined_facts(facts), [*notes.values()])))
             levels[index, channel] = low, high
     return parts, levels

@@ -4,10 +4,9 @@ import os
 import shlex
 import subprocess
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
-from ppd_torch.cli._combinations import flag
+from ppd_torch.cli._combinations import spelled
 from ppd_torch.cli.pipeline._jobs import FileJob
 from ppd_torch.datasets import Limits
 
@@ -22,14 +21,5 @@ def command_for(job: FileJob, options: Namespace, settings: dict[str, Any]) -> s
     names = [name for name in settings if name not in _NO_FLAGS]
     names += [name for name, usual in _LIMITS.items() if getattr(options, name) != usual]
     for name in names:
-        words += _spelled(name, getattr(options, name))
+        words += spelled(name, getattr(options, name))
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
-
-
-def _spelled(name: str, value: Any) -> list[str]:
-    if isinstance(value, bool):
-        return [flag(name if value else f"no_{name}")]
-    if isinstance(value, Path):
-        value = value.absolute()
-    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
-    return [f"{flag(name)}={text}"] if text.startswith("-") else [flag(name), text]

@@ -39,7 +39,7 @@ from ppd_torch.cli.views._display import (
     fitted,
     kernel_image,
 )
-from ppd_torch.datasets import count_samples, decode, prepare_result, rescale, store_result
+from ppd_torch.datasets import count_samples, prepare_result, rescale, store_result
 
 # Up to so many images, a crop has this side and format. That keeps 1,000 images under 100 MB.
 _CROPS = {30: (512, "png"), 250: (384, "jpeg"), np.inf: (256, "jpeg")}
@@ -164,7 +164,7 @@ class Gallery:
 
     def _input_in_result_units(self, job: FileJob) -> WorkItem:
         """The input as it would have been written, had restoring changed nothing."""
-        decoded = decode(job.source, self.options.limits)
+        decoded = self.options.decoded(job.source)
         decoded = prepare_result(decoded, job.target, job.format, self.options.depth)
         for page in decoded.main_pages:
             store_result(page, page.pixels)
