@@ -1,6 +1,5 @@
 """Turn a decoded file into its result: choose format and depth, then take the new pixels."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import PurePath
 
@@ -29,9 +28,14 @@ _MOST_ROUNDED = 0.02  # The share of a result's light that rounding to integers 
 @dataclass(frozen=True)
 class _Destination:
     dtype: np.dtype
-    note: Callable[[str], None]  # That of the whole file.
+    # The list of the whole file. The file itself would close a cycle, which keeps pixels alive.
+    notes: list[str]
     apply_srgb: bool
     has_auxiliary_pages: bool
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
 
 
 def prepare_result(
@@ -77,7 +81,7 @@ def prepare_result(
             page.stored_range = None
         # Integers in linear light look dark in most viewers, and have few levels for the shadows.
         apply_srgb = source == "raw" and dtype.kind != "f" and name != "fits"
-        page.destination = _Destination(dtype, result.note, apply_srgb, has_auxiliary_pages)
+        page.destination = _Destination(dtype, result.notes, apply_srgb, has_auxiliary_pages)
     if depth:
         result.bits = None
     most_bits = FORMATS[name].most_bits
