@@ -63,7 +63,7 @@ class BlurField(Degradation):
         for span, length, nodes in zip(box, self.size, self.kernels.shape[:2], strict=True):
             each = node_weights(range(span.start, span.stop), length, nodes, self.kernels)
             weights.append(each[torch.linspace(0, len(each) - 1, _STEADY_PLACES).long()])
-        rows, columns, near = _near(*weights, self.kernels)
+        rows, columns, near = _near(weights[0], weights[1], self.kernels)
         across = torch.einsum("ir,jc,rc...->ij...", rows, columns, near)
         return across.reshape(-1, *self.kernel.shape[1:])
 
