@@ -3,6 +3,9 @@
 Each search runs on the host, in a thread of its own, and hands its heavy steps to `on_device`. Once
 all are waiting there, the steps that are alike run as one batch, and all results come back in one
 copy. Which steps meet does not depend on the timing of the threads, so a run can be repeated.
+
+A search must hold no lock when it calls `on_device`, or the others may never get there. Before
+Python 3.12 that rules out the `cached_property` of functools; use that of `core.caching`.
 """
 
 import threading

@@ -3,6 +3,7 @@
 A cache that outlived the solve would go stale when a kernel is learned or loaded.
 """
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, TypeVar
 
@@ -14,6 +15,15 @@ from ppd_torch.core.precision import widest_dtype
 
 Value = TypeVar("Value")
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
+
+
+class cached_property(functools.cached_property[Value]):
+    """That of Python 3.12. Before it, one lock made the threads of all instances take turns."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Value:  # type: ignore[override]
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 class Memoising(nn.Module):

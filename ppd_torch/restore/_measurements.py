@@ -1,11 +1,10 @@
 """Everything that is measured from one image. Each thing is measured when it is first needed."""
 
-from functools import cached_property
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from ppd_torch.core.caching import cached_property
 from ppd_torch.core.pixels import full_scale
 from ppd_torch.estimate import (
     UNTOUCHED,

@@ -1,12 +1,16 @@
 """Searches that share a device, which here is the CPU."""
 
+import re
 import threading
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
 
+import ppd_torch
 from ppd_torch.core.batching import _together, on_device
+from ppd_torch.core.caching import cached_property
 from ppd_torch.estimate.blur._canvas import on_canvas
 from ppd_torch.estimate.blur._kernels import on_support
 from ppd_torch.estimate.blur._least_squares import plain_round
@@ -63,3 +67,18 @@ def test_a_round_improves_padded_kernels_as_it_does_each_alone(step):
         works.append(partial(_round, step, canvas, kernels, *settings))
     for (_, found), work in zip(_together(works, CPU), works, strict=True):
         torch.testing.assert_close(found, work()[1], rtol=0, atol=1e-5)
+
+
+def test_nothing_that_a_search_runs_holds_the_lock_of_a_cached_property():
+    sources = (Path(ppd_torch.__file__).parent / "estimate").rglob("*.py")
+    locking = re.compile(r"functools(\.| import .*)cached_property")
+    assert [path.name for path in sources if locking.search(path.read_text("utf-8"))] == []
+
+    class Lazy:
+        @cached_property
+        def value(self):
+            return search(lambda x: (x + 1,), 1, 1)
+
+    lazies = [Lazy(), Lazy()]
+    found = _together([partial(getattr, own, "value") for own in lazies], CPU)
+    assert found[0] is lazies[0].value and found[1].item() == 2

@@ -1,13 +1,13 @@
 """A picture as the local score reads it: one window around each node of a grid."""
 
 import math
-from functools import cached_property
 
 import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from ppd_torch.core.batching import on_device
+from ppd_torch.core.caching import cached_property
 from ppd_torch.core.constants import fitted
 from ppd_torch.estimate.blur._dictionary import LEAST_SPREAD, TAPS, Dictionary, simple_blurs
 from ppd_torch.estimate.blur._picture import Picture

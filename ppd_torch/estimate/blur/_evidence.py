@@ -6,7 +6,6 @@ gathers the gradients into fewer places. Neither test favours a wide or a narrow
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn.functional import avg_pool2d, interpolate
 
+from ppd_torch.core.caching import cached_property
 from ppd_torch.core.fourier import fast_length
 from ppd_torch.estimate._regions import dilated
 from ppd_torch.estimate.blur._canvas import differences, roughness, squared_modulus

@@ -6,12 +6,12 @@ notches give the radius of a disk and the length of a line, and they test any ot
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
 
+from ppd_torch.core.caching import cached_property
 from ppd_torch.estimate.blur._canvas import squared_modulus
 from ppd_torch.operators import transfer_function
 

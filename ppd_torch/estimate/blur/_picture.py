@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
+from ppd_torch.core.caching import cached_property
 from ppd_torch.core.pixels import as_floats, mask_in, masked
 from ppd_torch.estimate._extremes import extremes
 from ppd_torch.estimate.blur._regions import (

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d
 
+from ppd_torch.core.caching import cached_property
 from ppd_torch.core.fourier import fast_length
 from ppd_torch.core.pixels import as_floats, mask_in, masked
 from ppd_torch.estimate._extremes import Extremes, extremes

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ppd_torch.core.caching import cached_property
 from ppd_torch.core.pixels import as_floats, both, mask_in, masked
 from ppd_torch.estimate._extremes import Extremes, extremes
 from ppd_torch.estimate.photons._background import FLOOR_MARGIN, estimate_background
