@@ -27,7 +27,10 @@ def decode(file: BinaryIO | Path, limits: Limits, path: PurePath | None = None) 
     opened by name.
     """
     if isinstance(file, Path):
-        return _decode_path(file, limits)
+        if registry.is_zarr(file):
+            return _decode_series(file, "zarr", limits)
+        with file.open("rb") as opened:
+            return decode(opened, limits)
     start = file.read(registry.SIGNATURE_BYTES)
     if not start:
         raise damaged("it is empty")
@@ -44,13 +47,6 @@ def decode(file: BinaryIO | Path, limits: Limits, path: PurePath | None = None) 
     module = _module(name)
     with decoding():
         return module.read(file, limits)
-
-
-def _decode_path(path: Path, limits: Limits) -> DecodedFile:
-    if registry.is_zarr(path):
-        return _decode_series(path, "zarr", limits)
-    with path.open("rb") as file:
-        return decode(file, limits)
 
 
 def _decode_series(path: Path, name: str, limits: Limits) -> DecodedFile:

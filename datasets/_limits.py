@@ -17,7 +17,6 @@ class Limits:
 
     megapixels: float = 500
     pages: int = 10_000
-    side: int | None = None
     pixels_option: str = "max_megapixels"
     pages_option: str = "max_pages"
 
@@ -32,8 +31,6 @@ class Limits:
         self.check_pages(len(shapes))
         if not shapes or min(map(min, shapes)) < 1:
             raise damaged("it holds no pixels")
-        if self.side and any(max(shape[:2]) > self.side for shape in shapes):
-            raise ImageFileError(f"a side exceeds the limit of {self.side} pixels; crop it")
         # Counting channels past the fourth keeps this a bound on memory.
         megapixels = sum(h * w * max(1, channels / 4) for h, w, channels in shapes) / 1e6
         if megapixels > self.megapixels:

@@ -7,7 +7,6 @@ import io
 import re
 import struct
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import BinaryIO, NamedTuple
 
@@ -16,6 +15,7 @@ import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
+from ppd_torch.datasets._exif import parse_exif
 from ppd_torch.datasets._limits import Limits, damaged
 from ppd_torch.datasets._metadata import EXIF_PREFIX, Metadata
 from ppd_torch.datasets._pages import DecodedFile, Page
@@ -33,6 +33,7 @@ _EXTENDED_XMP_PREFIX = b"http://ns.adobe.com/xmp/extension/\0"
 _PHOTOSHOP_PREFIX = b"Photoshop 3.0\0"
 _IPTC_RESOURCE = b"8BIM\x04\x04"
 _GAIN_MAP = re.compile(rb"hdrgm|hdrgainmap|urn:iso:std:iso:ts:21496", re.I)
+_PICTURE_TABLE = 0xB002  # The tag of the entries of a multi-picture index.
 _UNDEFINED, _VIEW = 0, 2  # Classes of the pictures in a multi-picture index.
 _Sizes = dict[int, tuple[int, int]]  # By a view's old offset, its old and its new size.
 
@@ -267,17 +268,10 @@ def _is_index(segment: bytes) -> bool:
 
 def _table(segment: bytes) -> tuple[str, range]:
     """Return the layout of the entries of a multi-picture index, and where each one starts."""
-    order = "<" if segment[8:10] == b"II" else ">"
-    with suppress(struct.error):
-        (directory,) = struct.unpack_from(order + "I", segment, 12)
-        (count,) = struct.unpack_from(order + "H", segment, 8 + directory)
-        for field in range(directory + 10, directory + 10 + 12 * count, 12):
-            tag, _, length, table = struct.unpack_from(order + "HHII", segment, field)
-            if tag == 0xB002:
-                return order + "3I", range(
-                    8 + table, min(8 + table + length, len(segment)) - 15, 16
-                )
-    return "", range(0)
+    directory = parse_exif(segment[8:])  # The index is laid out as EXIF is.
+    table = directory.entries.get(_PICTURE_TABLE)
+    start, size = (8 + table.position, len(table.data)) if table else (0, 0)
+    return directory.order + "3I", range(start, start + size - 15, 16)
 
 
 def _entries(segment: bytes) -> list[_Entry]:

@@ -36,9 +36,7 @@ def run(options: Namespace) -> int:
     remarks = Remarks(bool(options.verbose))
     listed = list_jobs(options, remarks)
     _check_other_outputs(options)
-    limits = Limits(
-        options.max_megapixels, options.max_pages, None, "--max-megapixels", "--max-pages"
-    )
+    limits = Limits(options.max_megapixels, options.max_pages, "--max-megapixels", "--max-pages")
     kernel = read_kernel(options.psf, remarks.warn) if options.psf else None
     mask = read_mask(options.mask, limits) if options.mask else None
     files = FileOptions(
