@@ -7,7 +7,6 @@ from functools import cached_property
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from ppd_torch.core.constants import fitted
 from ppd_torch.estimate import dilated
 from ppd_torch.estimate.blur import BlurEstimate, KernelField, zoomed
 from ppd_torch.imaging import BlurField, Box, Pixels
@@ -15,6 +14,7 @@ from ppd_torch.restore._model import Restored
 
 _CELL, _CELLS = 4, 3  # pixels of the reduced copy, and how many of those each mean takes in
 _PLAIN_MISFIT, _LEAST_MISFIT = 1.3, 0.2  # of the noise, and of the field's error
+_MOST_MISFIT = 0.15  # of the change, both squared
 
 
 class EstimatedField(BlurField):
@@ -59,7 +59,7 @@ class EstimatedField(BlurField):
         It stays where the field has no blur. It also holds back where the result, blurred again,
         misses the input by much for the change that it makes, as it does beside a sharper edge.
         """
-        constants, field, given = fitted("blur field"), self.field, pixels.values
+        field, given = self.field, pixels.values
         rows, columns, blurred = BlurField(field.blurred_shares(), self.size).within(pixels)
         blurred = rows.to(given) @ blurred[..., 0, 0].movedim(2, 0).to(given) @ columns.T.to(given)
         misfit, change = (
@@ -69,7 +69,7 @@ class EstimatedField(BlurField):
             for other in (given, images)
         )
         plain = (_PLAIN_MISFIT * field.noise) ** 2 + (_LEAST_MISFIT * field.error) ** 2
-        doubt = dilated((misfit - plain).relu() / (change + plain), 1) / constants["most_misfit"]
+        doubt = dilated((misfit - plain).relu() / (change + plain), 1) / _MOST_MISFIT
         trusted = interpolate(
             (-doubt.square()).exp(), scale_factor=_CELL * field.factor, mode="bilinear"
         )

@@ -31,6 +31,7 @@ from ppd_torch.estimate.blur._shapes import shake
 
 SIDE, MARGIN = 320, 20
 HARM = 3.0  # A decibel that is lost counts this many times as much as one that is gained.
+CHANCE = 0.03  # dB, by which the mean gain may differ by chance
 POLISH = {
     "polish_rounds": (2, 3),
     "polish_weight": (0.15, 0.3),
@@ -91,8 +92,8 @@ def choose(
         for value in choices[name]:
             constants[name] = value
             scores[value] = scored(tuple(constants.values()))
-        start = choices[name][len(choices[name]) // 2]  # It stays unless another is better.
-        constants[name] = max(scores, key=lambda value: (scores[value], value == start))
+        start = choices[name][len(choices[name]) // 2]  # It stays unless another is clearly better.
+        constants[name] = max(scores, key=lambda value: scores[value] + CHANCE * (value == start))
         print(name, {value: round(own, 2) for value, own in scores.items()}, flush=True)
 
 

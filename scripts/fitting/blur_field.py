@@ -21,15 +21,13 @@ from ppd_torch.estimate.blur._cells import Cells
 from ppd_torch.estimate.blur._estimate import LONGEST, searched, varying_blur, with_local_kernels
 from ppd_torch.estimate.blur._picture import Picture
 
-SIDE, CASES = 320, 12
+SIDE, SCENES, CASES = 320, 12, 24
 CHOICES = {
     "strongest_veto": (8.0, 4.0),
-    "say_of_detail": (1.0, 2.0),
-    "votes": (2.0, 3.0),
+    "votes": (5.0, 3.0),
     "pooled_cells": (1.3, 0.9),
     "caution": (0.0, 0.15),
-    "error_per_noise": (1.2, 1.8),
-    "most_misfit": (0.15, 0.3, 0.6),
+    "error_per_noise": (1.8, 1.2),
 }
 
 
@@ -40,7 +38,7 @@ def scenes(photos: Path) -> list[Tensor]:
         scene = read_grey(path, max(0.5, (SIDE + 1) / min(read_grey(path).shape)))
         top, left = ((side - SIDE) // 2 for side in scene.shape)
         crops.append(scene[top : top + SIDE, left : left + SIDE])
-    return sorted(crops, key=softness)[:CASES]
+    return sorted(crops, key=softness)[:SCENES]
 
 
 def softness(scene: Tensor) -> float:
@@ -57,8 +55,10 @@ def fit(photos: Path) -> None:
     constants = fitted("blur field")
     constants.update({name: own[len(own) // 2] for name, own in CHOICES.items()})
     cases = []
-    for scene, kind in zip(scenes(photos), cycle(KINDS)):
-        case = varying_photograph(scene, kind)
+    sharp = scenes(photos)
+    for number, kind in zip(range(CASES), cycle(KINDS)):
+        # The second time round, each scene gets another kind.
+        case = varying_photograph(sharp[(number + number // len(sharp)) % len(sharp)], kind)
         picture = Picture.of(case.observed[None], None)
         trial = searched(picture, Cells(picture), LONGEST)
         cases.append((case, trial, with_local_kernels(trial), kind in ("depth", "lens")))

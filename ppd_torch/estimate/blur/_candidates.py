@@ -90,10 +90,17 @@ def best_candidate(
     shapes += [motion(*evidence[linear].spectrum.line(max_size))]
     shapes += map(shake, light_streaks(regions, max_size))
     weighed = [(merit(own), own, linear, lead * (own is free)) for own in shapes]
+    if regions.light is not None and evidence[linear].phase(free.kernel) < DOUBTFUL_PHASE:
+        # The search may have settled under the wrong tone curve.
+        for _ in range(2):
+            found = pyramid.polished(pyramid.resumed(found, not linear), not linear)
+        free = shake(found.at(0))
+        weighed.append((merit(free), free, not linear, -1.0 if linear else 1.0))
 
     most, best, *_ = max(weighed, key=lambda own: own[0])
-    if most > weighed[0][0] + _LOST.get(best.kind, math.inf):
+    if best is not free and most > weighed[0][0] + _LOST.get(best.kind, math.inf):
         # Searching again from a trail also takes the lamp's own width out of it.
+        pyramid = Pyramid(regions.unlit(), max_size)
         start = pyramid.resumed(LevelKernel(best.kernel.float(), 0), linear)
         again, linear, lead = pyramid.in_likelier_light(start, linear)
         free = shake(pyramid.polished(again, linear).at(0))

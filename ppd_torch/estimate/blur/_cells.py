@@ -17,7 +17,6 @@ _SPACING = 32  # pixels between nodes, unless there would be too many
 _MOST_NODES, FEW = 1200, 40  # A few are enough for a first look.
 _AT_ONCE = 32  # windows, which then fit the cache
 _LEAST_REFUSAL = 2.0
-_LEAST_DETAIL = 0.002
 _KEPT_PRIOR = 0.3  # The rest of the prior is what the picture as a whole suggests.
 
 
@@ -27,10 +26,11 @@ class Cells:
     The nodes are those of `VaryingBlur`: the outermost lie on the picture's first and last pixels.
 
     Attributes:
+        corners: Of the windows, as (rows × columns, 2).
         readings: Their product with a kernel's signature is its score.
         light: The log odds that the blur acted on light, before a tone curve.
         detail: The root mean square of the gradient, with white at 1.
-        grain: That of the finest diagonal detail, which is the noise where there is nothing else.
+        noise: That of the finest diagonal detail in the plainer windows, as one number.
     """
 
     def __init__(self, picture: Picture, most: int = _MOST_NODES) -> None:
@@ -43,9 +43,10 @@ class Cells:
             _read(picture, corners[at : at + _AT_ONCE]) for at in range(0, len(corners), _AT_ONCE)
         ]
         order = down[:, None] * len(columns) + across
-        rows, self.detail, self.grain = (torch.cat(own)[order] for own in zip(*parts, strict=True))
+        rows, self.detail, grain = (torch.cat(own)[order] for own in zip(*parts, strict=True))
         self.readings, self.light = rows[..., :-1], rows[..., -1]
-        self.picture = picture
+        self.noise = float(grain.quantile(0.2))
+        self.picture, self.corners = picture, torch.cartesian_prod(tops, lefts)
 
     @cached_property
     def weights(self) -> Tensor:
@@ -89,18 +90,15 @@ class Cells:
         # Undoing too wide a blur does more harm than undoing too narrow a one.
         scores = scores - constants["caution"] * blurs.spreads
         first = prior = blurs.chances / blurs.chances.sum()
-        # A wrong kernel does most harm where the contrast is high, so those windows have the say.
-        say = (self.detail[..., None] + _LEAST_DETAIL) ** constants["say_of_detail"]
         reach = (constants["pooled_cells"],) * 2 + (0,)
         # Its neighbours cannot talk a window that is plainly sharp into a blur.
         refusal = (scores - scores[..., :1] + _LEAST_REFUSAL).clamp(max=0)
         for _ in range(2):
             votes = scores - (scores + prior.log()).logsumexp(-1, keepdim=True)
             votes = votes.clamp(min=-constants["strongest_veto"])
-            total, count = (
-                gaussian_filter(own.numpy(), reach, mode="nearest") for own in (votes * say, say)
+            votes = (
+                torch.from_numpy(gaussian_filter(votes.numpy(), reach, mode="nearest")) + refusal
             )
-            votes = torch.from_numpy(total / count) + refusal
             chances = (constants["votes"] * votes + prior.log()).softmax(-1)
             prior = self.mean(chances).lerp(first, _KEPT_PRIOR)
         return chances

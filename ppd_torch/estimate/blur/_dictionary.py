@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ppd_torch.estimate.blur._kernels import on_support, roundness, spread
+from ppd_torch.estimate.blur._kernels import on_support, point, roundness, spread
 from ppd_torch.estimate.blur._score import signatures
 from ppd_torch.estimate.blur._shapes import Shape, defocus, gaussian, motion
 
@@ -18,6 +18,7 @@ _RADII = [1.4 * 1.12**step for step in range(20)]
 _SIGMAS = [0.8 * 1.2**step for step in range(9)]
 _LENGTHS = (3, 4, 5.3, 7, 9, 11, 13, 15.5, 18, 21, 24.5, 28.5)
 _SHARES = {"none": 0.2, "defocus": 0.25, "gaussian": 0.15, "motion": 0.4}
+_HALOS, _CORES = (1.5, 2.1, 3.0), (0.15, 0.3, 0.5)
 _LENS = ("defocus", "gaussian")
 
 
@@ -31,6 +32,7 @@ class Dictionary(NamedTuple):
         spreads: Their root mean square radii.
         roundness: The least variance of each along any direction, over the largest.
         is_lens: Whether each is a disk or a Gaussian.
+        has_notches: False for a Gaussian.
     """
 
     kernels: Tensor
@@ -40,6 +42,7 @@ class Dictionary(NamedTuple):
     spreads: Tensor
     roundness: Tensor
     is_lens: Tensor
+    has_notches: Tensor
 
     @classmethod
     def of(cls, shapes: Sequence[Shape], chances: Sequence[float]) -> "Dictionary":
@@ -47,8 +50,9 @@ class Dictionary(NamedTuple):
         sizes = [own.size for own in shapes]
         numbers = chances, sizes, [*map(spread, kernels)], [*map(roundness, kernels)]
         columns = torch.tensor(numbers, dtype=torch.float32, device="cpu")
-        is_lens = torch.tensor([own.kind in _LENS for own in shapes], device="cpu")
-        return cls._make([torch.stack(kernels), signatures(kernels), *columns, is_lens])
+        kinds = [(own.kind in _LENS, own.kind != "gaussian") for own in shapes]
+        flags = torch.tensor(kinds, device="cpu").T
+        return cls._make([torch.stack(kernels), signatures(kernels), *columns, *flags])
 
     def up_to(self, size: float) -> "Dictionary":
         """Those that are not clearly larger than this."""
@@ -72,3 +76,15 @@ def simple_blurs() -> Dictionary:
             shapes += [motion(length, 180 * step / count) for step in range(count)]
             chances += [_SHARES["motion"] / len(_LENGTHS) / count] * count
         return Dictionary.of(shapes, chances)
+
+
+@lru_cache
+def glows() -> list[Shape]:
+    """A sharp core within a Gaussian, as the aberrations of a lens leave it."""
+    with torch.device("cpu"):
+        halos = [gaussian(sigma) for sigma in _HALOS]
+    return [
+        own._replace(kernel=own.kernel.lerp(point((len(own.kernel),) * 2, own.kernel), core))
+        for own in halos
+        for core in _CORES
+    ]

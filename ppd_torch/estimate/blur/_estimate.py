@@ -14,12 +14,13 @@ from ppd_torch.core.notes import Note
 from ppd_torch.core.pixels import mask_in
 from ppd_torch.estimate.blur._candidates import best_candidate
 from ppd_torch.estimate.blur._cells import Cells
-from ppd_torch.estimate.blur._dictionary import LEAST_SPREAD, Dictionary, simple_blurs
+from ppd_torch.estimate.blur._dictionary import LEAST_SPREAD, Dictionary, glows, simple_blurs
 from ppd_torch.estimate.blur._field import (
     channels_differ,
     field_estimate,
     local_kernels,
     visible_scale,
+    within_reach,
 )
 from ppd_torch.estimate.blur._kernels import extent, zoomed
 from ppd_torch.estimate.blur._picture import Picture
@@ -30,13 +31,11 @@ from ppd_torch.estimate.blur._shapes import Shape
 LONGEST = 160  # pixels, unless the caller gives another bound
 _SHAPE_BONUS = 1.0  # on the log likelihood of a window
 _ZOOMS = (0.5, 0.7, 1.4)  # of the kernel that was found, for things nearer or farther away
-_FOUND_CHANCE, _ZOOMED_CHANCE, _LOCAL_CHANCE = 1.0, 0.05, 0.2
+_FOUND_CHANCE, _ZOOMED_CHANCE, _LOCAL_CHANCE, _GLOW_CHANCE = 1.0, 0.05, 0.2, 0.005
 # One kernel serves if it is the likeliest in this share of the picture, and the blurs of the
 # windows outscore it by no more than this. Under a uniform blur they lead by about 0.1.
-_LEAST_SHARE, _MOST_LEAD = 0.5, 0.6
-# These are taken from the score of movement in a picture that is wholly still. It takes more
-# evidence to believe that anything moved than to say how far that part reaches.
-_DOUBT_OF_MOVEMENT, _DOUBT_OF_ANY = 1.0, 4.0
+_LEAST_SHARE, _MOST_LEAD, _NEARLY_ALL = 0.5, 0.6, 0.9
+_DOUBT_OF_MOVEMENT = 4.0  # that is taken from its score in a picture that is wholly still
 _CLEAR_SPREAD = 2.2  # Hair, wood and a soft lens can pass for a blur that is narrower.
 _GLANCE = 128  # pixels along the shorter side, at least
 _SEARCHED_PIXELS = 500_000  # The search needs this many in a reduced copy.
@@ -72,6 +71,7 @@ class Trial(NamedTuple):
     Attributes:
         blurs: The simple blurs, then larger and smaller copies of the kernel, then the kernel.
         share: Of the picture, in which the kernel is the likeliest blur.
+        has_subject: Whether a part is sharp.
     """
 
     found: BlurEstimate
@@ -79,6 +79,29 @@ class Trial(NamedTuple):
     blurs: Dictionary
     chances: Tensor
     share: float
+    has_subject: bool
+
+    def stillness(self, doubt: float = 0.0) -> float:
+        """The share of the picture that did not move, with this penalty on any movement."""
+        is_movement = _is_movement(self.blurs).float()
+        chances = self.cells.chances(self.blurs, doubt * is_movement)
+        return 1 - float(self.cells.mean(chances) @ is_movement)
+
+    def is_clear(self, blurs: Dictionary) -> Tensor:
+        """Which blurs are too wide for a scene to pass for, or surely moved nearly all of it."""
+        has_moved = self.stillness(_DOUBT_OF_MOVEMENT / 2) < _NOTICED
+        return (blurs.spreads > _CLEAR_SPREAD) | _is_movement(blurs) & has_moved
+
+    def to_undo(self, blurs: Dictionary, every_part: bool, penalty: Tensor | float = 0.0) -> Tensor:
+        """The chances of some blurs, in which whatever is to stay counts as no blur.
+
+        A lens's blur was an accident only if no part is sharp. Movement always was.
+        """
+        chances, is_meant = self.cells.chances(blurs, penalty), self.has_subject and not every_part
+        stays = ~(_is_movement(blurs) & self.is_clear(blurs)) & is_meant | (
+            blurs.spreads < _NO_SPREAD
+        )
+        return torch.cat([(chances @ stays.float())[..., None], (chances * ~stays)[..., 1:]], -1)
 
 
 def find_blur(
@@ -138,36 +161,42 @@ def _any_blur(picture: Picture, max_size: float, every_part: bool) -> BlurEstima
     visible = visible_scale(picture)
     if channels_differ(visible):
         trials = [tried(Cells(own), max_size) for own in visible.channels()]
-        undone = [_to_undo(own.cells, own.blurs, every_part) for own in trials]
+        undone = [own.to_undo(own.blurs, every_part) for own in trials]
         softest = min(zip(trials, undone, strict=True), key=lambda pair: pair[1][..., 0].sum())[0]
         if _is_believed(softest, every_part):
             return field_estimate(softest.cells, softest.blurs, undone)
 
     trial = searched(picture, Cells(visible), max_size)
-    is_lens = trial.blurs.roundness[-1] > _ROUND and trial.blurs.spreads[-1] > _CLEAR_SPREAD
-    is_meant = is_lens and trial.found.kind != "shake" and _has_subject(trial.cells)
-    may_serve = trial.share > _LEAST_SHARE and not (every_part or is_meant)
+    # A narrow blur leaves some windows that look sharp, and a texture can pass for one in others.
+    is_wide = bool(trial.blurs.spreads[-1] > _CLEAR_SPREAD)
+    is_meant = trial.has_subject and is_wide and not _is_movement(trial.blurs)[-1]
+    may_serve = trial.share > (_LEAST_SHARE if is_wide else _SURE) and not (every_part or is_meant)
     if may_serve and _is_too_steep(picture.glimpses(), trial.found.kernel):
-        return no_blur(_MEANT if _has_subject(trial.cells) else _NONE_FOUND)
+        return no_blur(_MEANT if trial.has_subject else _NONE_FOUND)
     if not (may_serve or _is_believed(trial, every_part)):
         return _why_none(trial)
+    # A field on a reduced copy gives up the finest detail, which one kernel that fits need not.
+    if may_serve and trial.cells.picture.factor > 1 and trial.share > _NEARLY_ALL:
+        return trial.found
     richer = with_local_kernels(trial)
-    if may_serve and _lead(richer, trial) < _MOST_LEAD:
+    if may_serve and _lead(richer, trial.cells) < _MOST_LEAD:
         return trial.found
     return varying_blur(trial, richer, every_part)
 
 
 def searched(picture: Picture, cells: Cells, max_size: float) -> Trial:
     """Search at full size, which is the most exact, and if that fails on a reduced copy."""
+    plain = tried(cells, max_size)
+    sharp = cells.mean(plain.chances) @ (plain.blurs.spreads < LEAST_SPREAD).float()
     # The trails of lamps look sharp too, but the dark around them does not.
-    is_sharp = cells.mean(cells.sharpness) > _MOSTLY_SHARP and cells.sharpness.mean() > _SHARP_AREA
+    is_sharp = sharp > _MOSTLY_SHARP and cells.sharpness.mean() > _SHARP_AREA
     largest = 2 ** int(math.log(max(math.prod(picture.shape) / _SEARCHED_PIXELS, 1), 4))
     trials = []
     for factor in [] if is_sharp else sorted({1, min(cells.picture.factor, largest)}):
         trials.append(_search(picture.reduced(factor).regions(), factor, cells, "auto", max_size))
         if trials[-1].share > (1 + _LEAST_SHARE) / 2:
             break
-    return max(trials or [tried(cells, max_size)], key=lambda own: own.share)
+    return max(trials or [plain], key=lambda own: own.share)
 
 
 def _search(
@@ -180,8 +209,10 @@ def _search(
     if not best:
         return tried(cells, max_size)
     trial = tried(cells, max_size, best._replace(shape=_zoomed(best.shape, factor)).estimate())
-    # A kernel that fits only a part must not draw the field to a smaller copy.
-    return trial if trial.cells is cells or trial.share > _LEAST_SHARE else tried(cells, max_size)
+    # A kernel that fits only a part must not draw the field to a smaller copy, and one that fits
+    # hardly anywhere would only mislead it.
+    least = _NOTICED if trial.cells is cells else _LEAST_SHARE
+    return trial if trial.share > least else tried(cells, max_size)
 
 
 def merit(shape: Shape, cells: Cells) -> float:
@@ -201,13 +232,18 @@ def tried(cells: Cells, max_size: float, found: BlurEstimate | None = None) -> T
     cells = cells.holding(extent(found.kernel))
     factor = cells.picture.factor
     blurs = simple_blurs().up_to(max_size / factor)
-    if found.kind == "none":
-        return Trial(found, cells, blurs, cells.chances(blurs), 0.0)
-    shape = Shape(found.kernel, found.kind, found.size)
-    blurs = blurs.joined([_zoomed(shape, zoom / factor) for zoom in _ZOOMS], _ZOOMED_CHANCE)
-    blurs = blurs.joined([_zoomed(shape, 1 / factor)], _FOUND_CHANCE)
+    if found.kind != "none":
+        shape = Shape(found.kernel, found.kind, found.size)
+        blurs = blurs.joined([_zoomed(shape, zoom / factor) for zoom in _ZOOMS], _ZOOMED_CHANCE)
+        blurs = blurs.joined([_zoomed(shape, 1 / factor)], _FOUND_CHANCE)
     chances = cells.chances(blurs)
-    return Trial(found, cells, blurs, chances, float(cells.mean(chances[..., -1])))
+    share = float(cells.mean(chances[..., -1])) * (found.kind != "none")
+    # A small subject may fill only one window, so each speaks for itself.
+    alone = (cells.scores(blurs) + blurs.chances.log()).softmax(-1)
+    is_sharp = alone @ (blurs.spreads < LEAST_SPREAD).float() > _SURE
+    return Trial(
+        found, cells, blurs, chances, share, bool(cells.mean(is_sharp.float()) > _LEAST_PART)
+    )
 
 
 def _zoomed(shape: Shape, zoom: float) -> Shape:
@@ -215,7 +251,7 @@ def _zoomed(shape: Shape, zoom: float) -> Shape:
 
 
 def with_local_kernels(trial: Trial) -> Dictionary:
-    local = local_kernels(trial.cells, trial.blurs, trial.chances, bool(trial.found.linear_light))
+    local = local_kernels(trial.cells, trial.blurs, bool(trial.found.linear_light))
     return trial.blurs.joined(local, _LOCAL_CHANCE)
 
 
@@ -223,54 +259,39 @@ def varying_blur(trial: Trial, blurs: Dictionary, every_part: bool) -> BlurEstim
     """The field of what is to be undone, or no blur if that is too little to be believed."""
     if not _is_believed(trial, every_part):
         return _why_none(trial)
-    return field_estimate(trial.cells, blurs, [_to_undo(trial.cells, blurs, every_part)])
+    blurs = blurs.joined(glows() if every_part else [], _GLOW_CHANCE)
+    return field_estimate(
+        trial.cells, blurs, [within_reach(trial.cells, trial.to_undo(blurs, every_part))]
+    )
 
 
 def _is_believed(trial: Trial, every_part: bool) -> bool:
     """Local kernels are fitted to the very windows that judge them, so they have no vote here."""
-    is_clear = trial.blurs.spreads > (_NO_SPREAD if every_part else _CLEAR_SPREAD)
-    believed = (
-        _to_undo(trial.cells, trial.blurs, every_part, _DOUBT_OF_ANY) @ is_clear.float() > 0.9
-    )
-    return bool(believed.sum() >= _LEAST_CELLS and trial.cells.mean(believed.float()) > _LEAST_PART)
+    cells, blurs = trial.cells, trial.blurs
+    # Stripes and hair are the likelier cause of a movement in a picture that is mostly still.
+    doubt = _DOUBT_OF_MOVEMENT * trial.stillness() * _is_movement(blurs)
+    chances = trial.to_undo(blurs, every_part, doubt)
+    is_clear = trial.is_clear(blurs) | every_part & (blurs.spreads > _NO_SPREAD)
+    believed = (chances @ is_clear.float() > 0.9).float()
+    return bool(believed.sum() >= _LEAST_CELLS and cells.mean(believed) > _LEAST_PART)
 
 
-def _lead(blurs: Dictionary, trial: Trial) -> float:
-    """By how much the likeliest blur of a window outscores the one kernel, on average."""
-    cells = trial.cells
-    own = (cells.chances(blurs) * cells.scores(blurs)).sum(-1)
-    return float(cells.mean(own - cells.scores(trial.blurs)[..., -1]))
+def _is_movement(blurs: Dictionary) -> Tensor:
+    return (blurs.roundness < _ROUND) & (blurs.spreads > LEAST_SPREAD)
+
+
+def _lead(blurs: Dictionary, cells: Cells) -> float:
+    """By how much the likeliest blur of each window outscores the best one for all, on average."""
+    scores = cells.scores(blurs)
+    return float(cells.mean((cells.chances(blurs) * scores).sum(-1)) - cells.mean(scores).max())
 
 
 def _why_none(trial: Trial) -> BlurEstimate:
     """Say whether the image is sharp, has a sharp part, or has a blur that was not found."""
     cells, is_wide = trial.cells, (trial.blurs.spreads > 2 * LEAST_SPREAD).float()
-    if _has_subject(cells):
+    if trial.has_subject:
         # A soft background has little detail, so it is measured by its area.
         return no_blur(
             _MEANT if (cells.sharpness < 0.02).float().mean() > _NOTICED else _NONE_FOUND
         )
     return no_blur(_UNSUPPORTED if cells.mean(trial.chances) @ is_wide > _NOTICED else _NONE_FOUND)
-
-
-def _has_subject(cells: Cells) -> bool:
-    """Whether a part is sharp. A small one may fill only one window, so each speaks for itself."""
-    return bool(cells.mean((cells.sharpness > _SURE).float()) > _LEAST_PART)
-
-
-def _to_undo(
-    cells: Cells, blurs: Dictionary, every_part: bool, doubt: float = _DOUBT_OF_MOVEMENT
-) -> Tensor:
-    """The chances of the blurs, in which whatever is to stay counts as no blur.
-
-    A lens's blur was an accident only if no part is sharp. Movement always was, but it needs more
-    evidence in a picture that is mostly still, where stripes and hair are the likelier cause.
-    """
-    is_sharp = blurs.spreads < LEAST_SPREAD
-    is_movement = (blurs.roundness < _ROUND) & ~is_sharp
-    still = 1 - cells.mean(cells.chances(blurs)) @ is_movement.float()
-    chances = cells.chances(blurs, doubt * still * is_movement)
-    has_subject = _has_subject(cells) and not every_part
-    is_undone = is_movement & (blurs.spreads > _CLEAR_SPREAD)
-    stays = ~is_undone & has_subject | (blurs.spreads < _NO_SPREAD)
-    return torch.cat([(chances @ stays.float())[..., None], (chances * ~stays)[..., 1:]], -1)

@@ -6,6 +6,7 @@ from itertools import product
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from ppd_torch.core.constants import fitted
 from ppd_torch.estimate.blur._cells import FEW, Cells
@@ -14,10 +15,15 @@ from ppd_torch.estimate.blur._kernels import on_support, reach, zoomed
 from ppd_torch.estimate.blur._picture import Picture
 from ppd_torch.estimate.blur._pyramid import LevelKernel, Pyramid
 from ppd_torch.estimate.blur._result import BlurEstimate, KernelField
+from ppd_torch.estimate.blur._score import notch_depth
 from ppd_torch.estimate.blur._shapes import Shape, shake
+from ppd_torch.imaging import to_linear
 
 _VISIBLE = 2.8  # A reduced copy in which most of the blur has a wider spread loses nothing.
 
+_ODDS_PER_DEPTH, _PRIOR_ODDS, _LEAST_DEPTH = 8.0, 0.3, -0.015
+_FINEST_GRAIN = 1 / 255
+_KERNEL_ERROR = 0.01  # of white; the noise that does as much harm as the errors of a real field
 _SMALLEST_COPY, _MOST_HALVINGS = 200, 3
 _BLOCK, _MOST_BLOCKS, _BLOCK_OVERLAP = 240, 4, 0.15
 _MOST_BLOCK_SIDE = 320
@@ -47,11 +53,11 @@ def channels_differ(picture: Picture) -> bool:
     return _median(apart - together, torch.stack([own.detail for own in cells]).amin(0) ** 2) > 0
 
 
-def local_kernels(cells: Cells, blurs: Dictionary, chances: Tensor, linear: bool) -> list[Shape]:
+def local_kernels(cells: Cells, blurs: Dictionary, linear: bool) -> list[Shape]:
     """For each block of the picture that moved, its likeliest kernel, fitted to its own edges."""
     picture, fitted_here = cells.picture, []
     counts = [min(max(round(side / _BLOCK), 1), _MOST_BLOCKS) for side in picture.shape]
-    votes = chances * cells.detail[..., None]
+    votes = cells.scores(blurs) * cells.weights[..., None]
     # A single block would only repeat the search.
     for place in product(*map(range, counts)) if max(counts) > 1 else ():
         nodes = tuple(map(_block, place, counts, votes.shape[:2], votes.shape[:2]))
@@ -66,10 +72,39 @@ def local_kernels(cells: Cells, blurs: Dictionary, chances: Tensor, linear: bool
     return fitted_here
 
 
-def odds_of_light(cells: Cells, chances: Tensor) -> float:
-    """The mean log odds that the blur came before a tone curve, in the windows that show one."""
-    weights = cells.detail.square() * (1 - chances[..., 0])
-    return float((weights * cells.light).sum() / (weights.sum() + 1e-12))
+def within_reach(cells: Cells, chances: Tensor) -> Tensor:
+    """The chances, but no blur wherever a halved copy shows one that is too long for a window.
+
+    A window takes such a blur for a shorter one, and undoing that would leave ghosts.
+    """
+    blurs = simple_blurs()
+    too_long = cells.halved.chances(blurs) @ (2 * blurs.sizes > TAPS - 4).float()
+    too_long = interpolate(
+        too_long[None, None], chances.shape[:2], mode="bilinear", align_corners=True
+    )
+    return chances.lerp((torch.arange(chances.shape[-1]) == 0).float(), too_long[0, 0, ..., None])
+
+
+def acted_on_light(cells: Cells, blurs: Dictionary, chances: Tensor) -> bool:
+    """Whether the blur came before a tone curve. In a camera it does, so that is presumed.
+
+    Such a curve partly fills the kernel's notches again. That tells the most for a line, and the
+    network's own answer for a disk. A Gaussian shows its curve to neither. Then only grain at the
+    finest scale, which a camera's processing removes, speaks against a camera.
+    """
+    merit = (cells.detail * (1 - chances[..., 0]).square()).flatten()
+    merit, best = merit.topk(min(FEW, len(merit) // 4 + 1))
+    shares = chances.flatten(0, 1)[best]
+    if shares.mean(0) @ blurs.has_notches.float() < 0.5:
+        return cells.noise < _FINEST_GRAIN
+    stored = cells.picture.windows(cells.corners[best].tolist())[0]
+    light = to_linear(stored)
+    light = light / (light.mean((1, 2, 3), keepdim=True) + 1e-6).sqrt()  # This keeps the contrast.
+    known = shares @ blurs.signatures
+    deeper = notch_depth(light.mean(1), known) - notch_depth(stored.mean(1), known)
+    said = (merit.square() @ cells.light.flatten()[best]) / (merit.square().sum() + 1e-12)
+    by_lens = (said + _PRIOR_ODDS) * (shares.mean(0) @ blurs.is_lens.float())
+    return float(by_lens) + _ODDS_PER_DEPTH * (deeper - _LEAST_DEPTH) > 0
 
 
 def field_estimate(cells: Cells, blurs: Dictionary, channels: Sequence[Tensor]) -> BlurEstimate:
@@ -87,9 +122,8 @@ def field_estimate(cells: Cells, blurs: Dictionary, channels: Sequence[Tensor]) 
     is_clear = chances.flatten(0, 2).amax(0) > 0.2
     rows, columns = _reach(mean, blurs.kernels[is_clear])
     support = 2 * rows + 1, 2 * columns + 1
-    noise = float(cells.grain.quantile(0.2))
-    # The errors of the kernels do as much harm as some more noise would.
-    error = math.hypot(constants["error_per_noise"] * noise, constants["kernel_error"])
+    noise = cells.noise
+    error = math.hypot(constants["error_per_noise"] * noise, _KERNEL_ERROR)
     field = KernelField(
         on_support(blurs.kernels[is_used], support),
         parts[..., is_used],
@@ -100,9 +134,7 @@ def field_estimate(cells: Cells, blurs: Dictionary, channels: Sequence[Tensor]) 
     size = picture.factor * float(blurred @ blurs.sizes / (blurred.sum() + 1e-9))
     kernel = zoomed(on_support(mean, support), picture.factor)
     has_curve = (picture.black, picture.white) == (0, 1)
-    is_light = (
-        has_curve and odds_of_light(cells, chances.mean(2)) > constants["least_odds_of_light"]
-    )
+    is_light = has_curve and acted_on_light(cells, blurs, chances.mean(2))
     return BlurEstimate(kernel, "field", size, linear_light=is_light, field=field)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from ppd_torch.core.caching import cached_property
-from ppd_torch.core.pixels import as_floats, mask_in, masked
+from ppd_torch.core.pixels import as_floats, mask_in
 from ppd_torch.estimate._extremes import extremes
 from ppd_torch.estimate.blur._regions import (
     Regions,
@@ -21,8 +21,7 @@ from ppd_torch.estimate.blur._regions import (
 from ppd_torch.estimate.blur._score import WINDOW
 from ppd_torch.imaging import fill_holes
 
-_STRIP, _SAMPLED_SIDE = 2**20, 128  # pixels
-_WHITE_PER_MEAN = 8.0
+_STRIP = 2**20  # pixels
 _GLIMPSES = 8  # along each axis
 
 
@@ -46,14 +45,8 @@ class Picture:
 
     @classmethod
     def of(cls, pixels: Tensor, mask: Tensor | None) -> "Picture":
-        black, white = black_and_white(extremes(pixels, mask))
-        if (black, white) != (0, 1):
-            # A lamp that no sensor clipped would leave all else black, so expose as a camera does.
-            step = max(min(pixels.shape[1:]) // _SAMPLED_SIDE, 1)
-            sample = (..., slice(None, None, step), slice(None, None, step))
-            mean = masked(as_floats(pixels[sample]), mask_in(mask, sample), torch.nan).nanmean()
-            white = min(white, black + _WHITE_PER_MEAN * (float(mean) - black or white - black))
-        return cls(pixels, mask, black, white, inside_frame(pixels))
+        levels = black_and_white(pixels, mask, extremes(pixels, mask))
+        return cls(pixels, mask, *levels, inside_frame(pixels))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,7 +1,7 @@
 """The parts of an image from which its blur is estimated."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from ppd_torch.core.caching import cached_property
 from ppd_torch.core.fourier import fast_length
 from ppd_torch.core.pixels import as_floats, mask_in, masked
 from ppd_torch.estimate._extremes import Extremes, extremes
+from ppd_torch.estimate._regions import dilated
 from ppd_torch.estimate.blur._canvas import Canvas, on_canvas
 from ppd_torch.estimate.pixels._bars import bar_widths
 from ppd_torch.imaging import fill_holes, to_linear
@@ -20,8 +21,10 @@ _LARGEST_SIDE = 896  # Six times the longest blur that is looked for.
 _MOST_REGIONS, _MOST_IMAGES = 3, 6
 _OVERVIEW_SIDE = 768
 _NEARLY_WHITE = 0.98  # Compression scatters clipped values this far.
+_WHITE_PER_MEAN = 8.0
 _BAR_RINGING = 4  # pixels beside a bar that compression disturbs
 _CLIPPED_SHARE = 0.3  # One channel of three is enough.
+_LAMP_REACH = 6
 _CELL, _LEAST_WINDOW = 8, 216
 
 Window = tuple[slice, slice]
@@ -79,6 +82,12 @@ class Regions:
 
         return self._each(resample)
 
+    def unlit(self) -> "Regions":
+        """With whatever lies near a clipped pixel missing, since the trails of lamps look sharp."""
+        lit = dilated(self.clipped > 0, _LAMP_REACH)
+        filled = self._each(lambda planes: fill_holes(planes[:, None], ~lit[:, None])[:, 0])
+        return replace(filled, missing=self.missing.maximum(lit))
+
     def values(self, linear: bool) -> Tensor:
         return self.light if linear and self.light is not None else self.grey
 
@@ -132,15 +141,15 @@ def _read(pixels: Tensor, mask: Tensor | None, shape: tuple[int, int], count: in
     limits = extremes(pixels, mask)
     if limits.low == limits.high:
         return []
-    black, white = black_and_white(limits)
+    black, white = black_and_white(pixels, mask, limits)
     is_photograph = (black, white) == (0, 1)
-    is_clipped = limits.share_high > 0 or (is_photograph and limits.high > _NEARLY_WHITE)
+    is_clipped = limits.share_high > 0 or limits.high > (_NEARLY_WHITE if is_photograph else white)
     clipping = _NEARLY_WHITE * min((limits.high - black) / (white - black), 1) if is_clipped else 2
 
     def region(window: Window) -> Regions:
         values = ((as_floats(pixels[:, window[0], window[1]]) - black) / (white - black)).float()
         usable = mask_in(mask, (None, slice(None), *window))
-        values = fill_holes(values[None], usable)[0]
+        values = fill_holes(values[None], usable)[0].clamp(max=1.1)
         missing = masked(torch.zeros_like(values[None, :1]), usable, 1.0)[0]
         return Regions(
             values.mean(0, keepdim=True),
@@ -156,10 +165,19 @@ def _read(pixels: Tensor, mask: Tensor | None, shape: tuple[int, int], count: in
     return [region(window) for _, window in windows]
 
 
-def black_and_white(limits: Extremes) -> tuple[float, float]:
-    """Values that fill the unit range are taken for a photograph; others are measurements."""
-    is_photograph = limits.low >= -0.1 and 0.1 < limits.high <= 1.1
-    return (0.0, 1.0) if is_photograph else (limits.low, limits.high)
+def black_and_white(pixels: Tensor, mask: Tensor | None, limits: Extremes) -> tuple[float, float]:
+    """Values that fill the unit range are taken for a photograph; others are measurements.
+
+    In a colour picture, a lamp that no sensor clipped would outweigh all else. So such a picture
+    is exposed as a camera would do it.
+    """
+    if limits.low >= -0.1 and 0.1 < limits.high <= 1.1:
+        return 0.0, 1.0
+    rows = (slice(None), slice(None, None, _CELL))
+    mean = float(masked(as_floats(pixels[rows]), mask_in(mask, rows), torch.nan).nanmean())
+    exposed = limits.low + _WHITE_PER_MEAN * (mean - limits.low)
+    is_exposed = len(pixels) == 3 and limits.low < exposed < limits.high
+    return limits.low, exposed if is_exposed else limits.high
 
 
 def _without_frame(pixels: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:

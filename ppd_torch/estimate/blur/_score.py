@@ -26,6 +26,7 @@ WINDOW = 73  # pixels, between which lie 72 differences
 _SIDE, _HALF, _COARSE = 72, 36, 4
 _NOTCH_FLOOR = 0.002
 _TREND_LAGS = 2.0
+_CLEAR_BAND = 0.3  # cycles per pixel, above which noise fills the notches
 _FINE, _MIDDLE, _WIDE, _WHOLE = 8, 16, 32, 96  # channels
 
 
@@ -70,6 +71,22 @@ def signatures(kernels: Sequence[Tensor]) -> Tensor:
     trend = avg_pool2d(trend, _COARSE) / 3
     parts = ripples, -ripples.square(), trend, -trend.square()
     return torch.cat([part.flatten(1) for part in parts], 1)
+
+
+def notch_depth(windows: Tensor, signatures: Tensor) -> float:
+    """How deep the notches of a kernel are in its window, as a share of what they should be.
+
+    It is the slope of one regression over all (N, 73, 73) windows, each with its own signature.
+    """
+    ripples = signatures[:, : _SIDE * _HALF].view(-1, _SIDE, _HALF).to(windows)
+    frequency = _frequency(windows)
+    weight = (frequency < _CLEAR_BAND) / (frequency + 0.03)
+    logs = periodograms(windows)[:, 0]
+    logs = logs - (logs * weight).sum((1, 2), keepdim=True) / weight.sum()
+    seen, expected = (
+        float((weight * ripples * own).mean() / weight.mean()) for own in (logs, ripples)
+    )
+    return seen / (expected + 1e-12)
 
 
 class ScoreNetwork(nn.Module):
