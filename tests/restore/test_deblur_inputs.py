@@ -117,7 +117,9 @@ def test_each_item_of_a_batch_equals_its_run_alone(shot, camera, options):
         alone, own = ppd.deblur(
             batch[item], kernels[item], strength=strength, return_info=True, **options
         )
-        torch.testing.assert_close(together[item], alone, atol=1e-3 * float(alone.max()), rtol=0)
+        # The learned prior may round to bfloat16, which enlarges the least difference.
+        most = (4e-3 if options.get("prior") == "learned" else 1e-3) * float(alone.max())
+        torch.testing.assert_close(together[item], alone, atol=most, rtol=0)
         assert (info.iterations[item], info.weight[item]) == (own.iterations, own.weight)
 
 
