@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
-from torch.nn.functional import avg_pool2d, interpolate, pad
+from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 
 from ppd_torch.core.fourier import fast_length
 from ppd_torch.core.pixels import as_floats, store
@@ -69,16 +69,19 @@ def sharp_cells(pixels: Tensor, kernel: Tensor) -> Cells:
     factor = max(min(round(extent(kernel) / _LENGTH), min(pixels.shape[1:]) // 8), 1)
     grey = _reduced_grey(pixels, factor)
     kernel = zoomed(kernel.to(grey), 1 / factor)
-    padded = pad(grey[None], (_MARGIN,) * 4, "replicate")[0]
+    rows = torch.arange(-_MARGIN, len(grey) + _MARGIN, device=grey.device).clamp(0, len(grey) - 1)
     count = max(_STRIP // grey.shape[1] // _CELL, 16) * _CELL
-    strips = (padded[top : top + count + 2 * _MARGIN] for top in range(0, len(grey), count))
-    energies = torch.cat([_energies(strip, kernel) for strip in strips], 1)
+    # The outline of a clipped light is sharp whatever the blur.
+    brightest = max_pool2d(grey[None], _CELL, ceil_mode=True)[0]
+    near_white = dilated(brightest >= 0.97 * brightest.amax(), 2)
+    energies = grey.new_empty(2, *brightest.shape)
+    for n, part in enumerate(energies.split(count // _CELL, 1)):
+        strip = grey[rows[n * count : (n + 1) * count + 2 * _MARGIN]]
+        part.copy_(_energies(pad(strip, (_MARGIN, _MARGIN), "replicate"), kernel))
+    del grey
     stopped, total = _smoothed(energies[None])[0]
     varying = stopped[total > 1e-4 * total.mean()]
     noise = varying.kthvalue(len(varying) // 3 + 1).values if len(varying) else torch.inf
-    # The outline of a clipped light is sharp whatever the blur.
-    white = (grey >= grey.amax() - 0.03 * (grey.amax() - grey.amin()))[None].float()
-    near_white = dilated(avg_pool2d(white, _CELL, ceil_mode=True)[0] > 0, 2)
     detailed = (total > 5 * _ABOVE_NOISE * noise) & ~near_white
     sharp = (
         (stopped > _TOO_SHARP * total) & (stopped > _ABOVE_NOISE * noise + _MOST_LEAK) & ~near_white
@@ -87,12 +90,17 @@ def sharp_cells(pixels: Tensor, kernel: Tensor) -> Cells:
 
 
 def _reduced_grey(pixels: Tensor, factor: int) -> Tensor:
-    strips = pixels.split(max(_STRIP // (pixels.shape[2] * factor), 1) * factor, 1)
-    means = (as_floats(strip).mean(0, keepdim=True) for strip in strips)
-    grey = torch.cat([avg_pool2d(mean, factor, ceil_mode=True) for mean in means], 1)
-    grey = fill_holes(grey[None], grey[None].isfinite())[0] if not grey.isfinite().all() else grey
+    """From 0 to 1. It may be as large as the image, so it is made and scaled in place."""
+    count = max(_STRIP // (pixels.shape[2] * factor), 1)
+    grey = as_floats(pixels[:1, :1, :1]).new_empty(
+        [-(-side // factor) for side in pixels.shape[1:]]
+    )
+    for part, strip in zip(grey.split(count), pixels.split(count * factor, 1), strict=True):
+        part.copy_(avg_pool2d(as_floats(strip).mean(0, keepdim=True), factor, ceil_mode=True)[0])
+    if not torch.stack(grey.aminmax()).isfinite().all():
+        grey = fill_holes(grey[None, None], grey[None, None].isfinite())[0, 0]
     low, high = grey.aminmax()
-    return ((grey[0] - low) / (high - low).clamp(min=torch.finfo(grey.dtype).tiny)).float()
+    return grey.sub_(low).div_((high - low).clamp(min=torch.finfo(grey.dtype).tiny)).float()
 
 
 def _energies(strip: Tensor, kernel: Tensor) -> Tensor:
