@@ -15,8 +15,9 @@ from ppd_torch.restore._model import ImageModel, Restored, Tiles
 from ppd_torch.solvers import Status
 
 _OUTLIER = 4.0  # Noise alone is this many deviations off in one pixel of 16,000.
-# The flickering pixels of a real sensor put up to this share of its noise's power further out.
-_SENSOR_TAILS = 0.25
+# Chance puts up to this share of the noise's power further out in a small image, and the flickering
+# pixels of a scientific camera far more.
+_CHANCE_TAILS, _SENSOR_TAILS = 0.07, 0.25
 LEAST_DEVIATION = 1e-6  # of the range; the rounding of float32 is no misfit.
 # What a right kernel may leave unexplained. A prior that rounds off stars leaves far more than one
 # that is weighted for a photograph, and so may a solve whose weight or budget the user has set.
@@ -39,7 +40,7 @@ class Residual(NamedTuple):
     misfit: Tensor
     noise: Tensor
     weights: Tensor
-    tails: float = 0.0
+    tails: float = _CHANCE_TAILS
 
     def sums(self, where: tuple) -> Tensor:
         """The sums over a part of one image, from which `Fit.of` judges all of its parts."""
@@ -48,7 +49,7 @@ class Residual(NamedTuple):
         outliers = hardshrink(misfit, _OUTLIER).mul_(noise)
         norms = torch.stack([vector_norm(part) for part in (misfit, outliers, spread)])
         powers = norms.square()
-        powers[1] -= self.tails and self.tails * vector_norm(noise * weights).square()
+        powers[1] -= self.tails * vector_norm(noise * weights).square()
         return torch.cat([powers, len(misfit) * weights[:1].sum()[None]])
 
 
@@ -106,7 +107,7 @@ def residual_of(known: Tensor, result: Restored, tiles: Tiles) -> Residual:
     mask = tiles.pixels.mask
     misfit = masked(torch.sub(known, predicted).div_(noise), mask, 0.0)
     weights = masked(torch.ones_like(span), mask, 0.0)
-    tails = _SENSOR_TAILS * bool(tiles.models[0].sensor.channels)
+    tails = _SENSOR_TAILS if tiles.models[0].sensor.channels else _CHANCE_TAILS
     return Residual(known / span, misfit, noise / span, weights, tails)
 
 

@@ -131,6 +131,11 @@ def test_the_misfit_is_the_residual_over_the_noise(options):
     assert 0.8 < info.misfit < 1.2
 
 
+def test_the_chance_outliers_of_small_flat_images_are_no_misfit():
+    info = ppd.deblur(0.5 + 0.05 * torch.randn(40, 1, 32, 32), PSF, return_info=True)[1]
+    assert not any("does not fit" in note for notes in info.notes for note in notes)
+
+
 def test_a_wrong_psf_is_noticed_however_empty_the_sky():
     sky = np.full((400, 400), 100.0)
     sky[[90, 250, 300], [140, 330, 100]] += 3e4
