@@ -186,6 +186,15 @@ def test_the_result_has_the_type_and_the_units_of_a_frame(convert):
     assert np.asarray(merged).mean() == pytest.approx(first.mean(), rel=0.01)
 
 
+def test_the_default_dtype_changes_nothing():
+    usual = ppd.merge(frames := burst()[:2])
+    torch.set_default_dtype(torch.float64)
+    try:
+        np.testing.assert_allclose(ppd.merge(frames), usual, atol=0.05)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_holes_are_filled_from_the_other_frames():
     frames = burst()
     frames[0][60:90, 60:90] = np.nan
