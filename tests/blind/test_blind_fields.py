@@ -104,6 +104,16 @@ def test_the_field_of_a_reduced_copy_serves_every_solver(arguments):
     assert gain(result, image, np.s_[10:-10, 10:-10], truth) > 1.5
 
 
+def test_the_field_of_a_large_image_has_a_size_that_psf_can_read():
+    basis = torch.stack([disk_kernel(12.0).float(), torch.eye(25) / 25])
+    parts = torch.zeros(30, 40, 1, 2, dtype=torch.uint8)
+    parts[:, :20, :, 0] = parts[:, 20:, :, 1] = 64
+    kernels = KernelField(basis, parts, 8, 0.004, 0.008).enlarged().kernels()
+    assert kernels.numel() <= 2**23
+    assert likeness(kernels[0, 0], disk_kernel(96.0)) > 0.98
+    assert likeness(kernels[-1, -1], disk_kernel(96.0)) < 0.5
+
+
 def test_a_sky_keeps_some_of_its_grain():
     image = stored(np.where(np.arange(128) < 40, under(disk_kernel(3.0))[:96, :128], 0.6), 0.006)
     result = ppd.deblur(image, known_field(disk_kernel(3.0), 1))

@@ -1,11 +1,13 @@
 """The results and the unfinished OME-Zarr that release 0.3 left still open."""
 
+import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from ppd_torch.cli.kernels._unknown import from_record
 from ppd_torch.datasets import read_image
 
 FLAGS = "--confocal 1.2,0.46,0.52 --iterations 2"
@@ -37,3 +39,8 @@ def test_the_history_of_a_fits_result_is_added_to(command):
     old, new = (list(fits.getheader(f"{name}.fits")["HISTORY"]) for name in ("sharp", "again"))
     assert old[0].endswith("(record format 1)") and new[: len(old)] == old
     assert new[len(old)].endswith("deblur --gaussian 1.0 (record format 1)")
+
+
+def test_the_field_in_a_record_is_understood():
+    kernels = from_record(json.loads(Path("field.json").read_text())).psf
+    np.testing.assert_allclose(kernels[1], [np.diag([0, 1, 0]), np.eye(3) / 3], atol=1e-6)

@@ -10,6 +10,7 @@ from ppd_torch.core.notes import Note
 from ppd_torch.estimate.blur._kernels import on_support, zoomed
 
 KINDS = ("auto", "shake", "motion", "defocus", "gaussian", "stars", "field")
+_MOST_TAPS = 2**23  # in a whole field
 
 
 class KernelField(NamedTuple):
@@ -42,9 +43,14 @@ class KernelField(NamedTuple):
         """The same field for the image at its own size. No blur stays no blur."""
         rows, columns = (2 * (self.factor * side // 2) + 1 for side in self.basis.shape[1:])
         basis = [own if own.max() == 1 else zoomed(own, self.factor) for own in self.basis]
-        return self._replace(
-            basis=torch.stack([on_support(own, (rows, columns)) for own in basis]), factor=1
+        # Large kernels take fewer nodes, or the field of a large image would fill gigabytes.
+        thinning = min(_MOST_TAPS / (self.parts[..., 0].numel() * rows * columns), 1) ** 0.5
+        down, across = (
+            torch.linspace(0, nodes - 1, max(int(thinning * nodes), 2)).round().long()
+            for nodes in self.parts.shape[:2]
         )
+        kernels = torch.stack([on_support(own, (rows, columns)) for own in basis])
+        return self._replace(basis=kernels, parts=self.parts[down][:, across], factor=1)
 
     def _mixed(self, values: Tensor) -> Tensor:
         shares = self.parts.to(values)
