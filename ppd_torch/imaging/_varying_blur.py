@@ -40,6 +40,13 @@ class BlurField(Degradation):
         """Whether it has so many kernels that they are applied patch by patch."""
         return math.prod(self.kernels.shape[:2]) > MOST_MIXED
 
+    def typical_kernel(self) -> Tensor:
+        """The (h, w) kernel of median sharpness, where one that hardly blurs hardly counts."""
+        kernels = self.kernels.flatten(0, -3)
+        peaks, order = kernels.amax((1, 2)).sort()
+        below = (1 - peaks).cumsum(0)
+        return kernels[order[(below < below[-1] / 2).sum()]]
+
     def kernel_within(self, box: Box) -> Tensor:
         kernels = self._kernels_across(box)
         return kernels[int(kernels.square().sum((1, 2, 3)).argmax())]

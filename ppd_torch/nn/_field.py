@@ -13,15 +13,21 @@ from ppd_torch.nn._evidence import Evidence
 from ppd_torch.nn._learned import LearnedDeblur
 from ppd_torch.nn._periodic_observation import MULTIPLE, conditions_under
 from ppd_torch.nn._warm_start import LEVEL_SHARES, PRIOR_PENALTY
-from ppd_torch.operators import HaarDetails, Patches
+from ppd_torch.operators import HaarDetails, Patches, transfer_function
 
 
 class Field(NamedTuple):
-    """(rows, columns, [C,] h, w) kernels, and the (pixels, nodes) weights along each axis."""
+    """(rows, columns, [C,] h, w) kernels, and the (pixels, nodes) weights along each axis.
+
+    Attributes:
+        typical: The (h, w) kernel that the network is set for. It is the same in every tile of an
+            image, or their seams would show.
+    """
 
     kernels: Tensor
     rows: Tensor
     columns: Tensor
+    typical: Tensor
 
 
 class VaryingObservation:
@@ -40,6 +46,9 @@ class VaryingObservation:
         height, width = field.kernels.shape[-2:]
         self.patches = Patches(field.rows, field.columns, (height, width), observed)
         self.spectra = self.patches.spectra(field.kernels.to(observed))
+        self.typical = squared_modulus(
+            transfer_function(field.typical.to(observed), self.patches.grid)
+        )
         self.spare = (
             0,
             -(len(field.columns) + width - 1) % MULTIPLE,
@@ -74,7 +83,7 @@ class VaryingObservation:
         return 1 - pad(self.patches.adjoint(self.mask, self.spectra), self.spare)
 
     def conditions(self, noise: Tensor) -> list[Tensor]:
-        return conditions_under(self.power.mean((0, 1))[None, None], noise, self.observed.shape[1])
+        return conditions_under(self.typical[None, None], noise, self.observed.shape[1])
 
     def crop(self, x: Tensor) -> Tensor:
         return pad(x, [-margin for margin in self.margins])

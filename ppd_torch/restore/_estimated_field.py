@@ -14,7 +14,7 @@ from ppd_torch.restore._model import Restored
 
 _CELL, _CELLS = 4, 3  # pixels of the reduced copy, and how many of those each mean takes in
 _PLAIN_MISFIT, _LEAST_MISFIT = 1.3, 0.2  # of the noise, and of the field's error
-_MOST_MISFIT = 0.15  # of the change, both squared
+_MOST_MISFIT = 0.08  # of the change, both squared
 
 
 class EstimatedField(BlurField):

@@ -175,7 +175,9 @@ def _any_blur(picture: Picture, max_size: float, every_part: bool) -> BlurEstima
         return no_blur(_MEANT if trial.has_subject else _NONE_FOUND)
     if not (may_serve or _is_believed(trial, every_part)):
         return _why_none(trial)
-    # A field on a reduced copy gives up the finest detail, which one kernel that fits need not.
+    # A wide defocus leaves nothing fine, and is undone better on the reduced copy, as a field.
+    may_serve &= not (trial.blurs.is_lens[-1] and trial.cells.picture.factor > 2)
+    # Any other field there would give up the finest detail, which one kernel that fits need not.
     if may_serve and trial.cells.picture.factor > 1 and trial.share > _NEARLY_ALL:
         return trial.found
     richer = with_local_kernels(trial)

@@ -77,13 +77,14 @@ class FieldSolver(NormalisedSolver):
             network, updates = shipped_network(values.device, model.linear_light), _START_UPDATES
         evidence, gain, offset = evidence_of(tiles)
         rows, columns, kernels = forward.within(tiles.pixels)
-        clipped = tiles.pixels.clipped
+        field, clipped = (
+            Field(kernels, rows, columns, forward.typical_kernel()),
+            tiles.pixels.clipped,
+        )
         clipped = torch.zeros_like(values, dtype=torch.bool) if clipped is None else clipped
         images, predicted = (
             ((part - offset) / gain).to(values)
-            for part in restore_under_field(
-                network, evidence, Field(kernels, rows, columns), clipped, updates
-            )
+            for part in restore_under_field(network, evidence, field, clipped, updates)
         )
         status = torch.full((len(values),), Status.CONVERGED, device=values.device)
         return Restored.after(updates, images, predicted, status)
