@@ -61,8 +61,9 @@ def deblur(
             can read as one, or a PIL image.
         psf: The blur, centred on the index `size // 2`: (h, w), (C, h, w) per channel or
             (B, 1, h, w) per image. It is scaled to sum 1, and a measured one is freed of its
-            background. "auto" estimates it, and None only removes noise. A `Blur` gives its kernel,
-            and a `VaryingBlur` kernels that change over the image; neither gives its boundary.
+            background. "auto" estimates it, "field" also sharpens a background that was meant to be
+            soft, and None only removes noise. A `Blur` gives its kernel, and a `VaryingBlur`
+            kernels that change over the image; neither gives its boundary.
         noise: The noise's standard deviation, or one per image. Estimated by default.
         weight: Of the prior, or one per image. By default it follows from the noise.
         prior: R is "frame" (shift-invariant Haar details), "tv" (total variation), "wavelet"

@@ -12,7 +12,7 @@ from skimage import data
 import ppd_torch as ppd
 from ppd_torch.estimate.blur import BlurEstimate, KernelField, _estimate
 from ppd_torch.estimate.blur._cells import Cells
-from ppd_torch.estimate.blur._dictionary import simple_blurs
+from ppd_torch.estimate.blur._dictionary import glows, simple_blurs
 from ppd_torch.estimate.blur._field import channels_differ, visible_scale, within_reach
 from ppd_torch.estimate.blur._picture import Picture
 from ppd_torch.estimate.blur._shapes import shake
@@ -182,3 +182,22 @@ def test_lamps_that_no_sensor_clipped_do_not_hide_the_kernel():
     image = ndimage.convolve(light, hook()[..., None])
     image += 0.003 * np.random.default_rng(1).standard_normal(image.shape)
     assert likeness(ppd.estimate_psf(image.astype(np.float32)), hook()) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("psf", "sharp_columns", "sharp_channels"), [("auto", 60, 0), ("field", 0, 2)]
+)
+def test_the_default_dtype_changes_no_field(psf, sharp_columns, sharp_channels):
+    sharp = np.tile(GRAVEL[:96], (1, 2))[:, :380]
+    moved = np.where(np.arange(380) < sharp_columns, sharp, under(motion_kernel(11, 35), sharp))
+    image = stored(np.stack([sharp] * sharp_channels + [moved] * (3 - sharp_channels), -1))
+    usual = ppd.deblur(image, psf)
+    simple_blurs.cache_clear()
+    glows.cache_clear()
+    torch.set_default_dtype(torch.float64)
+    try:
+        result, kernels = ppd.deblur(image, psf), ppd.estimate_psf(image, "field")
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert kernels.dtype == torch.float32
+    assert np.abs(result - 1.0 * usual).mean() < 0.2 < np.abs(result - 1.0 * image).mean()

@@ -271,7 +271,7 @@ def _is_believed(trial: Trial, every_part: bool) -> bool:
     """Local kernels are fitted to the very windows that judge them, so they have no vote here."""
     cells, blurs = trial.cells, trial.blurs
     # Stripes and hair are the likelier cause of a movement in a picture that is mostly still.
-    doubt = _DOUBT_OF_MOVEMENT * trial.stillness() * _is_movement(blurs)
+    doubt = _DOUBT_OF_MOVEMENT * trial.stillness() * _is_movement(blurs).float()
     chances = trial.to_undo(blurs, every_part, doubt)
     is_clear = trial.is_clear(blurs) | every_part & (blurs.spreads > _NO_SPREAD)
     believed = (chances @ is_clear.float() > 0.9).float()
