@@ -40,7 +40,7 @@ _CLEAR_SPREAD = 2.2  # Hair, wood and a soft lens can pass for a blur that is na
 _GLANCE = 128  # pixels along the shorter side, at least
 _SEARCHED_PIXELS = 500_000  # The search needs this many in a reduced copy.
 # No one kernel fits a picture if these shares of its detail and of its area look sharp.
-_MOSTLY_SHARP, _SHARP_AREA = 0.75, 0.5
+_SHARP_DETAIL, _SHARP_AREA = 0.25, 0.5
 _SURE, _NO_SPREAD = 0.8, 1.05
 _ROUND = 0.25  # A kernel that is rounder may be a lens's, whatever the search called it.
 _LEAST_PART = 0.008  # of the picture's detail, for a sharp subject or a blurred one
@@ -188,17 +188,17 @@ def _any_blur(picture: Picture, max_size: float, every_part: bool) -> BlurEstima
 
 def searched(picture: Picture, cells: Cells, max_size: float) -> Trial:
     """Search at full size, which is the most exact, and if that fails on a reduced copy."""
-    plain = tried(cells, max_size)
-    sharp = cells.mean(plain.chances) @ (plain.blurs.spreads < LEAST_SPREAD).float()
-    # The trails of lamps look sharp too, but the dark around them does not.
-    is_sharp = sharp > _MOSTLY_SHARP and cells.sharpness.mean() > _SHARP_AREA
+    # A curved shake looks like no blur at all to the simple blurs, but never surely so. The trails
+    # of lamps do, but not the dark around them.
+    sure = cells.mean((cells.sharpness > 0.9).float())
+    is_sharp = sure > _SHARP_DETAIL and cells.sharpness.mean() > _SHARP_AREA
     largest = 2 ** int(math.log(max(math.prod(picture.shape) / _SEARCHED_PIXELS, 1), 4))
     trials = []
     for factor in [] if is_sharp else sorted({1, min(cells.picture.factor, largest)}):
         trials.append(_search(picture.reduced(factor).regions(), factor, cells, "auto", max_size))
         if trials[-1].share > (1 + _LEAST_SHARE) / 2:
             break
-    return max(trials or [plain], key=lambda own: own.share)
+    return max(trials or [tried(cells, max_size)], key=lambda own: own.share)
 
 
 def _search(
