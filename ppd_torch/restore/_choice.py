@@ -22,6 +22,7 @@ from ppd_torch.restore.solvers._learned import LearnedPrior
 from ppd_torch.restore.solvers._multiplicative import AdaptivePrior
 from ppd_torch.restore.solvers._unchanged import Unchanged
 
+_MOST_NOISE = 0.055  # of the range
 _NO_NOISE_MAP = Note(
     "Only the model for photons uses the file's errors or weights; this one did not.", topic="file"
 )
@@ -65,8 +66,15 @@ def _prior(image: Measurements, settings: Settings, likelihood: Likelihood) -> B
     # Only a photograph has depth and things that move, and a field has larger errors still.
     is_field = isinstance(image.blur.forward, EstimatedField)
     if is_learned and (is_field or is_everyday_photograph(image.pixels, image.mask)):
-        return LearnedPrior()
+        return FramePrior() if _is_too_noisy(image) else LearnedPrior()
     return FramePrior()
+
+
+def _is_too_noisy(image: Measurements) -> bool:
+    """In a dim picture with few photons, the network draws blotches and shifts the shadows."""
+    field = image.blur.estimate and image.blur.estimate.field
+    noise = field.noise if field else image.photograph.statistics.noise
+    return noise > _MOST_NOISE * (image.limits.high - image.limits.low)
 
 
 def _unchanged_model(image: Measurements, settings: Settings) -> ImageModel:

@@ -201,3 +201,11 @@ def test_the_default_dtype_changes_no_field(psf, sharp_columns, sharp_channels):
         torch.set_default_dtype(torch.float32)
     assert kernels.dtype == torch.float32
     assert np.abs(result - 1.0 * usual).mean() < 0.2 < np.abs(result - 1.0 * image).mean()
+
+
+def test_a_dim_picture_with_few_photons_is_helped():
+    sharp = data.astronaut()[:200, 120:320] / 255
+    counts = np.random.default_rng(0).poisson(15 * under(hook()[..., None], sharp**2.2).clip(0))
+    image, truth = stored((counts / 200) ** (1 / 2.2), 0), sharp * (15 / 200) ** (1 / 2.2)
+    estimate = BlurEstimate(torch.from_numpy(hook()).float(), "shake", 15.0, (), 4.0, True)
+    assert gain(ppd.deblur(image, estimate), image, truth=truth) > 1

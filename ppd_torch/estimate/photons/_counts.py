@@ -111,7 +111,8 @@ def ground_of(pixels: Tensor, mask: Tensor | None, is_counts: bool) -> Ground:
     )
     if is_sky and len(pixels) == 3 and not is_counts:
         # Between the lamps of a colour photograph lies a scene, which varies far more than noise.
-        is_sky = bool(middle - low < 10 * plane[..., ::8, :].float().diff().abs().nanmedian())
+        noise = plane[..., ::8, :].float().diff().abs().nanmedian()
+        is_sky = bool(np.nanquantile(means, 0.75) - low < 10 * noise)
     # A nebula may outshine its stars. Floats beyond the range of a photograph are searched anyway.
     return Ground(bool(is_counts or has_peaks or is_sky or top > 256), is_sky)
 
