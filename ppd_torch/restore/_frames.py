@@ -15,10 +15,10 @@ from ppd_torch.core.items import last_axes
 from ppd_torch.core.pixels import as_floats, mask_in, masked
 from ppd_torch.estimate import align, enlarged, without_intruders
 from ppd_torch.imaging import Exposure, Pool, ToneCurve, fill_holes, pooled_kernel
-from ppd_torch.restore._tiles import tiling
+from ppd_torch.restore._tiles import axis_spans
 
 _LARGEST_COMPARED = 1536  # Frames are aligned on copies with at most this many pixels a side.
-_SPLINE_REACH = 6
+_SPLINE_REACH, _OVERLAP = 6, 16
 _BRIGHTER = 0.95
 _POOLED_PIXELS = 2e6  # in the tiles of all the frames together
 
@@ -123,12 +123,12 @@ def pooled_image(
     """The frames as one (C, H, W) image and its kernel, without what only some of them show."""
     exposures, (channels, *size) = [own.exposure(scale) for own in frames], frames[0].pixels.shape
     kernel = pooled_kernel(exposures)
-    reach = [side // scale + 1 for side in kernel.shape[1:]]
+    overlap = max(kernel.shape[1:]) // scale + _OVERLAP
     dtype = as_floats(frames[0].pixels[:, :1, :1]).dtype
     image = torch.empty(channels, *(scale * n for n in size), dtype=dtype, device=device)
     # The more frames there are, the smaller are the tiles, so that the work takes level memory.
-    side = max(int((_POOLED_PIXELS / len(frames)) ** 0.5) // scale, 6 * max(reach) + 128)
-    for spans in product(*tiling(size, reach, side, "unknown", scale)):
+    side = max(int((_POOLED_PIXELS / len(frames)) ** 0.5) // scale, 8 * overlap)
+    for spans in product(*(axis_spans(length, side, overlap, False) for length in size)):
         read = [own.read([span.read for span in spans]) for own in frames]
         values, seen = ([part[n].to(device) for part in read] for n in (0, 1))
         without_intruders(pool := Pool(values, seen, exposures, scale))

@@ -195,6 +195,14 @@ def test_the_default_dtype_changes_nothing():
         torch.set_default_dtype(torch.float32)
 
 
+def test_tiles_agree_with_one_piece(monkeypatch):
+    scene = data.camera()[100:200] / 255
+    frames = [shot(moved(scene, 0, (n, 1.4 * n)), LINES[n], n) for n in range(3)]
+    whole = ppd.merge(frames, LINES)
+    monkeypatch.setattr("ppd_torch.restore._frames._POOLED_PIXELS", 1)
+    assert 45 < psnr(ppd.merge(frames, LINES), whole) < 150
+
+
 def test_holes_are_filled_from_the_other_frames():
     frames = burst()
     frames[0][60:90, 60:90] = np.nan
