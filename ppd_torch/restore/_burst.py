@@ -173,9 +173,13 @@ def _pooled_plan(
         size = fmean(own.size for own in estimates)
         blur = replace(blur, estimate=BlurEstimate(kernel.mean(0), "shake", size))
         chosen |= {"prior": "learned"} if is_free and arguments["strength"] else {}
-    return ImagePlan.under(
+    result = ImagePlan.under(
         blur, image, {**arguments, **chosen}, lambda result: first.rebuild(_stored(result, dtype))
     )
+    # Notes on the noise compare the result with the pooled image, which the user never sees.
+    (model,) = result.models
+    result.models = [replace(model, notes=tuple(n for n in model.notes if n.topic != "noise"))]
+    return result
 
 
 def _under_one_psf(frames: list[Frame], device: torch.device) -> list[Frame]:

@@ -19,6 +19,7 @@ Restore = Callable[[Tensor, Tensor], Tensor]  # From a (C, H, W) image and its k
 _ROUNDS = 8
 _LEAST_WINDOW, _KERNELS_PER_WINDOW = 400, 6
 _MOST_ANCHORS = 4
+_NO_DOUBT = 0.01
 _POINTED = 0.55  # The share of a kernel in one tap that still counts as no blur.
 _ROOM, _LEAST_REACH = 2, 7  # taps on each side, for a kernel to grow and to move
 
@@ -37,14 +38,16 @@ def refitted(frames: Sequence[Frame], restore: Restore) -> list[Frame]:
     planes, masks = zip(*(own.read(window) for own in frames), strict=True)
     greys = [plane.mean(0, keepdim=True).float() for plane in planes]
 
-    def fitted(exposures: list[Exposure], numbers: Iterable[int]) -> tuple[list[Exposure], float]:
+    def fitted(
+        exposures: list[Exposure], numbers: Iterable[int], doubt: float = 1.0
+    ) -> tuple[list[Exposure], float]:
         """All the exposures and their error, fitted to the scene that some frames give."""
         seen = {number: masks[number] for number in numbers}
         chosen = [exposures[number] for number in seen]
         pool = Pool([greys[number] for number in seen], [*seen.values()], chosen, 1)
         without_intruders(pool)
         seen, blur = dict(zip(seen, pool.seen, strict=True)), pooled_kernel(chosen)
-        scene = RestoredScene(restore(pool.image(), blur)[0], blur[0], pooled_noise(chosen))
+        scene = RestoredScene(restore(pool.image(), blur)[0], blur[0], doubt * pooled_noise(chosen))
         fits = [
             scene.refitted(greys[n][0], seen.get(n, masks[n])[0], _on_support(own, reach))
             for n, own in enumerate(exposures)
@@ -54,6 +57,13 @@ def refitted(frames: Sequence[Frame], restore: Restore) -> list[Frame]:
         return kept, sum(error for _, error in fits)
 
     exposures = [replace(own, kernel=own.kernel.mean(0)[None]).exposure(1) for own in frames]
+    blurred = [n for n, own in enumerate(exposures) if not _is_sharp(own)]
+    if 0 < len(blurred) < len(frames):
+        # A slight blur passes for none in one frame, but shows against a scene from the others.
+        tried = fitted(exposures, blurred, _NO_DOUBT)[0]
+        exposures = [
+            new if _is_sharp(old) else old for old, new in zip(exposures, tried, strict=True)
+        ]
     anchors = sorted(range(len(frames)), key=lambda n: -_detail(greys[n]))[:_MOST_ANCHORS]
     exposures, _ = min((fitted(exposures, [n]) for n in anchors), key=lambda trial: trial[1])
     for _ in range(_ROUNDS):
@@ -61,9 +71,13 @@ def refitted(frames: Sequence[Frame], restore: Restore) -> list[Frame]:
     return [replace(own, kernel=new.kernel) for own, new in zip(frames, exposures, strict=True)]
 
 
+def _is_sharp(exposure: Exposure) -> bool:
+    return bool(exposure.kernel.max() > 0.99)
+
+
 def _stays_sharp(old: Exposure, new: Exposure) -> bool:
     """No tap may be negative, so the errors of a fit can only widen a point, and would add up."""
-    return bool(old.kernel.max() > 0.99 and new.kernel.max() > _POINTED)
+    return _is_sharp(old) and bool(new.kernel.max() > _POINTED)
 
 
 def _busiest(frame: Frame, side: int) -> list[range]:
