@@ -122,6 +122,14 @@ def test_a_sky_keeps_some_of_its_grain():
     assert 0.3 < grains[1].std() / grains[0].std() < 1
 
 
+def test_a_very_long_field_draws_a_warning(monkeypatch):
+    image = stored(under(motion_kernel(15, 20)))
+    assert not estimate_blur(image, "field").notes
+    monkeypatch.setattr("ppd_torch.estimate.blur._field._LONGEST_TRUSTED", 10)
+    with pytest.warns(UserWarning, match="ghosts"):
+        ppd.deblur(image, "field")
+
+
 def test_a_field_belongs_to_one_image():
     with pytest.raises(ValueError, match="belongs to one image"):
         ppd.estimate_psf(torch.rand(2, 1, 40, 40), "field")

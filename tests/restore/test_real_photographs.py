@@ -240,6 +240,18 @@ def test_a_sky_that_is_clipped_in_one_channel_stays_smooth(kernel):
     assert gain(restored, observed, truth.clip(0) ** (1 / 2.2), np.s_[:70]) > 3
 
 
+def test_a_sky_that_is_clipped_in_one_channel_keeps_its_colour():
+    light = np.tile([0.25, 0.55, 1.1], (200, 180, 1))
+    light[:110, :, :2] *= np.linspace(0.6, 1.4, 110)[:, None, None]
+    light[110:] = 0.5 * CAT[:90] ** 2.2
+    light[150:153, 40:43] = light[170:173, 120:123] = 30
+    observed = as_bytes(shoot(KERNELS["disk"], light, 0.002)[1].clip(0) ** (1 / 2.2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        restored = ppd.deblur(observed, KERNELS["disk"], linear_light=True, prior="learned")
+    assert np.abs(restored[:80].mean(1) - observed[:80].mean(1))[:, :2].max() < 2
+
+
 def test_a_patch_clipped_in_one_channel_keeps_its_other_channels():
     kernel, scene = gaussian_kernel(2.5).numpy(), np.tile([0.8, 0.6, 0.3], (140, 140, 1))
     scene[50:80, 30:110, 0] = 1.3

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ppd_torch.core.constants import fitted
+from ppd_torch.core.notes import Note
 from ppd_torch.estimate.blur._cells import FEW, Cells
 from ppd_torch.estimate.blur._dictionary import LEAST_SPREAD, TAPS, Dictionary, simple_blurs
 from ppd_torch.estimate.blur._kernels import on_support, reach, zoomed
@@ -28,6 +29,13 @@ _SMALLEST_COPY, _MOST_HALVINGS = 200, 3
 _BLOCK, _MOST_BLOCKS, _BLOCK_OVERLAP = 240, 4, 0.15
 _MOST_BLOCK_SIDE = 320
 _LEVELS = 64  # to which the shares of a mixture are rounded
+# A blur that is longer ties together parts whose kernels differ, which the patches cannot follow.
+_LONGEST_TRUSTED = 80
+_TOO_LONG = Note(
+    "The blur is very long and varies over the image. Look for ghosts beside bright things.",
+    is_warning=True,
+    topic="unsure",
+)
 
 
 def visible_scale(picture: Picture) -> Picture:
@@ -133,9 +141,10 @@ def field_estimate(cells: Cells, blurs: Dictionary, channels: Sequence[Tensor]) 
     blurred = overall * (blurs.spreads > LEAST_SPREAD)
     size = picture.factor * float(blurred @ blurs.sizes / (blurred.sum() + 1e-9))
     kernel = zoomed(on_support(mean, support), picture.factor)
+    notes = (_TOO_LONG,) * (size > _LONGEST_TRUSTED)
     has_curve = (picture.black, picture.white) == (0, 1)
     is_light = has_curve and acted_on_light(cells, blurs, chances.mean(2))
-    return BlurEstimate(kernel, "field", size, linear_light=is_light, field=field)
+    return BlurEstimate(kernel, "field", size, notes, linear_light=is_light, field=field)
 
 
 def _reach(mean: Tensor, kernels: Tensor) -> list[int]:
