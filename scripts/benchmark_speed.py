@@ -157,8 +157,10 @@ def sizes(observed: Tensor, clock: Clock) -> None:
     for count, side in SIZES:
         batch = mosaic(observed, count, side)
         calls = [partial(published, batch, "haar", updates) for updates in (2, 42)]
-        calls.append(partial(ppd.deblur, batch, KERNEL))
-        few, many, whole = clock.medians(*calls, rounds=3 if side > 1024 else 9)
+        rounds = 3 if side > 1024 else 9
+        # A call that follows `deblur` waits for fresh memory, which would spoil the difference.
+        few, many = clock.medians(*calls, rounds=rounds)
+        (whole,) = clock.medians(partial(ppd.deblur, batch, KERNEL), rounds=rounds)
         costs.append(1e9 * np.array([whole, (many - few) / 40]) / (count * side**2))
         print(f"  {count:2} of {side:4}² {costs[-1][0]:13.0f} {costs[-1][1]:22.2f}")
     ratios = costs[-1] / costs[1]
