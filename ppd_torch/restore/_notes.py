@@ -71,7 +71,9 @@ def doubt_notes(image: Measurements, doubts: Doubts) -> Iterator[Note]:
     else:
         grave, slight = "Noise or errors outweigh what can be restored", "The noise is not white"
         remedy, topic = "compare the two", "noise"
-    if doubts.harm > HARM or doubts.share < 0.6 or is_too_sharp:
+    # Holding back for a wrong kernel is graver than holding back for noise.
+    least_share = 0.7 if topic == "misfit" else 0.6
+    if doubts.harm > HARM or doubts.share < least_share or is_too_sharp:
         done = "it was restored gently, and " if doubts.noise_factor > 1 or doubts.share < 1 else ""
         yield Note(
             f"{grave}, so {done}the result may be no better than the input; {remedy}.", True, topic
