@@ -4,14 +4,13 @@ Each episode follows a batch of blurs from coarse to fine, as the estimator does
 starts from the network's own last kernel. It thus learns to mend the mistakes that it makes.
 """
 
-import argparse
 import math
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import torch
 from blind.blurs import random_blur
+from blind.options import start_training
 from blind.photographs import Scenes, photo_paths, photograph
 from torch import Tensor
 from training.kernels import chance, log_uniform, mismeasure, uniform
@@ -97,16 +96,7 @@ def regions(scenes: Scenes, kernels: Tensor, side: int, most_noise: float) -> li
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("photos", type=Path, help="a folder of sharp JPEG photographs")
-    parser.add_argument("--steps", type=int, default=6000)
-    parser.add_argument("--lr", type=float, default=0.004)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--start-from", type=Path, help="weights to go on from")
-    parser.add_argument("--out", type=Path, default=WEIGHTS)
-    args = parser.parse_args()
-    torch.manual_seed(args.seed)
-    torch.set_flush_denormal(True)
+    args = start_training(__doc__.splitlines()[0], 0.004, WEIGHTS)
     network, scenes = KernelRound(), Scenes(photo_paths(args.photos, held_out=False))
     if args.start_from:
         network.load_state_dict(torch.load(args.start_from, weights_only=True)["weights"])

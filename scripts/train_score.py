@@ -5,11 +5,10 @@ is added to its score, so the network itself gives a likelihood, which holds for
 It also learns whether that kernel acted on light or on the stored values.
 """
 
-import argparse
 import time
-from pathlib import Path
 
 import torch
+from blind.options import start_training
 from blind.photographs import Scenes, photo_paths
 from blind.windows import SIDE, Bank, labelled
 from torch import Tensor
@@ -44,16 +43,7 @@ def windows_of(pictures: Tensor, way: int) -> Tensor:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("photos", type=Path, help="a folder of sharp JPEG photographs")
-    parser.add_argument("--steps", type=int, default=6000)
-    parser.add_argument("--lr", type=float, default=0.003)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--start-from", type=Path, help="weights to go on from")
-    parser.add_argument("--out", type=Path, default=WEIGHTS)
-    args = parser.parse_args()
-    torch.manual_seed(args.seed)
-    torch.set_flush_denormal(True)
+    args = start_training(__doc__.splitlines()[0], 0.003, WEIGHTS)
     keep_freed_memory()
     network, scenes, bank = ScoreNetwork(), Scenes(photo_paths(args.photos, held_out=False)), Bank()
     if args.start_from:

@@ -4,7 +4,6 @@ import re
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from inspect import signature
 from threading import Lock
 from typing import Any, Protocol
 
@@ -153,11 +152,10 @@ class Restore:
         psf = self._psf(traits)
         arguments |= {"psf": "auto" if isinstance(psf, BlurSearch) else psf}
         _check_flags(arguments)
-        defaults = {n: own.default for n, own in signature(restore.plan).parameters.items()}
-        del defaults["image"]
+        arguments = restore.PLAN_DEFAULTS | arguments
 
         def chunking(image: Any, mask: Any) -> restore.Chunking:
-            return restore.LazyPlan(image, defaults | arguments | {"mask": mask}).chunkings()[0]
+            return restore.LazyPlan(image, arguments | {"mask": mask}).chunkings()[0]
 
         return chunking, units
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ppd_torch.core.items import total
 from ppd_torch.core.torch_internals import is_exporting_to_onnx, is_readable
 from ppd_torch.estimate import image_statistics, sample_windows
 
@@ -46,11 +47,10 @@ def with_noise_unclipped(observed: Tensor, noise: Tensor) -> Tensor:
 
 def box_mean(planes: Tensor, side: int) -> Tensor:
     """The mean of the square around each pixel. Shifted sums are far quicker than pooling."""
-    total = pad(planes, [side // 2] * 4, "replicate")
+    sums = pad(planes, [side // 2] * 4, "replicate")
     for dim in (-2, -1):
-        first, *others = (total.narrow(dim, n, planes.shape[dim]) for n in range(side))
-        total = sum(others, first)
-    return total / side**2
+        sums = total([sums.narrow(dim, n, planes.shape[dim]) for n in range(side)])
+    return sums / side**2
 
 
 def noise_level(images: Tensor, kernel: Tensor, mask: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from ppd_torch.restore._blind import estimate_psf
 from ppd_torch.restore._burst import merge_plan as merge_plan
 from ppd_torch.restore._chunks import Chunking as Chunking
 from ppd_torch.restore._chunks import LazyPlan as LazyPlan
+from ppd_torch.restore._deblur import PLAN_DEFAULTS as PLAN_DEFAULTS
 from ppd_torch.restore._deblur import deblur, estimate_noise, plan
 from ppd_torch.restore._image_plan import ImagePlan as ImagePlan
 from ppd_torch.restore._info import DeblurInfo

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from inspect import signature
+from functools import partial
 from statistics import fmean
 from typing import Any
 
@@ -21,14 +21,13 @@ from ppd_torch.restore._blind import estimate_blur
 from ppd_torch.restore._blurs import KnownBlur
 from ppd_torch.restore._burst_blurs import refitted
 from ppd_torch.restore._calls import plain_torch
-from ppd_torch.restore._deblur import plan
+from ppd_torch.restore._deblur import PLAN_DEFAULTS
 from ppd_torch.restore._frames import Frame, pooled_image
 from ppd_torch.restore._image_plan import ImagePlan
 from ppd_torch.restore._inputs import ImageBatch, as_batch, each_mask, usable_pixels
 from ppd_torch.restore._model import ImageModel
 from ppd_torch.restore._plan import Plan, execute
 
-_DEFAULTS = {name: own.default for name, own in [*signature(plan).parameters.items()][1:]}
 _REMEDY = "compare it with the sharpest frame, and leave out frames in which much has moved"
 _LEAST_NOISE = 1e-4  # of the range
 
@@ -46,7 +45,7 @@ def merge_plan(
         The plan, and how many frames it uses.
     """
     names = names or [f"frame {number + 1}" for number in range(_count(frames))]
-    batches, arguments = _checked_frames(frames, names), _DEFAULTS | dict(arguments)
+    batches, arguments = _checked_frames(frames, names), PLAN_DEFAULTS | dict(arguments)
     psfs, masks = (_for_each(arguments[name], name, len(batches)) for name in ("psf", "mask"))
     each = [arguments | {"psf": psf, "mask": mask} for psf, mask in zip(psfs, masks, strict=True)]
     if len(batches) == 1:
@@ -58,7 +57,7 @@ def merge_plan(
         first, *others = (
             replace(own, tone=sensor.tone, noise=own.noise * sensor.noise_gain) for own in measured
         )
-        aligned = [first, *(own.aligned_with(first) for own in others)]
+        aligned = [first, *map(partial(Frame.aligned_with, first=first.reduced()), others)]
         notes = [
             Note(f"Left out {name}, which does not match the first frame.", topic="advice")
             for name, frame in zip(names, aligned, strict=True)
@@ -190,7 +189,7 @@ def _under_one_psf(frames: list[Frame], device: torch.device) -> list[Frame]:
 
 
 def _plain_scene(image: Tensor, kernel: Tensor) -> Tensor:
-    arguments = _DEFAULTS | {"psf": None, "prior": "frame", "linear_light": False}
+    arguments = PLAN_DEFAULTS | {"psf": None, "prior": "frame", "linear_light": False}
     blur = KnownBlur(UniformBlur(kernel[None].double()))
     return execute(ImagePlan.under(blur, image, arguments, lambda result: result[0])).result
 

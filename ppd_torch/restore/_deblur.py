@@ -1,5 +1,6 @@
 """The one call, and the plan behind it."""
 
+from inspect import signature
 from typing import Any
 
 import torch
@@ -168,6 +169,9 @@ def plan(
     """
     arguments = dict(locals())
     return (LazyPlan if is_dask_array(image) else ImagePlan)(arguments.pop("image"), arguments)
+
+
+PLAN_DEFAULTS = {name: own.default for name, own in [*signature(plan).parameters.items()][1:]}
 
 
 def estimate_noise(image: Any, psf: Any = None) -> Any:

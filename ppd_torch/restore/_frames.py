@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,14 @@ _LARGEST_COMPARED = 1536  # Frames are aligned on copies with at most this many 
 _SPLINE_REACH, _OVERLAP = 6, 16
 _BRIGHTER = 0.95
 _POOLED_PIXELS = 2e6  # in the tiles of all the frames together
+
+
+class Reduced(NamedTuple):
+    """The light and the (h, w) blur of a frame, this many times smaller, as it is aligned."""
+
+    light: Tensor
+    blur: Tensor
+    factor: int
 
 
 @dataclass(frozen=True)
@@ -91,14 +100,21 @@ class Frame:
         kernel = resampled(self.kernel, np.eye(2) * self.zoom / scale)
         return Exposure(kernel, (shift[0], shift[1]), self.noise * float(self.gain.mean()))
 
-    def aligned_with(self, first: "Frame") -> "Frame | None":
-        """This frame with its place and exposure, or None if it shows another scene."""
+    def reduced(self) -> Reduced:
         factor = -(-max(self.pixels.shape[1:]) // _LARGEST_COMPARED)
-        images = [own._reduced(factor) for own in (first, self)]
-        mine, theirs = (
-            resampled(o.kernel, np.eye(2) * o.zoom * factor).mean(0) for o in (self, first)
+        rows = 256 * factor
+        strips = (
+            (slice(None), slice(top, top + rows)) for top in range(0, self.pixels.shape[1], rows)
         )
-        found = align(images[0], images[1], (theirs, mine))
+        light = torch.cat([avg_pool2d(self._light(s), factor, ceil_mode=True) for s in strips], 1)
+        return Reduced(
+            light, resampled(self.kernel, np.eye(2) * self.zoom * factor).mean(0), factor
+        )
+
+    def aligned_with(self, first: Reduced) -> "Frame | None":
+        """This frame with its place and exposure, or None if it shows another scene."""
+        light, blur, factor = self.reduced()
+        found = align(first.light, light, (first.blur, blur))
         if not found.matches:
             return None
         matrix = enlarged(found.matrix, factor)
@@ -108,13 +124,6 @@ class Frame:
     def _light(self, box: tuple) -> Tensor:
         values = as_floats(self.pixels[box])[None]
         return self.tone.decode(fill_holes(values, mask_in(self.mask, (None, *box)))[0])
-
-    def _reduced(self, factor: int) -> Tensor:
-        rows = 256 * factor
-        strips = (
-            (slice(None), slice(top, top + rows)) for top in range(0, self.pixels.shape[1], rows)
-        )
-        return torch.cat([avg_pool2d(self._light(s), factor, ceil_mode=True) for s in strips], 1)
 
 
 def pooled_image(
